@@ -1,0 +1,1 @@
+"""Ray: start-up, placement, and thin actors around the shard, the filter and the sensors."""

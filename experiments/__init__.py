@@ -1,0 +1,1 @@
+"""Scenarios, runs, sweeps, scores, output files, the report and the command line."""

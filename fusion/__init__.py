@@ -1,0 +1,1 @@
+"""The maths: dynamics, random streams, gates, weights, resampling, a shard and the filter loop."""

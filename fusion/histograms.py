@@ -1,0 +1,72 @@
+"""Posterior means and quantiles from integer histograms, which shards can add in any order."""
+
+import numpy as np
+
+from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.compiled import kernel
+from roadfuse.fusion.simd import TILE, lane_max, lane_min, lane_sum, least, load, most, multiply_add, store, to_integer
+from roadfuse.fusion.sums import add
+
+BINS = 96  # centred on even steps from the ensemble's least value to its greatest
+LEVELS = np.array([0.05, 0.25, 0.75, 0.95])
+_UNIT = 2.0**30  # a weight of 1
+
+
+def no_range(outputs: int) -> Array:
+    bounds = np.empty((2, outputs), np.float32)
+    bounds[0], bounds[1] = np.inf, -np.inf
+    return bounds
+
+
+@kernel
+def widen_range(bounds: Array, outputs: Array) -> None:
+    """Grow `bounds[2, outputs]` to hold `outputs[tiles, outputs, TILE]`."""
+    tiles, count, _ = outputs.shape
+    for i in range(count):
+        low = high = load(outputs, i)
+        for tile in range(1, tiles):
+            values = load(outputs, tile * count + i)
+            low, high = least(values, low), most(values, high)
+        bounds[0, i], bounds[1, i] = min(bounds[0, i], lane_min(low)), max(bounds[1, i], lane_max(high))
+
+
+@kernel
+def accumulate(means: Array, counts: Array, outputs: Array, weights: Array, blocks: Array, bounds: Array, rows: Array) -> None:
+    """Add particles to `means[outputs, 2]` and to `counts[rows[output], BINS]`. A row of -1 has no histogram."""
+    tiles, count, _ = outputs.shape
+    mass, bins = np.empty((weights.shape[1], TILE), np.uint32), np.empty(TILE, np.uint32)
+    flat = counts.reshape(-1)
+    for tile in range(tiles):
+        for block in range(len(mass)):
+            store(mass, block, to_integer(multiply_add(load(weights, tile * len(mass) + block), _UNIT, 0.5)))
+        for i in range(count):
+            low, high, block = bounds[0, i], bounds[1, i], np.uint64(blocks[i])
+            if not low < high:
+                continue
+            above = load(outputs, tile * count + i) - low
+            add(means, i, lane_sum(above * load(weights, tile * len(mass) + blocks[i])))
+            if rows[i] >= 0:
+                place = multiply_add(above, (BINS - 1) / (high - low), 0.5)
+                store(bins, 0, to_integer(least(most(place, 0.0), BINS - 1.0)) + rows[i] * BINS)
+                for lane in range(TILE):
+                    flat[bins[lane]] += mass[block, lane]
+
+
+@kernel
+def quantiles(counts: Array, bounds: Array, rows: Array) -> Array:
+    """`[LEVELS, outputs]`, taking the weight as even within a bin."""
+    out = np.empty((len(LEVELS), len(rows)))
+    for i, row in enumerate(rows):
+        low, high = np.float64(bounds[0, i]), np.float64(bounds[1, i])
+        total, below, at = 0.0, 0.0, 0
+        if row >= 0:
+            total = np.float64(counts[row].sum())
+        for level in range(len(LEVELS)):
+            if total == 0:
+                out[level, i] = np.nan if low < high else low
+                continue
+            while below + counts[row, at] < LEVELS[level] * total:
+                below, at = below + counts[row, at], at + 1
+            place = at - 0.5 + (LEVELS[level] * total - below) / counts[row, at]
+            out[level, i] = min(max(low + place * (high - low) / (BINS - 1), low), high)
+    return out

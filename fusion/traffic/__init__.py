@@ -1,0 +1,1 @@
+"""The road: a corridor, the cell transmission model and its kernel."""

@@ -1,0 +1,51 @@
+"""A corridor and what enters and leaves it, as plain data in SI units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from roadfuse.fusion.arrays import Array
+
+
+@dataclass(frozen=True)
+class Corridor:
+    """A chain of links, each with a triangular fundamental diagram. Ramps meet at the head of their link."""
+
+    length_m: Array  # [links]
+    free_speed_m_s: Array
+    wave_speed_m_s: Array
+    capacity_veh_s: Array
+    entries: Array  # the links with an on-ramp, rising; the first is link 0, the upstream end
+    entry_capacity_veh_s: Array
+    exits: Array  # the links with an off-ramp, rising
+    times_s: Array  # [periods]: each row of the profiles holds from its time until the next
+    demand_veh_s: Array  # [periods, entries]
+    split: Array  # [periods, exits]
+
+    @property
+    def links(self) -> int:
+        return len(self.length_m)
+
+    @property
+    def jam_density_veh_m(self) -> Array:
+        return self.capacity_veh_s / self.free_speed_m_s + self.capacity_veh_s / self.wave_speed_m_s
+
+    @property
+    def edges_m(self) -> Array:
+        """`[links + 1]` distances from the upstream end."""
+        return np.concatenate([[0.0], np.cumsum(self.length_m)])
+
+    @property
+    def centres_m(self) -> Array:
+        return self.edges_m[:-1] + self.length_m / 2
+
+    @property
+    def crossing_s(self) -> Array:
+        """The time that the fastest wave takes over each link: the longest step that the link allows."""
+        return self.length_m / np.maximum(self.free_speed_m_s, self.wave_speed_m_s)
+
+    def link_at(self, distance_m: Array) -> Array:
+        """The link under each distance, or -1 off the corridor."""
+        edges = self.edges_m
+        link = np.minimum(np.searchsorted(edges, distance_m, side="right") - 1, self.links - 1)
+        return np.where(distance_m <= edges[-1], link, -1)

@@ -1,0 +1,234 @@
+"""The link-node cell transmission model on tiles. `tests/fusion/twin.py` says the same in plain NumPy.
+
+A tile's rows are: vehicles on each link; each entry's queue; the AR(1) noise of each entry and exit (the "inputs");
+and, if the diagram varies by particle, each link's capacity factor and then its free-speed factor.
+`factors` is the first of those rows, or None; numba compiles each case on its own.
+Flows are in vehicles a step. All the steps of a call run on one tile while it is in cache.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.compiled import helper, kernel
+from roadfuse.fusion.simd import (PARTS, TILE, filled, least, load, load_part, most, multiply_add, store, store_part, where_less)
+from roadfuse.fusion.streams import Stream, extend, normal
+
+# Columns of `links`: vf dt / length, Q dt, w dt / length, J w dt, entry capacity dt, then factors to output units.
+FREE, CAPACITY, WAVE, SPACE, RAMP_CAPACITY, TO_VEH_KM, TO_M_S, TO_VEH_H = range(8)
+# Columns of `nodes`: the link's entry and exit among the inputs, or -1.
+ENTRY, EXIT = range(2)
+# Columns of `inputs[period, input]`: the value is MEAN + SPREAD e within LOW and HIGH, and e' = KEEP e + KICK n.
+MEAN, SPREAD, LOW, HIGH, KEEP, KICK = range(6)
+_DEMAND_STREAM = int(Stream.DEMAND)
+_TINY = 1e-20
+
+
+@helper
+def _get(array: Array, row: int, part: int) -> Any:
+    return load_part(array, row * PARTS + part)
+
+
+@helper
+def _put(array: Array, row: int, part: int, value: Any) -> None:
+    store_part(array, row * PARTS + part, value)
+
+
+@helper
+def _link(links: Array, link: int) -> Any:
+    """A link's constants as a tuple, which stays in registers where a read of the table would be repeated."""
+    return links[link, FREE], links[link, CAPACITY], links[link, WAVE], links[link, SPACE]
+
+
+@helper
+def _send(state: Array, row: int, part: int, diagram: Any, factors: Any, count: int) -> Any:
+    """min(vf rho, Q). The link's capacity factor is `factors` rows on, unless that is None."""
+    vehicles = _get(state, row, part)
+    if factors is not None:
+        free = least(_get(state, row + factors + count, part) * diagram[FREE], 1.0)
+        return least(vehicles * free, _get(state, row + factors, part) * diagram[CAPACITY])
+    return least(vehicles * diagram[FREE], diagram[CAPACITY])
+
+
+@helper
+def _room(state: Array, row: int, part: int, diagram: Any, factors: Any) -> Any:
+    """min(w (J - rho), Q)."""
+    space = multiply_add(_get(state, row, part), -diagram[WAVE], diagram[SPACE])
+    if factors is not None:
+        return least(space, _get(state, row + factors, part) * diagram[CAPACITY])
+    return least(space, diagram[CAPACITY])
+
+
+@helper
+def _node(tile: Any, node: Any, part: int, leaving: Any, merges: bool, diverges: bool) -> Any:
+    """The flows at the head of one link, whose own outflow is `leaving`. Returns the outflow of the link above."""
+    state, base, count, queues, factors, drawn, flows = tile
+    link, here, above, entry, exit_, ramp_capacity = node
+    row = base + link
+    send = _send(state, row - 1, part, above, factors, count)
+    room = _room(state, row, part, here, factors)
+    if merges:
+        queue = _get(state, queues + entry, part) + _get(drawn, entry, part)
+        ramp = least(queue, ramp_capacity)
+        wanted = ramp + (send * _get(drawn, exit_, part) if diverges else send)
+        scale = least(most(room, _TINY) / wanted, 1.0)
+        outflow, gain = send * scale, wanted * scale
+        _settle(state, queues + entry, part, queue - ramp * scale, flows)
+    elif diverges:
+        outflow = least(most(room, _TINY) * _get(drawn, len(drawn) // 2 + exit_, part), send)
+        gain = outflow * _get(drawn, exit_, part)
+    else:
+        outflow = gain = least(send, room)
+    _settle(state, row, part, _get(state, row, part) - leaving + gain, flows)
+    _record(flows, link, part, leaving)
+    return outflow
+
+
+@helper
+def _settle(state: Array, row: int, part: int, value: Any, flows: Any) -> None:
+    if flows is None:
+        _put(state, row, part, value)
+
+
+@helper
+def _record(flows: Any, link: int, part: int, value: Any) -> None:
+    if flows is not None:
+        _put(flows, link, part, value)
+
+
+@helper
+def _in_parts(tile: Any, node: Any, leaving: Any, merges: bool, diverges: bool) -> Any:
+    """Written out, so that the four carried flows stay in registers."""
+    return (
+        _node(tile, node, 0, leaving[0], merges, diverges),
+        _node(tile, node, 1, leaving[1], merges, diverges),
+        _node(tile, node, 2, leaving[2], merges, diverges),
+        _node(tile, node, 3, leaving[3], merges, diverges),
+    )
+
+
+@helper
+def _sweep(
+    state: Array, base: int, links: Array, nodes: Array, drawn: Array, queues: int, factors: Any, flows: Any
+) -> None:
+    """One pass up the corridor: take a step if `flows` is None, or else write the outflows there and move nothing."""
+    count = len(links)
+    tile = state, base, count, queues, factors, drawn, flows
+    last, above = base + count - 1, _link(links, count - 1)
+    leaving = (
+        _send(state, last, 0, above, factors, count),
+        _send(state, last, 1, above, factors, count),
+        _send(state, last, 2, above, factors, count),
+        _send(state, last, 3, above, factors, count),
+    )
+    for link in range(count - 1, 0, -1):
+        here, above = above, _link(links, link - 1)
+        entry, exit_ = nodes[link, ENTRY], nodes[link, EXIT]
+        node = link, here, above, entry, exit_, links[link, RAMP_CAPACITY]
+        if entry < 0 and exit_ < 0:
+            leaving = _in_parts(tile, node, leaving, False, False)
+        elif entry < 0:
+            leaving = _in_parts(tile, node, leaving, False, True)
+        elif exit_ < 0:
+            leaving = _in_parts(tile, node, leaving, True, False)
+        else:
+            leaving = _in_parts(tile, node, leaving, True, True)
+    for part, outflow in enumerate(leaving):
+        queue = _get(state, queues, part) + _get(drawn, 0, part)
+        gain = least(least(queue, links[0, RAMP_CAPACITY]), most(_room(state, base, part, above, factors), 0.0))
+        _settle(state, queues, part, queue - gain, flows)
+        _settle(state, base, part, _get(state, base, part) - outflow + gain, flows)
+        _record(flows, 0, part, outflow)
+
+
+@helper
+def _draw_inputs(state: Array, noise: int, table: Array, period: int, entries: int, drawn: Array) -> None:
+    """Each entry's demand and the share that stays on at each exit; in the second half, that share's inverse."""
+    inputs = table.shape[1]
+    for i in range(inputs):
+        value = multiply_add(load(state, noise + i), table[period, i, SPREAD], table[period, i, MEAN])
+        value = least(most(value, table[period, i, LOW]), table[period, i, HIGH])
+        if i < entries:
+            store(drawn, i, value)
+        else:
+            store(drawn, i, 1.0 - value)
+            store(drawn, inputs + i, 1.0 / (1.0 - value))
+
+
+@kernel
+def _scratch(rows: int) -> Array:
+    """`[rows, TILE]` on a cache line."""
+    raw = np.empty(rows * TILE + 16, np.float32)
+    skip = (-np.int64(raw.ctypes.data) % 64) // 4
+    return raw[skip : skip + rows * TILE].reshape(rows, TILE)
+
+
+@kernel
+def advance(
+    state: Array,
+    links: Array,
+    nodes: Array,
+    entries: int,
+    inputs: Array,
+    period_starts: Array,
+    factors: Any,
+    first: int,
+    stop: int,
+    noise_steps: int,
+    seed: int,
+    first_tile: int,
+) -> None:
+    """Run steps `first` to `stop`. The noise moves after every `noise_steps` steps, or never if that is 0."""
+    drawn = _scratch(2 * inputs.shape[1])
+    first_period = np.searchsorted(period_starts, first, side="right") - 1
+    for tile in range(len(state)):
+        base = tile * state.shape[1]
+        queues = base + len(links)
+        noise = queues + entries
+        period = first_period
+        for step in range(first, stop):
+            stale = step == first
+            while period + 1 < len(period_starts) and period_starts[period + 1] <= step:
+                period, stale = period + 1, True
+            if noise_steps > 0 and step % noise_steps == 0:
+                key, stale = extend(extend(seed, _DEMAND_STREAM), step), True
+                for i in range(inputs.shape[1]):
+                    kick = normal(extend(key, i), first_tile + tile) * inputs[period, i, KICK]
+                    store(state, noise + i, multiply_add(load(state, noise + i), inputs[period, i, KEEP], kick))
+            if stale:
+                _draw_inputs(state, noise, inputs, period, entries, drawn)
+            _sweep(state, base, links, nodes, drawn, queues, factors, None)
+
+
+@kernel
+def observe(
+    state: Array,
+    links: Array,
+    nodes: Array,
+    entries: int,
+    inputs: Array,
+    period_starts: Array,
+    factors: Any,
+    step: int,
+    out: Array,
+) -> None:
+    """Write density, flow and speed after `step` steps into `out[tiles, 3, links, TILE]`."""
+    count = len(links)
+    drawn, flows = _scratch(2 * inputs.shape[1]), _scratch(count)
+    period = np.searchsorted(period_starts, max(step - 1, 0), side="right") - 1
+    for tile in range(len(state)):
+        base = tile * state.shape[1]
+        _draw_inputs(state, base + count + entries, inputs, period, entries, drawn)
+        _sweep(state, base, links, nodes, drawn, base + count, factors, flows)
+        for link in range(count):
+            vehicles, outflow = load(state, base + link), most(load(flows, link), 0.0)
+            free = filled(links[link, FREE])
+            if factors is not None:
+                free = least(free * load(state, base + factors + count + link), 1.0)
+            # Speed is outflow over density, and exactly the free speed where nothing holds the link back.
+            share = where_less(outflow + _TINY, free * vehicles * 0.999999, outflow / vehicles, free)
+            row = tile * 3 * count + link
+            store(out, row, vehicles * links[link, TO_VEH_KM])
+            store(out, row + count, outflow * links[link, TO_VEH_H])
+            store(out, row + 2 * count, share * links[link, TO_M_S])

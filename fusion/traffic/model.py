@@ -1,0 +1,100 @@
+"""The cell transmission model with random demands, as the filter's `Dynamics`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from roadfuse.fusion.arrays import Array, aligned
+from roadfuse.fusion.simd import TILE
+from roadfuse.fusion.streams import Noise, Stream
+from roadfuse.fusion.traffic import kernel
+from roadfuse.fusion.traffic.corridor import Corridor
+
+DENSITY, FLOW, SPEED = QUANTITIES = ("density_veh_km", "flow_veh_h", "speed_m_s")
+
+
+@dataclass(frozen=True)
+class InputNoise:
+    """How demands and splits vary: each is its profile times `1 + sigma e`, with `e` a unit AR(1) process."""
+
+    upstream: float = 0.05
+    ramps: float = 0.15
+    correlation_per_min: float = 0.9
+    unknown_ramps: float = 0.0  # the spread of a signed split at the head of every link that has no off-ramp
+    every_s: float = 60.0  # `e` holds for this long
+
+
+class TrafficModel:
+    """Particles on a corridor that starts empty at `start_s`. With `varied`, each has its own capacities and speeds."""
+
+    quantities: tuple[str, ...] = QUANTITIES
+    interval_quantities = (DENSITY, SPEED)
+
+    def __init__(
+        self, corridor: Corridor, noise: InputNoise, step_s: float, start_s: float = 0.0, varied: bool = False
+    ) -> None:
+        self.corridor, self.step_s, self.sites, self.varied = corridor, step_s, corridor.links, varied
+        links, entries = np.arange(corridor.links), corridor.entries
+        unknown = np.setdiff1d(links[1:], corridor.exits) if noise.unknown_ramps else links[:0]
+        exits = np.concatenate([corridor.exits, unknown])
+        self.row_sites = np.concatenate([links, entries, entries, exits] + [links, links] * varied)
+        self.queue_rows = slice(self.sites, self.sites + len(entries))
+        self.noise_rows = slice(self.queue_rows.stop, self.queue_rows.stop + len(entries) + len(exits))
+        self.capacity_rows = slice(self.noise_rows.stop, self.noise_rows.stop + self.sites)
+        self.free_speed_rows = slice(self.capacity_rows.stop, self.capacity_rows.stop + self.sites)
+        self.noise_steps = max(1, round(noise.every_s / step_s))
+
+        nodes = np.full((self.sites, 2), -1, np.int32)
+        nodes[entries, kernel.ENTRY] = np.arange(len(entries))
+        nodes[exits, kernel.EXIT] = len(entries) + np.arange(len(exits))
+        period_starts = np.ceil((corridor.times_s - start_s) / step_s - 1e-6).astype(np.int64)
+        period_starts[0] = min(period_starts[0], 0)
+        inputs = self._input_table(noise, len(unknown))
+        factors = self.capacity_rows.start if varied else None
+        self.tables: tuple[Any, ...] = (self._link_table(), nodes, len(entries), inputs, period_starts, factors)
+
+    def _link_table(self) -> Array:
+        road, dt = self.corridor, self.step_s
+        table = np.zeros((self.sites, 8), np.float32)
+        table[:, kernel.FREE] = np.minimum(road.free_speed_m_s * dt / road.length_m, 1)
+        table[:, kernel.CAPACITY] = road.capacity_veh_s * dt
+        table[:, kernel.WAVE] = road.wave_speed_m_s * dt / road.length_m
+        table[:, kernel.SPACE] = road.wave_speed_m_s * dt * road.jam_density_veh_m
+        table[road.entries, kernel.RAMP_CAPACITY] = road.entry_capacity_veh_s * dt
+        table[:, kernel.TO_VEH_KM] = 1000 / road.length_m
+        table[:, kernel.TO_M_S] = road.length_m / dt
+        table[:, kernel.TO_VEH_H] = 3600 / dt
+        return table
+
+    def _input_table(self, noise: InputNoise, unknown: int) -> Array:
+        road, entries = self.corridor, len(self.corridor.entries)
+        mean = np.hstack([road.demand_veh_s * self.step_s, road.split, np.zeros((len(road.times_s), unknown))])
+        known = mean.shape[1] - unknown
+        table = np.zeros((*mean.shape, 6), np.float32)
+        table[..., kernel.MEAN] = mean
+        table[..., kernel.SPREAD] = mean * noise.ramps
+        table[:, 0, kernel.SPREAD] = mean[:, 0] * noise.upstream
+        table[:, known:, kernel.SPREAD] = noise.unknown_ramps
+        table[:, known:, kernel.LOW] = -1
+        table[:, :entries, kernel.HIGH] = np.inf
+        table[:, entries:, kernel.HIGH] = 1
+        keep = noise.correlation_per_min ** (self.noise_steps * self.step_s / 60)
+        table[..., kernel.KEEP] = keep
+        table[..., kernel.KICK] = np.sqrt(1 - keep**2)
+        return table
+
+    def start(self, state: Array, noise: Noise) -> None:
+        state[:] = 0
+        rows = self.noise_rows
+        state[:, rows] = noise.normal(rows.stop - rows.start, 0, Stream.START)
+        if self.varied:
+            state[:, self.capacity_rows] = state[:, self.free_speed_rows] = 1
+
+    def advance(self, state: Array, steps: range, noise: Noise) -> None:
+        kernel.advance(state, *self.tables, steps.start, steps.stop, self.noise_steps, noise.seed, noise.first_tile)
+
+    def observe(self, state: Array, step: int) -> Array:
+        out = aligned((len(state), len(QUANTITIES), self.sites, TILE))
+        kernel.observe(state, *self.tables, step, out)
+        return out
