@@ -58,7 +58,9 @@ class Coordinator:
         challenges = self._challenges()
         clock.append(time.perf_counter())
 
-        predicted = self.shards.call("predict", self._deliveries, self.updates, intake.cells, intake.readings, challenges)
+        predicted = self.shards.call(
+            "predict", self._deliveries, self.updates, intake.cells, intake.readings, challenges
+        )
         clock.append(time.perf_counter())
 
         verdicts = {
@@ -121,7 +123,8 @@ class Coordinator:
                 gate.recall({k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)})
 
     def _challenges(self) -> list[Challenge]:
-        raised = [Challenge(self.setup.groups[n].quantity, *gate.challenges()) for n, gate in self._reviewers.items()]
+        groups, since_s = self.setup.groups, self.setup.start_s + (self.updates - 1) * self.setup.interval_s
+        raised = [Challenge(groups[name].quantity, *gate.challenges(since_s)) for name, gate in self._reviewers.items()]
         return [challenge for challenge in raised if len(challenge.sites)]
 
     def _route(self, summaries: list[Summary]) -> None:

@@ -31,7 +31,9 @@ def widen_range(bounds: Array, outputs: Array) -> None:
 
 
 @kernel
-def accumulate(means: Array, counts: Array, outputs: Array, weights: Array, blocks: Array, bounds: Array, rows: Array) -> None:
+def accumulate(
+    means: Array, counts: Array, outputs: Array, weights: Array, blocks: Array, bounds: Array, rows: Array
+) -> None:
     """Add particles to `means[outputs, 2]` and to `counts[rows[output], BINS]`. A row of -1 has no histogram."""
     tiles, count, _ = outputs.shape
     mass, bins = np.empty((weights.shape[1], TILE), np.uint32), np.empty(TILE, np.uint32)

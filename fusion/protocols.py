@@ -126,8 +126,8 @@ class Reviewing(Protocol):
     def review(self, means: Array, reports: Reports) -> Verdict:
         """As `decide`, with means over the updated ensemble."""
 
-    def challenges(self) -> tuple[Array, Array]:
-        """The sites where independent sensors agree against the ensemble, and the values that they report."""
+    def challenges(self, since_s: float) -> tuple[Array, Array]:
+        """The sites where independent sensors have agreed against the ensemble since then, and their values."""
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,9 @@ class Shard:
                 group, sites = setup.groups[name], self._readings[name].sites
                 for part, values, seen in self._parts(name, predicted):
                     log_p0 = _full(group.model.log_density(values, seen), seen)
-                    weights.add_likelihoods(log_weights, log_p0, log_floor[part], power[part], sites[part], *setup.taper)
+                    weights.add_likelihoods(
+                        log_weights, log_p0, log_floor[part], power[part], sites[part], *setup.taper
+                    )
                     if marginal and group.quantity == marginal.marginal_quantity:
                         healthy = power[part, None] * expit(log_p0 - log_floor[part, None])
                         _add_evidence(evidence, group, sites[part], values, seen, healthy)

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     DRIFT = -4
     JUMP = -5
     RESEED = -6
+    DENSITY = -7
 
 
 @helper

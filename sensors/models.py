@@ -52,7 +52,9 @@ class Gaussian:
 
 
 @kernel
-def _gaussian(what: int, values: Array, predicted: Array, sd: float, relative: float, gain: float, offset: float) -> Array:
+def _gaussian(
+    what: int, values: Array, predicted: Array, sd: float, relative: float, gain: float, offset: float
+) -> Array:
     out = np.empty_like(predicted)
     tiles, reports, _ = predicted.shape
     for tile in range(tiles):

@@ -12,7 +12,19 @@ import numpy as np
 
 from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.compiled import helper, kernel
-from roadfuse.fusion.simd import (PARTS, TILE, filled, least, load, load_part, most, multiply_add, store, store_part, where_less)
+from roadfuse.fusion.simd import (
+    PARTS,
+    TILE,
+    filled,
+    least,
+    load,
+    load_part,
+    most,
+    multiply_add,
+    store,
+    store_part,
+    where_less,
+)
 from roadfuse.fusion.streams import Stream, extend, normal
 
 # Columns of `links`: vf dt / length, Q dt, w dt / length, J w dt, entry capacity dt, then factors to output units.

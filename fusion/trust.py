@@ -1,0 +1,110 @@
+"""The `trust` gate: `soft`, with a fault probability for each sensor that its own record moves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from roadfuse.fusion import ledger
+from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.dissent import Dissent, nearby
+from roadfuse.fusion.gates import FaultMixture, FaultRate
+from roadfuse.fusion.protocols import FaultModel, SensorModel, Verdict
+from roadfuse.fusion.reports import Reports
+
+_PROVEN = -3.0  # log-odds of being faulty
+_SENSOR_VOTES = 2.0  # reports' worth of weight, in one update, for one sensor
+_UNPROVEN_VOTES = 3.0  # for all unproven sensors near one place
+_PROVEN_VOTES = 30.0  # for all proven ones
+
+
+class Trust:
+    """The statistic is the report's fault probability; above a half rejects, as does a distrusted sensor.
+
+    Records fade to the learned fault rate over `memory_s`, and at most `capacity` are kept. `quorum` proven sensors
+    that agree against the ensemble have it reseeded.
+    """
+
+    def __init__(
+        self,
+        faults: Sequence[FaultModel],
+        fault_rate: float = 0.1,
+        memory_s: float = 3600.0,
+        capacity: int = 2_000_000,
+        quorum: float = 2.0,
+    ) -> None:
+        self.mixture, self.rate, self.memory_s = FaultMixture(faults), FaultRate(fault_rate), memory_s
+        self.ledger, self.dissent = ledger.Ledger(len(faults), capacity), Dissent(quorum)
+
+    def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
+        return [predicted, *self.mixture.density_terms(model, values, predicted)]
+
+    def decide(self, means: Array, reports: Reports) -> Verdict:
+        """Weigh each report by its sensor's past alone: the ensemble may not yet hold what it has seen."""
+        self._keys = reports.keys()
+        self._order = np.lexsort((reports.time_s, self._keys))
+        ordered = self._keys[self._order]
+        first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
+        self._sensors, self._owner = ordered[first], first.cumsum() - 1
+        self._records = self.ledger.look_up(self._sensors)
+
+        odds = self._follow(self._records.copy(), reports, np.empty((0, 0)))[ledger.BEFORE]
+        rate = _report_rate(odds)
+        floor = rate / (1 - rate) * self.mixture.density(means[2:])
+        faulty = floor / (floor + means[1])
+        return Verdict(faulty, faulty <= 0.5, power=self._votes(odds, reports.site), floor=floor)
+
+    def review(self, means: Array, reports: Reports) -> Verdict:
+        """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""
+        expected, p0, faults = means[0], means[1], self.mixture.shares[:, None] * means[2:]
+        before, after, cause, contradicted = self._follow(self._records, reports, np.vstack([p0, faults]))
+        rate, p1 = _report_rate(before), self.mixture.density(means[2:])
+        faulty, now_s = rate * p1 / (rate * p1 + (1 - rate) * p0), reports.time_s.max()
+        self.rate.learn(expit(self._records[:, ledger.ODDS]))
+        self.ledger.enter(self._sensors, self._records, now_s - 3 * self.memory_s)
+
+        # An exact zero is what broken sensors agree on, so it is no sign of a standstill.
+        credible = (before < 0) & (contradicted == 0) & (reports.value != 0)
+        self.dissent.note(
+            now_s,
+            credible & (p0 < p1 / 10),
+            credible & (before < _PROVEN),
+            key=self._keys,
+            time_s=reports.time_s,
+            site=reports.site,
+            value=reports.value,
+            high=reports.value > expected,
+        )
+        causes = ledger.CAUSES + self.mixture.names
+        return Verdict(faulty, (faulty <= 0.5) & (after <= 0), causes, cause.astype(np.int8), trust=expit(-after))
+
+    def challenges(self, since_s: float) -> tuple[Array, Array]:
+        return self.dissent.challenges(since_s)
+
+    def memory(self) -> dict[str, Array]:
+        held = {f"dissent/{name}": column for name, column in self.dissent.held.items()}
+        return {"rate": self.rate.counts, "keys": self.ledger.keys, "records": self.ledger.records, **held}
+
+    def recall(self, memory: dict[str, Array]) -> None:
+        self.rate.counts, self.ledger.keys, self.ledger.records = memory["rate"], memory["keys"], memory["records"]
+        self.dissent.held = {name: memory[f"dissent/{name}"] for name in Dissent.FIELDS}
+
+    def _follow(self, records: Array, reports: Reports, densities: Array) -> Array:
+        columns = np.stack([reports.time_s, reports.position_m, reports.value])
+        return ledger.follow(
+            records, self._order, self._owner, columns, densities, self.rate.value, float(self.memory_s)
+        )
+
+    def _votes(self, odds: Array, sites: Array) -> Array:
+        """Each report's power, limited by sensor and by place so that numbers alone cannot win."""
+        power = np.empty(len(odds))
+        power[self._order] = np.minimum(_SENSOR_VOTES / np.bincount(self._owner), 1)[self._owner]
+        power *= np.minimum(2 * expit(-odds), 1)
+        for members, limit in ((odds < _PROVEN, _PROVEN_VOTES), (odds >= _PROVEN, _UNPROVEN_VOTES)):
+            power[members] *= limit / np.maximum(nearby(sites, power * members), limit)[members]
+        return power
+
+
+def _report_rate(odds: Array) -> Array:
+    """The chance that a report is bad, from the log-odds that its sensor is."""
+    return ledger.GLITCH + expit(odds) * (1 - ledger.FLUKE - ledger.GLITCH)

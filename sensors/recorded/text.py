@@ -1,0 +1,95 @@
+"""A text file, however it was saved, as blocks of lines."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, cast
+
+import charset_normalizer
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from roadfuse.fusion.errors import InputError
+
+_BLOCK = 4 * 2**20
+_LONGEST_LINE = 4 * _BLOCK
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+UNREADABLE = (OSError, EOFError, zlib.error)
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """The file, unpacked if it is gzipped."""
+    try:
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
+
+
+def cut_short(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path}: the file is damaged or cut short ({error}). Copy or download it again.")
+
+
+def first_bytes(path: Path, count: int = 4096) -> bytes:
+    try:
+        with open_bytes(path) as file:
+            return file.read(count)
+    except UNREADABLE as error:
+        raise cut_short(path, error) from None
+
+
+def find_encoding(path: Path) -> tuple[str, bool]:
+    """The encoding, and whether it is only a guess."""
+    head = first_bytes(path)
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name, False
+    if head.count(0) > len(head) / 4:
+        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        with open_bytes(path) as file:
+            while block := file.read(_BLOCK):
+                decoder.decode(block)
+    except UnicodeDecodeError:
+        sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:500])
+        matches = charset_normalizer.from_bytes(sample)
+        western = any("cp1252" in match.could_be_from_charset for match in matches)
+        best = matches.best()
+        # Short texts fit many code pages. A few accents among ASCII letters are, by far most often, Western.
+        sparse = sum(a > 127 and b > 127 for a, b in zip(sample, sample[1:], strict=False)) < 3
+        return ("cp1252" if western or sparse or best is None else best.encoding), True
+    except UNREADABLE as error:
+        raise cut_short(path, error) from None
+    return "utf-8", False
+
+
+def read_text(path: Path) -> str:
+    """A small file, whole."""
+    return "\n".join(line for block in line_blocks(path, find_encoding(path)[0]) for line in block.to_pylist())
+
+
+def line_blocks(path: Path, encoding: str) -> Iterator[pa.Array]:
+    """Every line, blank ones too, so that a line's place is its number."""
+    try:
+        with io.TextIOWrapper(open_bytes(path), encoding, errors="replace") as file:
+            while text := file.read(_BLOCK):
+                rest = file.readline(_LONGEST_LINE)
+                if len(rest) == _LONGEST_LINE:
+                    raise InputError(f"{path}: a line is over {_LONGEST_LINE:,} characters long. Is this a table?")
+                text = (text + rest).removesuffix("\n").replace("\ufeff", "").replace("\x1a", "").replace("\x00", "")
+                yield pc.split_pattern(pa.array([text]), "\n").flatten()
+    except LookupError:
+        raise InputError(f"{path}: {encoding!r} is not an encoding. Try --encoding cp1252.") from None
+    except UNREADABLE as error:
+        raise cut_short(path, error) from None
