@@ -84,11 +84,17 @@ def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = F
 
 
 def make_setup(
-    scenario: Scenario, groups: dict[str, SensorGroup], start_s: float, interval: float, recorded: bool = False
+    scenario: Scenario,
+    groups: dict[str, SensorGroup],
+    start_s: float,
+    interval: float,
+    recorded: bool = False,
+    midnight_s: float = 0,
 ) -> Setup:
+    """The corridor's profiles count from `midnight_s`."""
     settings, keys = scenario.settings, scenario.settings.filter
     noise = input_noise(scenario, min(60.0, interval) if recorded else 60.0)
-    model = scenario.corridor, noise, settings.time.step_s, start_s
+    model = scenario.corridor, noise, settings.time.step_s, start_s - midnight_s
     drift, trusting = Drift(**settings.drift.model_dump()), any(isinstance(g.gate, Trust) for g in groups.values())
     adaptive = recorded or drift != Drift() or (trusting if keys.incidents is None else keys.incidents)
     return Setup(
@@ -104,14 +110,21 @@ def make_setup(
     )
 
 
-def simulation_setup(scenario: Scenario) -> Setup:
+def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None = None) -> Setup:
     loops, probes = scenario.settings.loops, scenario.settings.probes
     jam = 1000 * float(scenario.corridor.jam_density_veh_m.max())
     groups = {
         LOOP_DENSITY: SensorGroup(DENSITY, healthy_model(loops), make_gate(scenario, loops, loop_high=jam)),
         PROBE: SensorGroup(SPEED, healthy_model(probes), make_gate(scenario, probes)),
     }
-    return make_setup(scenario, groups, scenario.settings.time.start_s, interval_s(scenario))
+    return make_setup(scenario, groups | dict(own or {}), scenario.settings.time.start_s, interval_s(scenario))
+
+
+def day_key(scenario: Scenario) -> str:
+    """The same for scenarios that simulate the same truth and reports."""
+    judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s"}
+    apart: Any = {"name": True, "filter": True, "drift": True, "loops": judging, "probes": judging}
+    return scenario.settings.model_dump_json(exclude=apart)
 
 
 def simulated_sources(scenario: Scenario, own_faults: Mapping[str, Fault] | None = None) -> list[Source]:

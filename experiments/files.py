@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and claiming a folder for one command's results."""
 
 import contextlib
+import hashlib
 import json
 import math
 import os
@@ -31,9 +32,13 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     with atomic(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode(errors="replace"))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -51,15 +56,21 @@ def _finite(value: Any) -> Any:
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-        version = int(content["format_version"])
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{path}: missing, damaged or not written by roadfuse. Check the folder, or run again."
-        ) from None
-    if version > FORMAT_VERSION:
+        return check_version(path, json.loads(path.read_text(encoding="utf-8")))
+    except (OSError, UnicodeError, json.JSONDecodeError, KeyError, TypeError):
+        problem = "missing, damaged or not written by roadfuse"
+        raise InputError(f"{path}: {problem}. Check the folder, or run again.") from None
+
+
+def check_version(path: Path, content: dict[str, Any]) -> dict[str, Any]:
+    if (version := content["format_version"]) > FORMAT_VERSION:
         raise InputError(f"{path}: format_version {version} is from a later roadfuse. Upgrade to read it.")
-    return dict(content)
+    return content
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def refuse_existing(folder: Path, names: Iterable[str], advice: str = "") -> None:

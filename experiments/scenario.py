@@ -64,7 +64,7 @@ class Scenario:
     def identity(self) -> dict[str, Any]:
         """All that results depend on: the settings, with a digest of each table in place of its path."""
         digests = {
-            f"corridor.{name}": hashlib.sha256(text.encode()).hexdigest()[:16]
+            f"corridor.{name}": "sha256:" + hashlib.sha256(text.encode()).hexdigest()
             for name, text in self.road.texts().items()
         }
         return merge(self.settings.model_dump(mode="json"), digests)
@@ -78,15 +78,21 @@ class Scenario:
         keys = self.settings.corridor
         return position_m - keys.origin_m if keys.direction == "increasing" else keys.origin_m - position_m
 
-    def write(self, folder: str | Path, suffix: str = "") -> Path:
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
         """Write `scenario.toml` and its tables, with every key explained."""
-        toml, *tables = scenario_files(suffix)
-        for name, text in zip(tables, self.road.texts().values(), strict=True):
-            files.write_text(Path(folder) / name, text)
-        paths = {f"corridor.{name}": file for name, file in zip(_TABLES, tables, strict=True)}
-        settings = Settings.model_validate(merge(self.settings.model_dump(), paths))
-        files.write_text(Path(folder) / toml, "\n".join(_commented(settings)) + "\n")
-        return Path(folder) / toml
+        with files.claimed(Path(folder)):
+            files.refuse_existing(Path(folder), () if overwrite else scenario_files())
+            return write_scenario(self, Path(folder))
+
+
+def write_scenario(scenario: Scenario, folder: Path, suffix: str = "") -> Path:
+    toml, *tables = scenario_files(suffix)
+    for name, text in zip(tables, scenario.road.texts().values(), strict=True):
+        files.write_text(folder / name, text)
+    paths = {f"corridor.{name}": file for name, file in zip(_TABLES, tables, strict=True)}
+    settings = Settings.model_validate(merge(scenario.settings.model_dump(), paths))
+    files.write_text(folder / toml, "\n".join(_commented(settings)) + "\n")
+    return folder / toml
 
 
 def scenario_files(suffix: str = "") -> list[str]:

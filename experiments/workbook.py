@@ -12,10 +12,11 @@ from roadfuse.experiments.scenario import Scenario
 from roadfuse.experiments.settings import validate
 from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.columns import MILE_M
 from roadfuse.sensors.recorded.log import ReadLog
 from roadfuse.sensors.recorded.tables import plain, read_sheets
 
-MILE_M, MPH_M_S = 1609.344, 0.44704
+MPH_M_S = MILE_M / 3600
 _SHEETS = ("Configuration", "On-Ramp_CollectedFlows", "On-Ramp_Knobs", "On-Ramp_GrowthFactors", "Off-Ramp_SplitRatios")
 _STEPS_S = (5, 4, 3, 2, 1, 0.5, 0.25, 0.1)
 

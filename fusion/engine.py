@@ -3,10 +3,13 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.coordinator import Coordinator, Shards, Update
+from roadfuse.fusion.coordinator import Coordinator, Update
 from roadfuse.fusion.layout import Setup
 from roadfuse.fusion.reports import Batch
 from roadfuse.fusion.shard import Shard
@@ -39,18 +42,18 @@ def default_shards(setup: Setup, cores: int) -> int:
     return max(1, min(cores, setup.particles // _PARTICLES_WORTH_A_SHARD))
 
 
-def export_ranges(setup: Setup, shards: Shards) -> Iterator[tuple[int, range]]:
+def export_ranges(setup: Setup, shards: list[range]) -> Iterator[tuple[int, range]]:
     """The ensemble as pieces of bounded size: a shard and some of its tiles."""
     size = max(1, _PIECE_BYTES // (4 * TILE * len(setup.row_sites)))
-    for shard, tiles in enumerate(shards.tiles):
+    for shard, tiles in enumerate(shards):
         for at in range(0, len(tiles), size):
             yield shard, tiles[at : at + size]
 
 
-def share_out(pieces: Iterable[Piece], shards: Shards) -> Iterator[tuple[int, Piece]]:
+def share_out(pieces: Iterable[Piece], shards: list[range]) -> Iterator[tuple[int, Piece]]:
     """Cut pieces, saved by any number of shards, at these shards' edges."""
     for first, state, log_weights in pieces:
-        for shard, tiles in enumerate(shards.tiles):
+        for shard, tiles in enumerate(shards):
             part = slice(max(tiles.start - first, 0), max(min(tiles.stop - first, len(state)), 0))
             if part.start < part.stop:
                 yield shard, (first + part.start, state[part], log_weights[part])
@@ -82,13 +85,24 @@ class InlineEngine:
         return [self._coordinator.step(batch) for batch in batches]
 
     def snapshot(self) -> tuple[dict[str, Array], Iterator[Piece]]:
-        ranges = export_ranges(self._coordinator.setup, self._shards)
+        ranges = export_ranges(self._coordinator.setup, self._shards.tiles)
         return self._coordinator.memory(), ((t.start, *self._shards.members[s].export(t)) for s, t in ranges)
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
         self._coordinator.recall(memory)
-        for shard, piece in share_out(pieces, self._shards):
+        for shard, piece in share_out(pieces, self._shards.tiles):
             self._shards.members[shard].restore(*piece)
 
     def close(self) -> None:
         self._shards.pool.shutdown(cancel_futures=True)
+
+
+def sample_of(batch: Batch) -> Batch:
+    """A few reports of each group, for `warm_up`."""
+    return {name: reports.take(np.arange(min(len(reports), 4))) for name, reports in batch.items()}
+
+
+def warm_up(setup: Setup, sample: Batch) -> None:
+    """Compile or load this process's kernels by a first update of one tile, so that no real update waits for them."""
+    small = replace(setup, particles=TILE, resample_below=2)
+    Coordinator(small, ThreadShards(small, 1)).step(sample)

@@ -9,7 +9,7 @@ from roadfuse.fusion.layout import Setup
 from roadfuse.fusion.prediction import share_cells
 from roadfuse.fusion.protocols import SensorGroup, Verdict
 from roadfuse.fusion.reports import Batch, Reports
-from roadfuse.fusion.shard import Readings
+from roadfuse.fusion.shard import Placed
 
 _FLAWS = ("not finite", "off the corridor", "outside the interval")
 _LARGEST = 1e15  # its square still fits a float32
@@ -48,7 +48,7 @@ class Intake:
         self.cells, cell = share_cells(setup, np.concatenate(steps), np.concatenate(outputs), np.concatenate(spans))
         self.readings, at = {}, 0
         for name, reports in self.usable.items():
-            self.readings[name] = Readings(values[name], reports.site, cell[at : at + len(reports)])
+            self.readings[name] = Placed(values[name], reports.site, cell[at : at + len(reports)])
             at += len(reports)
 
     def for_all_reports(self, verdicts: dict[str, Verdict]) -> dict[str, Verdict]:

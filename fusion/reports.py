@@ -55,15 +55,19 @@ class Reports:
 
     def keys(self) -> Array:
         """A 64-bit hash of each sensor's name."""
-        _, offsets, text = self.sensor.buffers()
-        bounds = np.frombuffer(offsets, np.int32, len(self) + 1, 4 * self.sensor.offset).copy()
-        return _hash(bounds, np.frombuffer(text or b"", np.uint8).copy())
+        return name_keys(self.sensor)
 
     def _numbers(self) -> tuple[Array, ...]:
         return self.site, self.value, self.time_s, self.start_s, self.position_m
 
 
 Batch = Mapping[str, Reports]  # by the name of the group
+
+
+def name_keys(names: pa.Array) -> Array:
+    _, offsets, text = names.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(names) + 1, 4 * names.offset).copy()
+    return _hash(bounds, np.frombuffer(text or b"", np.uint8).copy())
 
 
 def _column(name: str, values: ArrayLike, count: int, dtype: type) -> Array:

@@ -21,7 +21,7 @@ KEPT_BYTES = 64 * 2**20  # predictions beyond this, and beyond the state's size,
 
 
 @dataclass(frozen=True)
-class Readings:
+class Placed:
     """What a shard needs of one group's reports."""
 
     values: Array  # float32 [reports, 1]
@@ -85,7 +85,7 @@ class Shard:
         deliveries: list[tuple[Any, Array]],
         update: int,
         cells: Cells,
-        readings: dict[str, Readings],
+        readings: dict[str, Placed],
         challenges: list[Challenge],
     ) -> tuple[dict[str, Array], Array]:
         """Propagate. Returns each group's weighted sums of its gate's terms, and the range of every output."""

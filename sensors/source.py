@@ -1,6 +1,6 @@
 """What every source of reports, simulated or recorded, gives for one update."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -33,10 +33,6 @@ class Emission:
     labels: dict[str, Labels] = field(default_factory=dict)
     truth: Array | None = None
 
-    def __or__(self, other: "Emission") -> "Emission":
-        truth = other.truth if self.truth is None else self.truth
-        return Emission(self.reports | other.reports, self.labels | other.labels, truth)
-
     def healthy(self) -> "Emission":
         """Without the faulty reports: the input of the `clean` floor."""
         rows = {name: np.flatnonzero(labels.fault < 0) for name, labels in self.labels.items()}
@@ -46,6 +42,15 @@ class Emission:
     def only(self, groups: Sequence[str]) -> "Emission":
         reports = {name: each for name, each in self.reports.items() if name in groups}
         return Emission(reports, {name: each for name, each in self.labels.items() if name in groups}, self.truth)
+
+
+def merged(emissions: Iterable[Emission]) -> Emission:
+    """What several sources emit for one update, as one."""
+    whole = Emission()
+    for each in emissions:
+        truth = each.truth if whole.truth is None else whole.truth
+        whole = Emission(whole.reports | each.reports, whole.labels | each.labels, truth)
+    return whole
 
 
 class Source(Protocol):

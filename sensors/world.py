@@ -13,6 +13,8 @@ from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import InputNoise, TrafficModel
 from roadfuse.sensors.source import Emission
 
+_ROUNDING = 1e-6  # what float32 leaves on a link that has emptied
+
 
 @dataclass(frozen=True)
 class Incident:
@@ -84,4 +86,4 @@ class SimulatedSource(ABC):
                         capacity[incident.link] *= incident.capacity
             model.advance(self._state, range(step, step + stride), self._noise)
             trace.append(model.observe(self._state, step + stride)[0, :, :, 0].astype(np.float64))
-        return np.stack(trace)
+        return np.where(np.abs(trace) < _ROUNDING, 0, trace)

@@ -1,0 +1,78 @@
+"""The three kinds of actor. Each is a thin wrapper that takes and returns packets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ray
+
+from roadfuse.cluster.wire import Packet, pack, unpack
+from roadfuse.fusion.coordinator import Coordinator
+from roadfuse.fusion.engine import warm_up
+from roadfuse.fusion.layout import Setup
+from roadfuse.fusion.reports import Batch
+from roadfuse.fusion.shard import Shard
+from roadfuse.sensors.source import Source, read_ahead
+
+
+class _Actor:
+    """Runs on two threads: one for its work, and one to answer pings meanwhile."""
+
+    def ping(self) -> None:
+        pass
+
+    def call(self, method: str, *packets: Packet) -> Packet:
+        arguments = [argument for packet in packets for argument in unpack(packet)]
+        return pack(getattr(self, method)(*arguments))
+
+
+@ray.remote(max_concurrency=2)
+class ShardActor(_Actor):
+    def begin(self, tiles: range, setup: Setup, sample: Batch, limit_s: float) -> None:
+        warm_up(setup, sample)
+        self._shard = Shard(setup, tiles, ray.put, lambda parcel: ray.get(parcel, timeout=limit_s))
+
+    def __getattr__(self, method: str) -> Any:
+        return getattr(object.__getattribute__(self, "_shard"), method)
+
+
+class RayShards:
+    def __init__(self, actors: Sequence[Any], tiles: list[range], limit_s: float) -> None:
+        self.actors, self.tiles, self.limit_s = actors, tiles, limit_s
+
+    def call(self, method: str, own: Sequence[Any] | None, *shared: Any) -> list[Any]:
+        common = pack(shared)
+        if len(self.actors) > 1 and len(common[0]) > 2**20:
+            common = ray.put(common)  # one copy for each node, rather than for each shard
+        firsts = [() if own is None else (pack([own[i]]),) for i in range(len(self.actors))]
+        refs = [actor.call.remote(method, *first, common) for actor, first in zip(self.actors, firsts, strict=True)]
+        return [unpack(packet) for packet in ray.get(refs, timeout=self.limit_s)]
+
+
+@ray.remote(max_concurrency=2)
+class CoordinatorActor(_Actor):
+    def meet(self, *actors: Any) -> Packet:
+        """Handles go outside packets, where Ray can count them. Returns no arguments, for `call` to wait on."""
+        self._actors = actors
+        return pack(())
+
+    def begin(self, setup: Setup, sample: Batch, limit_s: float) -> None:
+        warm_up(setup, sample)
+        self._coordinator = Coordinator(setup, RayShards(self._actors, setup.split(len(self._actors)), limit_s))
+
+    def run(self, batches: Sequence[Batch]) -> Any:
+        return [self._coordinator.step(batch) for batch in batches]
+
+    def memory(self) -> Any:
+        return self._coordinator.memory()
+
+    def recall(self, memory: Any) -> None:
+        self._coordinator.recall(memory)
+
+
+@ray.remote(max_concurrency=2)
+class SensorActor(_Actor):
+    def begin(self, source: Source) -> None:
+        self._source = source
+
+    def read(self, first: int, stop: int) -> Any:
+        return read_ahead(self._source, first, stop)

@@ -1,0 +1,141 @@
+"""The command for recorded data."""
+
+import glob
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from roadfuse.experiments.commands import options, terminal
+from roadfuse.experiments.commands.options import Changes, Output, Where, flag, pairs
+from roadfuse.fusion.errors import InputError
+
+if TYPE_CHECKING:
+    from roadfuse.experiments.field.inputs import Inputs
+
+_DIRECTIONS = {"increasing": 1, "decreasing": -1, "n": None, "s": None, "e": None, "w": None}
+
+
+def _files(meaning: str) -> Any:
+    return flag(f"{meaning} Repeatable; a folder or a quoted pattern gives many.", metavar="FILE", panel="Files")
+
+
+def _reading(meaning: str, metavar: str, *names: str) -> Any:
+    return flag(meaning, *names, metavar=metavar, panel="Reading them")
+
+
+def _mapping(example: str) -> Any:
+    return _reading(f"As in {example}. Repeatable, or between commas.", "ROLE=COLUMN[:UNIT]")
+
+
+@dataclass
+class Files:
+    loops: Annotated[list[Path] | None, _files("Loop readings.")] = None
+    probes: Annotated[list[Path] | None, _files("GNSS fixes.")] = None
+    stations: Annotated[list[Path] | None, _files("Where the loops stand.")] = None
+    centre_line: Annotated[Path | None, flag("GeoJSON, to match coordinates to.", metavar="FILE", panel="Files")] = None
+    direction: Annotated[
+        str | None, _reading("How positions run along the travel; or N, S, E or W.", "increasing|decreasing")
+    ] = None
+    probe_columns: Annotated[list[str] | None, _mapping("speed=v:km/h")] = None
+    loop_columns: Annotated[list[str] | None, _mapping("flow=n:count")] = None
+    station_columns: Annotated[list[str] | None, _mapping("position=pm:mi")] = None
+    timezone: Annotated[str | None, _reading("Of dates that carry none, and of the report.", "ZONE")] = None
+    date_order: Annotated[str | None, _reading("For dates like 02/08/2008.", "dmy|mdy")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark, where it is in doubt.", ".|,")] = None
+    encoding: Annotated[str | None, _reading("Of text files, where it is guessed wrongly.", "NAME")] = None
+    freeway: Annotated[str | None, _reading("Only stations on this PeMS freeway.", "NUMBER")] = None
+    postmiles: Annotated[str | None, _reading("Only this stretch, in miles.", "FROM:TO")] = None
+    since: Annotated[str | None, _reading("Only data from this time.", "TIME")] = None
+    until: Annotated[str | None, _reading("Only data up to this time.", "TIME")] = None
+    reach: Annotated[float | None, _reading("How far from the centre line a fix may be.", "METRES")] = None
+
+    def inputs(self) -> "Inputs":
+        from roadfuse.experiments.field.inputs import Inputs
+        from roadfuse.sensors.recorded.rows import Hints
+        from roadfuse.sensors.recorded.stations import Selection
+        from roadfuse.sensors.recorded.times import time_zone
+
+        direction = (self.direction or "").lower()
+        _one_of("--direction", direction, *_DIRECTIONS)
+        _one_of("--date-order", self.date_order, "dmy", "mdy")
+        _one_of("--decimal", self.decimal, ".", ",")
+        time_zone(self.timezone or "UTC")
+        stretch = re.fullmatch(r"(-?\d*\.?\d+)(?::|\.\.|-|,)(-?\d*\.?\d+)", self.postmiles or "")
+        if self.postmiles and not stretch:
+            raise InputError(f"--postmiles {self.postmiles}: write it as FROM:TO, such as 25.5:40.")
+        heading, postmiles = (
+            direction.upper() if len(direction) == 1 else None,
+            stretch and (float(stretch[1]), float(stretch[2])),
+        )
+        return Inputs(
+            _expanded(self.loops),
+            _expanded(self.probes),
+            _expanded(self.stations),
+            self.centre_line,
+            {kind: _columns(kind, getattr(self, f"{kind}_columns")) for kind in ("probe", "loop", "station")},
+            Hints(self.encoding, self.decimal, self.date_order, self.timezone),
+            Selection(self.freeway and re.sub(r"^\D+", "", self.freeway), heading, postmiles or None),
+            _DIRECTIONS.get(direction),
+            self.reach,
+            self.since,
+            self.until,
+        )
+
+
+def _one_of(name: str, given: str | None, *choices: str) -> None:
+    if given and given not in choices:
+        raise InputError(f"{name} {given}: choose one of {' '.join(choices)}")
+
+
+def _columns(kind: str, given: list[str] | None) -> dict[str, str]:
+    return dict(pairs([item for text in given or () for item in re.split(r",\s*(?=\w+=)", text)], f"--{kind}-columns"))
+
+
+def _expanded(paths: list[Path] | None) -> list[Path]:
+    found = []
+    for path in paths or ():
+        many = [each for each in path.iterdir() if each.is_file() and each.name[0] not in ".~"] if path.is_dir() else []
+        found += sorted(many or ([] if path.exists() else map(Path, glob.glob(str(path))))) or [path]
+    return list(dict.fromkeys(found))
+
+
+def estimate(
+    output: Output,
+    given: Files,
+    changes: Changes,
+    where: Where,
+    scenario: options.ScenarioPath = None,
+    gate: options.Gate = None,
+    alpha: options.Alpha = None,
+    strict: Annotated[bool, _reading("Refuse broken lines instead of skipping them.", "", "--strict")] = False,
+    holdout: Annotated[
+        list[str] | None, flag("Score on unseen data: 0.2, devices=0.2 or stations=A,B.", metavar="WHAT")
+    ] = None,
+    forecast: Annotated[float, flag("Run on past the data.", metavar="MINUTES", min=0, max=1440)] = 0,
+    csv: options.Csv = False,
+    checkpoint_every: options.CheckpointEvery = None,
+) -> None:
+    """Estimate traffic from recorded loop and GNSS files. With no scenario, derive one from them."""
+    from roadfuse.experiments.export import write_csv
+    from roadfuse.experiments.field.recorded_job import recorded_job
+    from roadfuse.experiments.folders import OUTPUTS
+    from roadfuse.experiments.runner import Watcher, run_job
+    from roadfuse.sensors.recorded.log import ReadLog
+
+    placement, to, log = where.placement(), output.destination(checkpoint_every), ReadLog(strict)
+    inputs = given.inputs()
+    job = recorded_job(inputs, scenario, changes.keys(gate=gate, alpha=alpha), holdout or (), 60 * forecast, log)
+    for message in log.messages():
+        terminal.tell(message)
+    for path in (*inputs.loops, *inputs.probes, *inputs.stations):
+        if path.name in OUTPUTS and path.resolve().parent == to.folder.resolve():
+            raise InputError(f"{path} would be replaced by a result of that name. Choose another --out.")
+
+    def work(watcher: Watcher) -> dict[str, Any]:
+        summary = run_job(job, placement, to, watcher)
+        if csv:
+            write_csv(to.folder)
+        return summary
+
+    terminal.work_in(to.folder, "Updates", work)

@@ -1,0 +1,43 @@
+"""The `roadfuse` command, and how errors end it."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import roadfuse
+from roadfuse.experiments.commands import estimate, many, options, single, terminal
+from roadfuse.fusion.errors import ClusterError, InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for _command in (single.run, estimate.estimate, single.init, single.import_, many.reproduce, many.sweep, single.report):
+    app.command(_command.__name__.rstrip("_"))(options.grouped(_command))
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        terminal.out.print(f"roadfuse {roadfuse.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(version: Annotated[bool, options.flag("Show the version.", "--version", callback=_version)] = False) -> None:
+    """Estimate road traffic from loops and GNSS reports, some of which cannot be trusted."""
+
+
+def main() -> None:
+    """Exits 2 on bad input, 1 if the cluster or the machine fails, and 130 if interrupted."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="roadfuse")
+    except InputError as error:
+        terminal.tell(f"Error: {error}")
+        sys.exit(2)
+    except (ClusterError, OSError, MemoryError) as error:
+        terminal.tell(f"Error: {str(error).rstrip('.') or 'out of memory'}. Mend that, then add --resume to go on.")
+        sys.exit(1)
+    except SystemExit as end:
+        if end.code == 130:
+            terminal.tell("Interrupted. Add --resume to go on.")
+        raise

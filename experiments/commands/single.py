@@ -1,0 +1,75 @@
+"""The commands that make a scenario, simulate one day, or draw a report."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from roadfuse.experiments.commands import options, terminal
+from roadfuse.experiments.commands.options import Changes, Output, Where, flag
+
+
+def run(
+    output: Output,
+    changes: Changes,
+    where: Where,
+    scenario: options.ScenarioPath = None,
+    gate: options.Gate = None,
+    alpha: options.Alpha = None,
+    world_seed: options.WorldSeed = None,
+    checkpoint_every: options.CheckpointEvery = None,
+) -> None:
+    """Simulate a day, filter it and score it. With no scenario, on the built-in corridor."""
+    from roadfuse.experiments.job import simulation_job
+    from roadfuse.experiments.runner import run_job
+    from roadfuse.experiments.scenario import load_scenario
+
+    job = simulation_job(load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)))
+    placement, to = where.placement(), output.destination(checkpoint_every)
+    terminal.work_in(to.folder, "Updates", lambda watcher: run_job(job, placement, to, watcher))
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
+    sample: Annotated[
+        bool, flag("Instead, write simulated loop and probe files to try `estimate` on.", "--sample")
+    ] = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write the built-in scenario, with every key explained, to edit."""
+    from roadfuse.experiments.field.sample import write_sample
+    from roadfuse.experiments.scenario import load_scenario
+
+    written = write_sample(folder, overwrite) if sample else [load_scenario().save(folder, overwrite=overwrite)]
+    terminal.out.print(terminal.printable(f"Wrote {' and '.join(map(str, written))}"))
+
+
+def import_(
+    workbook: Annotated[Path, typer.Argument(help="Laid out like that of the I-210 West model.")],
+    out: Annotated[Path, flag("The folder for the scenario.", metavar="DIR")],
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Turn a corridor workbook into a scenario and its tables."""
+    from roadfuse.experiments.workbook import import_workbook
+    from roadfuse.sensors.recorded.log import ReadLog
+
+    scenario = import_workbook(workbook, log := ReadLog())
+    path, road = scenario.save(out, overwrite=overwrite), scenario.corridor
+    for message in log.messages():
+        terminal.tell(message)
+    size = f"{road.links} links, {road.edges_m[-1] / 1000:.1f} km, {len(road.entries) - 1} on-ramps, {len(road.exits)} off-ramps"
+    terminal.out.print(terminal.printable(f"Wrote {path}: {size}."))
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The results of any command.")],
+    csv: options.Csv = False,
+) -> None:
+    """Draw DIR/report.html again."""
+    from roadfuse.experiments import export, files, folders
+
+    files.read_json(folder / folders.SUMMARY)
+    with files.claimed(folder):
+        if csv:
+            export.write_csv(folder)
+        terminal.draw(folder)

@@ -1,0 +1,64 @@
+"""What commands print: progress, notes and the closing tables."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+if TYPE_CHECKING:
+    from roadfuse.experiments.runner import Watcher
+
+_MOST_ROWS = 40
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+errors = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def printable(text: object) -> str:
+    """Users' text, without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(text))
+
+
+def tell(message: str) -> None:
+    errors.print(printable(message))
+
+
+def work_in(folder: Path, unit: str, work: Callable[["Watcher"], dict[str, Any]]) -> dict[str, Any]:
+    """Claim the folder, do the work under a progress bar, then show its tables and draw its report."""
+    from roadfuse.experiments import files
+    from roadfuse.experiments.runner import Watcher
+
+    columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn()
+    with files.claimed(folder):
+        with progress.Progress(*columns, progress.TimeElapsedColumn(), console=errors, refresh_per_second=2) as bar:
+            task = bar.add_task("Starting (the first run compiles)", total=None)
+            summary = work(
+                Watcher(lambda done, total: bar.update(task, description=unit, completed=done, total=total), tell)
+            )
+            bar.update(task, visible=bar.tasks[0].total is not None)
+        show(summary)
+        draw(folder)
+    return summary
+
+
+def show(summary: dict[str, Any]) -> None:
+    from roadfuse.experiments.report.tables import headline
+
+    for each in headline(summary):
+        table = Table(title=each.title, title_justify="left", box=box.SIMPLE_HEAD)
+        for at, name in enumerate(each.header):
+            table.add_column(name, justify="right" if at else "left", overflow="fold")
+        for row in each.rows[:_MOST_ROWS]:
+            table.add_row(*map(printable, row))
+        Console(markup=False, emoji=False, width=None if out.is_terminal else 160).print(table)
+        if note := each.note + " The report has the other rows." * (len(each.rows) > _MOST_ROWS):
+            out.print(note)
+
+
+def draw(folder: Path) -> None:
+    from roadfuse.experiments.report.pages import draw_report
+
+    out.print(printable(f"Report: {draw_report(folder)}"))

@@ -1,0 +1,127 @@
+"""A scenario from the data alone: the corridor's extent and links, and a diagram fitted to the loops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from roadfuse.experiments.field.inputs import Observed
+from roadfuse.experiments.road import Road
+from roadfuse.experiments.scenario import Scenario
+from roadfuse.experiments.settings import merge, validate
+from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.log import ReadLog
+from roadfuse.sensors.recorded.loops import Series
+from roadfuse.sensors.recorded.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANES, lanes_of
+
+MOST_LENGTH_M = 500_000.0
+INTERVAL_S = 30.0
+LINK_M = 200.0
+WAVE_M_S = 5.5
+_SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
+# What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
+FIELD_DEFAULTS: dict[str, Any] = {
+    "noise.upstream": 0.35,
+    "noise.unknown_ramps": 0.03,
+    "noise.correlation_per_min": 0.97,
+    "drift.density_sd": 0.15,
+    "drift.capacity_sd": 0.15,
+    "drift.drops_per_link_h": 0.3,
+    "drift.drops_at_end_h": 6.0,
+    "drift.free_speed_sd": 0.12,
+    "probes.noise": 0.08,
+    "probes.noise_floor": 3.0,
+    "loops.noise": 0.2,
+    "loops.noise_floor": 5.0,
+}
+
+
+def derive_scenario(
+    observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], log: ReadLog
+) -> Scenario:
+    low, high = extent_m[0] - LINK_M / 2, extent_m[1] + LINK_M / 2
+    if high - low > MOST_LENGTH_M:
+        raise InputError(
+            f"The positions span {(high - low) / 1000:,.0f} km, and the limit is {MOST_LENGTH_M / 1000:.0f}. "
+            "Check their unit and that both files use one axis, or choose a stretch with --postmiles."
+        )
+    links = max(int((high - low) / LINK_M), 2)
+    length_m, rising = float(np.ceil(max((high - low) / links, LINK_M))), observed.direction > 0
+    origin_m = float(np.floor(low) if rising else np.ceil(high))
+    centres = origin_m + observed.direction * length_m * (np.arange(links) + 0.5)
+    diagram = _diagram(observed, centres, log)
+    flows = [np.nanmean(s.readings["flow"]) for s in observed.loops if "flow" in s.readings]
+    demand = float(np.median(flows)) if flows else 0.65 * diagram["lanes"][0] * diagram["capacity_veh_h_lane"][0]
+    start = {"time_s": np.zeros(1)}
+    table = {"length_m": np.full(links, length_m), **diagram, "on_ramp_lanes": np.zeros(links)}
+    interval_s = changes.get("time.interval_s", INTERVAL_S)
+    longest_step_s = length_m / (_SPEED_ROOM * diagram["free_speed_m_s"].max())
+    usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
+    keys = FIELD_DEFAULTS | {
+        "name": "Estimate from recorded data",
+        "corridor.origin_m": origin_m,
+        "corridor.direction": "increasing" if rising else "decreasing",
+        "time.interval_s": interval_s,
+        "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
+    }
+    settings = validate(merge({}, keys | changes), "the derived scenario")
+    return Scenario(settings, Road(table, start | {"link_0": np.array([round(demand)], float)}, start))
+
+
+def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Array]:
+    """Loops are too rough to give each link a diagram of its own, so the corridor has one, and the filter lets each
+    link's capacity and free speed drift from it.
+    """
+    loops, speeds = observed.loops, observed.fixes.speed_m_s
+    free = [_free_speed(series.speed_m_s()) for series in loops] or [_free_speed(speeds[:: 1 + len(speeds) // 10**6])]
+    free_speed = _median(free, FREE_SPEED_M_S)
+    lanes = round(_median([lanes_of(series) for series in loops], LANES))
+    fits = np.array([_fit(series, free_speed) for series in loops]).reshape(-1, 3)
+    peak = _median(fits[:, 0], 0)
+    capacity = _median(fits[:, 1], max(lanes * LANE_VEH_H, 1.1 * peak))
+    wave = _median(fits[:, 2], WAVE_M_S)
+    basis = (
+        "fitted to the loops"
+        if np.isfinite(fits[:, 1]).any()
+        else "capacity and wave speed are defaults, as no loop shows a queue"
+    )
+    log.note(
+        f"Derived {len(centres_m)} links of {lanes} lanes: free speed {free_speed:.1f} m/s, capacity {capacity:,.0f} veh/h, "
+        f"wave speed {wave:.1f} m/s ({basis}). Edit the scenario in the results folder and pass it back to change them."
+    )
+    values = {
+        "lanes": lanes,
+        "free_speed_m_s": free_speed,
+        "wave_speed_m_s": wave,
+        "capacity_veh_h_lane": capacity / lanes,
+    }
+    return {name: np.full(len(centres_m), round(value, 1), float) for name, value in values.items()}
+
+
+def _median(values: Sequence[float] | Array, otherwise: float) -> float:
+    known = np.asarray(values, float)[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else otherwise
+
+
+def _free_speed(speeds: Array) -> float:
+    """The middle of the fast readings. NaN if there are none that a free road would give."""
+    speeds = speeds[(speeds > 15) & (speeds < 45)]
+    return float(np.median(speeds[speeds > 0.75 * np.quantile(speeds, 0.85)])) if len(speeds) >= 3 else np.nan
+
+
+def _fit(series: Series, free_speed: float) -> tuple[float, float, float]:
+    """The peak flow over five minutes, then capacity and wave speed if the station was ever in a queue."""
+    flow, speed = series.readings.get("flow", np.full(1, np.nan)), series.speed_m_s()
+    if (known := np.isfinite(flow) & np.isfinite(speed) & (speed > 0)).sum() < 3:
+        return _median(flow, np.nan), np.nan, np.nan
+    _, period = np.unique(np.ceil(series.end_s[known] / 300), return_inverse=True)
+    flow, density = (
+        np.bincount(period, each) / np.bincount(period) for each in (flow[known], flow[known] / speed[known])
+    )
+    peak, queued = float(np.quantile(flow, 0.98)), flow < 0.6 * free_speed * density
+    if queued.sum() < 3:
+        return peak, np.nan, np.nan
+    capacity = 1.05 * peak
+    beyond = np.maximum(density[queued] - capacity / free_speed, 1e-9)
+    return peak, capacity, float(np.clip(np.median((capacity - flow[queued]) / beyond), 4, 8))

@@ -1,0 +1,110 @@
+"""`report.html`: one file that needs no network, drawn from a folder's stored results alone."""
+
+import shlex
+from dataclasses import dataclass, field
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from roadfuse.experiments import files, folders
+from roadfuse.experiments.report import run_charts, run_maps, study_charts, tables
+from roadfuse.experiments.report.drawing import STYLE, Clock, Drawn, save
+from roadfuse.experiments.report.tables import Summary, Table
+from roadfuse.experiments.stored import open_parquet, worst_sensors
+from roadfuse.fusion.traffic.model import DENSITY, SPEED
+
+_MOST_ROWS = 2000  # of one table on the page
+
+
+@dataclass
+class Section:
+    title: str
+    figures: list[Drawn] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+
+
+def draw_report(folder: Path) -> Path:
+    summary = files.read_json(folder / folders.SUMMARY)
+    with matplotlib.rc_context(STYLE):
+        sections = (_study if summary["kind"] in ("sweep", "reproduce") else _run)(folder, summary)
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
+    html = page.render(
+        name=summary["settings"]["name"],
+        kind=summary["kind"],
+        notes=[*summary.get("notes", []), *summary.get("events", [])],
+        sections=sections,
+        command=_command(summary),
+        settings=_settings(summary["settings"]),
+        most_rows=_MOST_ROWS,
+    )
+    files.write_text(folder / "report.html", html)
+    return folder / "report.html"
+
+
+def _drawn(folder: Path, name: str, figure: Figure | None, caption: str) -> list[Drawn]:
+    return [save(figure, folder, name, caption)] if figure else []
+
+
+def _run(folder: Path, summary: Summary) -> list[Section]:
+    simulated, clock = summary["kind"] == "simulation", Clock(summary.get("dated", False), summary.get("timezone"))
+    run = run_maps.read_run(folder, clock, simulated, summary.get("forecast_from_s"))
+    thinned = f" A random {run.share:.2%} of the reports is drawn." * (run.share < 1)
+    ahead = " Right of the dashed line is the forecast." * bool(run.forecast_s)
+    first = _drawn(
+        folder, "overview", run_maps.overview(run), "The estimate, and the gate's verdicts." + thinned + ahead
+    )
+    files.write_bytes(folder / "picture.png", (folder / "figures" / "overview.png").read_bytes())
+    maps = _drawn(folder, "density", run_maps.quantity_maps(run, DENSITY), "Density over time and road." + ahead)
+    maps += _drawn(folder, "speed", run_maps.quantity_maps(run, SPEED), "Speed over time and road." + ahead)
+    reports = Section("Reports", _drawn(folder, "reports", run_maps.report_maps(run), "What was reported." + thinned))
+    health = Section("The filter", _drawn(folder, "history", run_charts.history(run, folder), "At each update."))
+    if simulated:
+        reports.tables.append(tables.confusion(summary))
+        figure = run_charts.calibration(run, summary["gates"]["probes"])
+        health.figures += _drawn(folder, "calibration", figure, "Calibration of the intervals and of the probes' gate.")
+    else:
+        caption = "The time to drive the whole corridor through the estimated speeds."
+        maps += _drawn(folder, "travel_time", run_charts.travel_time(run, folder), caption)
+    health.tables.append(tables.phases(summary))
+    sensors = Section("Sensors", _drawn(folder, "sensors", run_charts.sensor_trust(run, folder), "Trust at the end."))
+    for kind, title in (("loop", "Loops"), ("probe", "Devices")):
+        if (worst := worst_sensors(folder / "sensors.parquet", kind, 200))[1]:
+            sensors.tables.append(tables.sensors(title, *worst))
+    return [Section("Result", first, tables.headline(summary)), Section("Traffic", maps), reports, health, sensors]
+
+
+def _study(folder: Path, summary: Summary) -> list[Section]:
+    rows = open_parquet(folder / "results.parquet").read().to_pylist()
+    good, figures = [row for row in rows if row["error"] is None], []
+    if summary["kind"] == "reproduce":
+        figures = _drawn(
+            folder, "paper", run_maps.paper_figure(folder), "The simulated morning, as the paper draws it."
+        )
+    elif summary["swept"] and good:
+        caption = "Each score against each swept setting. Bars are 95% confidence intervals over seeds."
+        figures = _drawn(folder, "scores", study_charts.scores_against(good, summary["swept"]), caption)
+    caption = "Probe reports rejected as the threshold moves. Each marker is the threshold that the runs used."
+    figures += _drawn(folder, "roc", study_charts.roc_curves(good), caption)
+    shown = tables.headline(summary)
+    if failed := [(row["run"], row["group"], row["error"]) for row in rows if row["error"]]:
+        shown.append(Table("Failed runs", ("Run", "Settings", "Error"), failed))
+    return [Section("Figures", figures), Section("Tables", tables=shown)]
+
+
+def _command(summary: Summary) -> str:
+    """A simulation repeats from its stored scenario alone. The others need their command line."""
+    if summary["kind"] == "simulation":
+        return f"roadfuse run {next(iter(summary['scenario_files']))} --out again"
+    return shlex.join(["roadfuse", *summary["command"]])
+
+
+def _settings(settings: dict[str, Any]) -> list[tuple[str, Any]]:
+    flat = []
+    for name, value in settings.items():
+        flat += [(f"{name}.{key}", item) for key, item in value.items()] if isinstance(value, dict) else [(name, value)]
+    return [(name, value) for name, value in flat if value is not None and value != []]

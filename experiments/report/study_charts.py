@@ -1,0 +1,97 @@
+"""The figures of a sweep: scores against settings, and ROC curves."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from roadfuse.experiments.report.drawing import COLOURS, grid
+from roadfuse.experiments.studies.statistics import Row, mean_and_margin
+
+_SCORES = {
+    "mape_pct": "Density MAPE (%)",
+    "label_error_pct": "Label error (%)",
+    "coverage_90": "Coverage of 90% intervals",
+}
+_MOST_LINES = 14
+_MARKERS = "osD^vP"
+
+
+def scores_against(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
+    """A row of panels for each key, with a line for each choice of the others if they are few."""
+    figure, axes = grid(len(swept), len(_SCORES), 3.0 * len(swept), 12)
+    for at, key in enumerate(swept):
+        others = [other for other in swept if other != key]
+        lines = defaultdict(list)
+        for row in rows:
+            lines[", ".join(f"{other.rpartition('.')[2]} {row[other]}" for other in others)].append(row)
+        if len(lines) > _MOST_LINES:
+            lines = defaultdict(list, {"mean over the other settings": list(rows)})
+        panels = axes[at * len(_SCORES) : (at + 1) * len(_SCORES)]
+        for panel, (score, label) in zip(panels, _SCORES.items(), strict=True):
+            _lines(panel, lines, key, score)
+            panel.set(xlabel=key, ylabel=label)
+        if others:
+            panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=7)
+    return figure
+
+
+def _lines(axes: Axes, lines: dict[str, list[Row]], key: str, score: str) -> None:
+    values: list[Any] = list(dict.fromkeys(row[key] for line in lines.values() for row in line))
+    numeric = all(type(value) in (int, float) for value in values)
+    values = sorted(values) if numeric else values
+    for i, (label, line) in enumerate(lines.items()):
+        points = []
+        for value in values:
+            cases = defaultdict(list)
+            for row in line:
+                if row[key] == value and row[score] is not None:
+                    cases[row["world_seed"], row["seed"]].append(row[score])
+            points.append(mean_and_margin({seeds: float(np.mean(each)) for seeds, each in cases.items()}))
+        mean, margin = np.array(points, float).T
+        x = values if numeric else np.arange(len(values)) + 0.5 * (i - (len(lines) - 1) / 2) / len(lines)
+        look = {
+            "color": COLOURS[i % len(COLOURS)],
+            "marker": _MARKERS[i % len(_MARKERS)],
+            "markersize": 4,
+            "capsize": 2,
+        }
+        axes.errorbar(x, mean, np.nan_to_num(margin), linestyle="-" if numeric else "", label=label[:60], **look)  # type: ignore[arg-type]
+    if numeric and values[0] > 0 and values[-1] / values[0] >= 16:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    if not numeric or len(values) <= 8:
+        labels = [str(value)[:24] for value in values]
+        axes.set_xticks(values if numeric else range(len(values)), labels, rotation=30 * (len("".join(labels)) > 36))
+
+
+def roc_curves(rows: Sequence[Row]) -> Figure | None:
+    """Each group's mean curve, with a dot at the threshold that it ran with."""
+    groups = defaultdict(list)
+    for row in rows:
+        if row.get("roc_false"):
+            groups[row["group"]].append(row)
+    if not groups:
+        return None
+    figure, axes = grid(1, 2, 4)
+    for i, (name, runs) in enumerate(itertools.islice(groups.items(), 2 * _MOST_LINES)):
+        curve = [100 * np.mean([run[rate] for run in runs], axis=0) for rate in ("roc_false", "roc_true")]
+        tp, fp, tn, fn = (sum(run[count] for run in runs) for count in ("tp", "fp", "tn", "fn"))
+        colour, dashes, marker = (
+            COLOURS[i % len(COLOURS)],
+            ("-", "--", ":", "-.")[i // len(COLOURS)],
+            _MARKERS[i % len(_MARKERS)],
+        )
+        for panel in axes:
+            panel.plot(*curve, color=colour, linestyle=dashes, linewidth=1)
+            dot = [100 * fp / (fp + tn)], [100 * tp / (tp + fn)]
+            panel.plot(*dot, color=colour, linestyle=dashes, marker=marker, markersize=5, label=name[:60])
+    for panel, title, right in zip(axes, ("ROC curves", "The same, enlarged"), (100, 12), strict=True):
+        panel.set(title=title, xlabel="Healthy reports rejected (%)", ylabel="Faulty reports rejected (%)")
+        panel.set(xlim=(-right / 50, right), ylim=(0, 101))
+    axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=7)
+    return figure

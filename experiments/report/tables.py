@@ -1,0 +1,145 @@
+"""The tables that the page and the terminal both show, as text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from roadfuse.experiments.studies import paper
+
+Summary = dict[str, Any]
+_SCORES = {
+    "mape_pct": ("Density MAPE", "{:.2f}%"),
+    "clean_mape_pct": ("  floor: fed only the healthy reports", "{:.2f}%"),
+    "label_error_pct": ("Probe reports labelled wrongly", "{:.2f}%"),
+    "oracle_label_error_pct": ("  floor: an oracle that judges each alone", "{:.2f}%"),
+    "coverage_90": ("90% intervals that hold the truth", "{:.1%}"),
+    "speed_error_m_s": ("Mean speed error", "{:.2f} m/s"),
+    "reports": ("Reports", "{:,}"),
+    "rejected_pct": ("  rejected", "{:.1f}%"),
+    "travel_time_s_median": ("Median travel time", "{:.0f} s"),
+    "travel_time_s_max": ("Longest travel time", "{:.0f} s"),
+    "filter_seconds": ("Time in the filter", "{:.2f} s"),
+}
+_COLUMNS = {"tp": "TP", "fp": "FP", "tn": "TN", "fn": "FN", "label_error_pct": "Label error %", "mape_pct": "MAPE %"}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    note: str = ""
+
+
+def headline(summary: Summary) -> list[Table]:
+    if summary["kind"] == "reproduce":
+        return _paper(summary)
+    return _sweep(summary) if summary["kind"] == "sweep" else _run(summary)
+
+
+def _run(summary: Summary) -> list[Table]:
+    rows = [
+        (label, form.format(summary[key])) for key, (label, form) in _SCORES.items() if summary.get(key) is not None
+    ]
+    tables = [Table("Scores", ("Score", "Value"), rows)]
+    if held := summary.get("holdout"):
+        rows = [
+            (
+                f"{each['kind']} {each['quantity']}",
+                each["sensors"],
+                each["reports"],
+                f"{each['mean_absolute_error']:.2f}",
+            )
+            for each in held
+        ]
+        tables.append(Table("Held out from the filter", ("Reading", "Sensors", "Reports", "Mean absolute error"), rows))
+    return tables
+
+
+def confusion(summary: Summary) -> Table:
+    rows = [
+        ("Faulty", f"{summary['tp']:,} (TP)", f"{summary['fn']:,} (FN)"),
+        ("Healthy", f"{summary['fp']:,} (FP)", f"{summary['tn']:,} (TN)"),
+    ]
+    return Table("Probe reports", ("", "Rejected", "Accepted"), rows)
+
+
+def _with_margin(mean: float | None, margin: float | None, form: str = ".2f") -> str:
+    return "" if mean is None else f"{mean:{form}}" + ("" if margin is None else f" ± {margin:{form.lstrip('+')}}")
+
+
+def _sweep(summary: Summary) -> list[Table]:
+    groups, scores = summary["groups"], {"mape_pct": ".2f", "label_error_pct": ".2f", "coverage_90": ".3f"}
+    header = ("MAPE %", "Label error %", "Coverage 90")
+    rows = [
+        (g["group"], g["runs"], *(_with_margin(g[s], g[f"{s}_ci95"], form) for s, form in scores.items()))
+        for g in groups
+    ]
+    tables = [Table("Scores", ("Settings", "Runs", *header), rows, "Means, with 95% confidence intervals over seeds.")]
+    changes = [
+        (
+            g["group"],
+            g["baseline"],
+            *(_with_margin(g[f"{s}_change"], g[f"{s}_change_ci95"], f"+{f}") for s, f in scores.items()),
+        )
+        for g in groups
+        if g["baseline"]
+    ]
+    note = "Differences between runs on the same day with the same seed, with 95% confidence intervals."
+    return tables + [Table("Paired differences", ("Settings", "Minus", *header), changes, note)] * bool(changes)
+
+
+def _paper(summary: Summary) -> list[Table]:
+    groups, tables = {group["group"]: group for group in summary["groups"]}, []
+
+    def form(name: str) -> str:
+        return ".2f" if name.endswith("pct") else ".1f"
+
+    def ours(group: str, name: str) -> str:
+        return _with_margin(groups.get(group, {}).get(name), groups.get(group, {}).get(f"{name}_sd"), form(name))
+
+    for test, published in paper.PUBLISHED.items():
+        rows = []
+        for alpha, theirs in zip(paper.ALPHAS, published, strict=True):
+            rows.append((f"{alpha:g}", *(ours(paper.group_name(test, alpha), name) for name in paper.COLUMNS)))
+            cells = zip(paper.COLUMNS, theirs, strict=True)
+            rows.append(("  the paper's", *(_with_margin(mean, sd, form(name)) for name, (mean, sd) in cells)))
+        tables.append(Table(test, ("Alpha", *_COLUMNS.values()), rows))
+    rows = [(name, *(ours(name, column) for column in paper.COLUMNS)) for name in paper.FLOORS]
+    rows.insert(1, ("  the paper's", "", "", "", "", "", f"{paper.PUBLISHED_CLEAN_MAPE_PCT}"))
+    rows.append(
+        ("oracle", "", "", "", "", _with_margin(groups.get("none", {}).get("oracle_label_error_pct"), None), "")
+    )
+    note = (
+        "Mean ± standard deviation over five filter seeds on the same data. A positive is a rejected report. The "
+        "paper's figures (Wright and Horowitz) come from another day and from settings that it does not give."
+    )
+    return [*tables, Table("Floors and baselines", ("Run", *_COLUMNS.values()), rows, note)]
+
+
+def sensors(title: str, rows: Sequence[dict[str, Any]], total: int, suspects: int) -> Table:
+    cells = [
+        (
+            r["sensor"][:200],
+            r["quantity"],
+            f"{r['reports']:,}",
+            f"{r['rejected']:,}",
+            _with_margin(r["trust"], None),
+            r["likeliest_fault"],
+        )
+        for r in rows
+    ]
+    note = f"{suspects:,} of {total:,} are suspect." + " These are the most rejected; sensors.parquet has all." * (
+        total > len(rows)
+    )
+    return Table(title, ("Sensor", "Quantity", "Reports", "Rejected", "Trust", "Likeliest fault"), cells, note)
+
+
+def phases(summary: Summary) -> Table:
+    rows = [(name, f"{seconds:.2f}") for name, seconds in summary["phase_seconds"].items()]
+    rows.append(("checkpoints", f"{summary['checkpoint_seconds']:.2f}"))
+    note = (
+        f"Engine {summary['engine']}, {summary['shards']} shard(s), {summary['bytes_moved'] / 1e6:,.1f} MB moved "
+        f"between shards, {summary['recoveries']} recoveries."
+    )
+    return Table("Time by phase", ("Phase", "Seconds"), rows, note)

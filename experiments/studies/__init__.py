@@ -1,0 +1,1 @@
+"""Many runs at once: grids, their scheduling, their summaries, and the study of the paper."""

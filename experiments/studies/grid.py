@@ -1,0 +1,88 @@
+"""A grid of settings, from flags or TOML, as a list of runs."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from roadfuse.experiments import assembly
+from roadfuse.experiments.job import simulation_job
+from roadfuse.experiments.scenario import Scenario, read_toml
+from roadfuse.experiments.settings import FORMAT_VERSION, parse_value
+from roadfuse.fusion.errors import InputError
+
+Grid = dict[str, list[Any]]
+SEEDS = ("world.seed", "filter.seed")
+_LONGEST_RANGE = 10**6
+
+
+@dataclass(frozen=True)
+class Run:
+    """Runs with the same `group` differ only in their seeds. Those with the same `day` share truth and reports."""
+
+    number: int
+    changes: dict[str, Any]
+    group: str
+    day: str
+    memory_bytes: int
+    particles: int
+
+
+def plan(base: Scenario, runs: list[tuple[str, dict[str, Any]]]) -> list[Run]:
+    """Check each run's settings, given its group and its changes."""
+    planned = []
+    for number, (group, changes) in enumerate(runs):
+        job = simulation_job(base.changed(changes))
+        day = assembly.day_key(job.scenario)
+        planned.append(Run(number, changes, group, day, job.setup.bytes_needed, job.setup.particles))
+    return planned
+
+
+def expand(grid: Grid, most_runs: int) -> list[tuple[str, dict[str, Any]]]:
+    if (count := math.prod(map(len, grid.values()))) > most_runs:
+        raise InputError(
+            f"The grid has {count:,} runs, over the limit of {most_runs:,}. Shrink it, or raise --max-runs."
+        )
+    for key, values in grid.items():
+        if not values or len(set(map(repr, values))) < len(values):
+            raise InputError(f"The grid gives {key} no value, or one of them twice. List each value once.")
+    keys = sorted(grid, key=lambda key: key in SEEDS)
+    named = [key for key in keys if key not in SEEDS and len(grid[key]) > 1]
+    runs = [dict(zip(keys, values, strict=True)) for values in itertools.product(*(grid[key] for key in keys))]
+    return [(", ".join(f"{key} = {run[key]}" for key in named) or "all runs", run) for run in runs]
+
+
+def parse_values(text: str) -> list[Any]:
+    """Values between commas. `3..5` stands for 3, 4 and 5."""
+    if isinstance(whole := parse_value(f"[{text}]"), list):
+        return whole
+    values: list[Any] = []
+    for part in map(str.strip, text.split(",")):
+        if span := re.fullmatch(r"(\d+)(?:\.\.|-)(\d+)", part):
+            if not 0 <= int(span[2]) - int(span[1]) < _LONGEST_RANGE:
+                raise InputError(f"The range {part} is backwards or too long. Give one such as 0..4.")
+            values += range(int(span[1]), int(span[2]) + 1)
+        else:
+            values.append(parse_value(part))
+    return values
+
+
+def read_grid(path: Path) -> Grid:
+    """Each key of the file is a scenario key, with a list of its values."""
+    raw = read_toml(path)
+    if (version := raw.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{path}: format_version {version} is from a later roadfuse. Upgrade to read it.")
+    return _flattened(raw, "")
+
+
+def _flattened(raw: Mapping[str, Any], prefix: str) -> Grid:
+    grid = {}
+    for key, value in raw.items():
+        if isinstance(value, dict):
+            grid |= _flattened(value, f"{prefix}{key}.")
+        else:
+            grid[prefix + key] = value if isinstance(value, list) else [value]
+    return grid

@@ -1,0 +1,135 @@
+"""Probe files as fixes on the corridor's axis, in order of device and time, with their speeds checked."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded import tracks
+from roadfuse.sensors.recorded.columns import Layout, unit_names
+from roadfuse.sensors.recorded.geometry import CentreLine
+from roadfuse.sensors.recorded.log import ReadLog
+from roadfuse.sensors.recorded.rows import Hints, Rows, joined, open_recorded, read_rows, unify
+from roadfuse.sensors.recorded.screening import require_rows, screen_places, screen_times
+from roadfuse.sensors.recorded.stations import PLACE_ROLES
+from roadfuse.sensors.recorded.times import Clock
+
+_ROLES = ("device", "time", "date", *PLACE_ROLES, "speed")
+_LEAST_TRACKS = 3
+_FASTEST_M_S = 70.0
+
+
+@dataclass
+class Fixes:
+    names: pa.Array
+    device: Array  # indexes `names`
+    time_s: Array
+    position_m: Array
+    speed_m_s: Array
+
+    def __len__(self) -> int:
+        return len(self.device)
+
+    def keep(self, rows: Array) -> None:
+        """In place and a column at a time, to spare memory."""
+        if rows.dtype != bool or not rows.all():
+            for name in ("device", "time_s", "position_m", "speed_m_s"):
+                setattr(self, name, getattr(self, name)[rows])
+
+    def sort(self) -> None:
+        order, bounds = tracks.group_rows(self.device, len(self.names))
+        self.keep(order)
+        self.keep(tracks.sort_tracks(bounds, self.time_s, self.position_m, self.speed_m_s))
+
+
+def read_fixes(
+    paths: Sequence[Path],
+    given: Mapping[str, str],
+    line_for: Callable[[Rows], CentreLine | None],
+    hints: Hints,
+    log: ReadLog,
+) -> tuple[Fixes, dict[Path, Clock]]:
+    """`line_for` gives the centre line for a file's coordinates, or None to use its positions as they are."""
+    layout, clocks, parts = Layout(_ROLES, "--probe-columns", given), {}, []
+    for path in paths:
+        rows = read_rows(open_recorded(path, layout, hints, log), layout, hints, log)
+        parts.append(_fixes(rows, line_for, hints, log))
+        clocks[path] = rows.clock
+    if len(parts) == 1:
+        return parts[0], clocks
+    names, device = unify([part.names for part in parts], [part.device for part in parts])
+    fixes = Fixes(
+        names, device, *(joined([vars(p).pop(n) for p in parts]) for n in ("time_s", "position_m", "speed_m_s"))
+    )
+    fixes.sort()
+    return fixes, clocks
+
+
+def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hints, log: ReadLog) -> Fixes:
+    rows.require("time", "the time")
+    rows.require("speed", "the speed")
+    screen_places(rows, log)
+    screen_times(rows, "device", hints, log)
+    if "device" in rows:
+        rows.skip(np.asarray(pc.equal(rows.names["device"], ""))[rows["device"]], "the device is missing", log)
+    require_rows(rows, log)
+    if line := line_for(rows) if "x" in rows and "y" in rows else None:
+        rows.values["position", None] = line.locate(rows.values.pop(("x", None)), rows.values.pop(("y", None)))
+        if (off := np.isnan(rows["position"])).all():
+            raise InputError(
+                f"{rows.path}: no fix is within {line.reach_m:g} m of the road. Check the coordinates and their order, or raise --reach."
+            )
+        if off.any():
+            log.note(
+                f"{rows.path}: left out {off.sum():,} fixes that are off the road, by over {line.reach_m:g} m or past its ends."
+            )
+            rows.keep(~off)
+    else:
+        rows.require("position", "a position, or a latitude and longitude")
+    if "device" not in rows:
+        log.note(
+            f"{rows.path}: no column names the device, so each fix counts as one. Name it with {rows.layout.advice('device', 'COLUMN')}."
+        )
+        places = (pa.array(rows[role].round(1)).cast(pa.string()) for role in ("time", "position"))
+        rows.names["device"], rows.values["device", None] = unify(
+            [pc.binary_join_element_wise(*places, "@")], [np.arange(len(rows))]
+        )
+    fixes = Fixes(
+        rows.names["device"], *(rows.values.pop((role, None)) for role in ("device", "time", "position", "speed"))
+    )
+    rows.values.clear()
+    fixes.sort()
+    _check_speed_unit(fixes, rows, log)
+    return fixes
+
+
+def _check_speed_unit(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
+    """Some devices may lie, so the stated unit stands unless most of them agree on another."""
+    column = rows.columns["speed"][0]
+    ratios = tracks.speed_ratios(fixes.device, fixes.time_s, fixes.position_m, fixes.speed_m_s, len(fixes.names))
+    ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
+    typical = float(np.median(ratios)) if len(ratios) else np.nan
+    agreed = (
+        len(ratios) >= (_LEAST_TRACKS if abs(np.log(typical)) < 0.4 else 1)
+        and np.mean(np.abs(ratios / typical - 1) < 0.2) > 0.5
+    )
+    size = (column.unit or 1) / typical
+    unit = next((name for name, each in unit_names("speed").items() if abs(size / each - 1) < 0.07), None)
+    if column.unit is None:
+        if not (agreed and unit):
+            raise rows.unknown_unit("speed")
+        log.note(f"{rows.path}: read {column.name!r} as {unit}, which is what the positions show.")
+        fixes.speed_m_s *= unit_names("speed")[unit]
+    elif agreed and not column.forced and not 0.75 < typical < 1.33 and np.mean(np.abs(ratios - 1) < 0.15) < 0.25:
+        raise InputError(
+            f"{rows.path}, column {column.name!r}: read in its stated unit, it is {typical:.2f} times the speed that the "
+            f"positions show. If the positions are right, add {rows.layout.advice('speed', column.name, unit or f'{size:.4g}')}; "
+            f"if the speeds are, check the unit of position, or insist with {rows.layout.advice('speed', column.name, f'{column.unit:.6g}')}."
+        )
+    elif not len(ratios) and not column.forced and np.mean(fixes.speed_m_s > _FASTEST_M_S) > 0.5:
+        raise rows.unknown_unit("speed")

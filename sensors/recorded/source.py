@@ -1,0 +1,49 @@
+"""Recorded reports, handed out an update at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.reports import Reports
+from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.sensors.recorded.tracks import group_rows
+from roadfuse.sensors.source import Emission
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """One group's reports on the corridor. Those that are means over a window have a `start_s`."""
+
+    names: pa.Array
+    sensor: Array
+    time_s: Array
+    distance_m: Array
+    value: Array
+    start_s: Array | None = None
+
+
+def update_of(time_s: Array, start_s: float, interval_s: float) -> Array:
+    """An update takes the reports after its start, up to and with its end."""
+    return np.maximum(np.ceil((time_s - start_s) / interval_s - 1e-9) - 1, 0).astype(np.int32)
+
+
+class RecordedSource:
+    def __init__(
+        self, groups: dict[str, Recorded], corridor: Corridor, start_s: float, interval_s: float, updates: int
+    ) -> None:
+        self._groups, self._corridor = groups, corridor
+        self._index = {
+            name: group_rows(update_of(each.time_s, start_s, interval_s), updates) for name, each in groups.items()
+        }
+
+    def emit(self, update: int) -> Emission:
+        reports = {}
+        for name, each in self._groups.items():
+            order, bounds = self._index[name]
+            if len(rows := order[bounds[update] : bounds[update + 1]]):
+                distance_m, start_s = each.distance_m[rows], np.nan if each.start_s is None else each.start_s[rows]
+                sensors, links = each.names.take(each.sensor[rows]), self._corridor.link_at(distance_m)
+                reports[name] = Reports(sensors, links, each.value[rows], each.time_s[rows], start_s, distance_m)
+        return Emission(reports)
