@@ -15,7 +15,10 @@ from roadfuse.sensors.source import Source, read_ahead
 
 
 class _Actor:
-    """Runs on two threads: one for its work, and one to answer pings meanwhile."""
+    @classmethod
+    def start(cls, options: dict[str, Any]) -> Any:
+        """With two threads: one for its work, and one to answer pings meanwhile."""
+        return ray.remote(cls).options(max_concurrency=2, **options).remote()
 
     def ping(self) -> None:
         pass
@@ -25,7 +28,6 @@ class _Actor:
         return pack(getattr(self, method)(*arguments))
 
 
-@ray.remote(max_concurrency=2)
 class ShardActor(_Actor):
     def begin(self, tiles: range, setup: Setup, sample: Batch, limit_s: float) -> None:
         warm_up(setup, sample)
@@ -40,7 +42,7 @@ class RayShards:
         self.actors, self.tiles, self.limit_s = actors, tiles, limit_s
 
     def call(self, method: str, own: Sequence[Any] | None, *shared: Any) -> list[Any]:
-        common = pack(shared)
+        common: Any = pack(shared)
         if len(self.actors) > 1 and len(common[0]) > 2**20:
             common = ray.put(common)  # one copy for each node, rather than for each shard
         firsts = [() if own is None else (pack([own[i]]),) for i in range(len(self.actors))]
@@ -48,7 +50,6 @@ class RayShards:
         return [unpack(packet) for packet in ray.get(refs, timeout=self.limit_s)]
 
 
-@ray.remote(max_concurrency=2)
 class CoordinatorActor(_Actor):
     def meet(self, *actors: Any) -> Packet:
         """Handles go outside packets, where Ray can count them. Returns no arguments, for `call` to wait on."""
@@ -69,7 +70,6 @@ class CoordinatorActor(_Actor):
         self._coordinator.recall(memory)
 
 
-@ray.remote(max_concurrency=2)
 class SensorActor(_Actor):
     def begin(self, source: Source) -> None:
         self._source = source

@@ -67,8 +67,8 @@ class RayEngine:
         self, setup: Setup, places: Sequence[tuple[nodes.Node, bool]], sample: Batch, timeout_s: float
     ) -> None:
         self._setup, self.shards, self._watch = setup, len(places), Watch(max(timeout_s, _START_S))
-        self._shards = [ShardActor.options(**nodes.pinned(node.id, int(free))).remote() for node, free in places]
-        self._coordinator = CoordinatorActor.options(**nodes.pinned(nodes.own_node(), 0)).remote()
+        self._shards = [ShardActor.start(nodes.pinned(node.id, int(free))) for node, free in places]
+        self._coordinator = CoordinatorActor.start(nodes.pinned(nodes.own_node(), 0))
         self._watch.actors = {f"shard {i} on {places[i][0].address}": actor for i, actor in enumerate(self._shards)}
         self._watch.actors["the coordinator"] = self._coordinator
         self._tiles, common = setup.split(self.shards), (setup, sample, BUSY_FACTOR * timeout_s)
@@ -88,7 +88,8 @@ class RayEngine:
     def snapshot(self) -> tuple[dict[str, Array], Iterator[Piece]]:
         memory = self._watch.get(_call(self._coordinator, "memory"))
         ranges = export_ranges(self._setup, self._tiles)
-        return memory, ((t.start, *self._watch.get(_call(self._shards[s], "export", t))) for s, t in ranges)
+        exports = ((tiles, self._watch.get(_call(self._shards[shard], "export", tiles))) for shard, tiles in ranges)
+        return memory, ((tiles.start, state, log_weights) for tiles, (state, log_weights) in exports)
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
         self._watch.get(_call(self._coordinator, "recall", memory))
@@ -104,7 +105,7 @@ class RaySensors:
 
     def __init__(self, sources: Sequence[Source], timeout_s: float) -> None:
         self._watch, self._timeout_s = Watch(max(timeout_s, _START_S)), timeout_s
-        self._actors = [SensorActor.options(**nodes.pinned(nodes.own_node(), 0)).remote() for _ in sources]
+        self._actors = [SensorActor.start(nodes.pinned(nodes.own_node(), 0)) for _ in sources]
         self._watch.actors = {f"sensor actor {i}": actor for i, actor in enumerate(self._actors)}
         self._pending = [(-1, _call(a, "begin", source)) for a, source in zip(self._actors, sources, strict=True)]
 

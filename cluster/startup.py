@@ -6,18 +6,19 @@ import os
 import secrets
 import socket
 from collections.abc import Iterator
+from typing import Any
 from unittest import mock
 
 import psutil
 import ray
 from ray._private import node, ray_constants
-from ray._raylet import AuthenticationTokenLoader
+from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
 
 from roadfuse.fusion.errors import InputError
 
 _CONNECT_S = 10.0
 _LEAST_STORE_BYTES = 256 * 2**20
-_QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
+_QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 
 @contextlib.contextmanager

@@ -79,7 +79,7 @@ def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = F
         case "soft":
             return Soft(faults)
         case "trust":
-            return Trust(faults, memory_s=keys.memory_s, quorum=1 if isinstance(keys, LoopKeys) else 2)
+            return Trust(faults, memory_s=keys.memory_s, fixed=isinstance(keys, LoopKeys))
     return AcceptAll()
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from roadfuse.experiments.road import Road
 
 _LINKS = 128
-_NECKS = {34: 1790.0, 74: 1840.0, 114: 1830.0}  # capacity in veh/h a lane, just past a busy on-ramp
+_NECKS = {34: 1710.0, 74: 1770.0, 114: 1820.0}  # capacity in veh/h a lane, just past a busy on-ramp
 _BUSY_RAMP_VEH_H, _RAMP_VEH_H, _UPSTREAM_VEH_H = 1250, 520, 6500
 
 

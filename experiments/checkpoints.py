@@ -62,7 +62,7 @@ def require_same(place: Path, stored: Mapping[str, Any], wanted: Mapping[str, An
 
 def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Sections as dotted keys. A key that a later release adds is absent from older files, and is not compared."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in nested.items():
         flat |= _flat(value, f"{name}.") if isinstance(value, Mapping) and not prefix else {prefix + name: value}
     return flat

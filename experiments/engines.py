@@ -77,7 +77,8 @@ def check_fits(setup: Setup, placement: Placement) -> None:
     if setup.bytes_needed > (free := free_memory_bytes()):
         raise InputError(
             f"{setup.particles:,} particles need {setup.bytes_needed / 2**30:,.1f} GiB of memory, and "
-            f"{free / 2**30:,.1f} GiB is free. Lower --particles to {int(0.8 * free / setup.bytes_needed * setup.particles):,}, "
+            f"{free / 2**30:,.1f} GiB is free. "
+            f"Lower --particles to {int(0.8 * free / setup.bytes_needed * setup.particles):,}, "
             "or give a cluster's --address."
         )
     if min(placement.shards or 1, setup.tiles) > _MOST_LOCAL_SHARDS_A_CORE * usable_cores():

@@ -64,7 +64,9 @@ class Journal:
         self._gap_s = max(_LEAST_GAP_S, _GAP_FACTOR * (self._saved_at - began))
 
     def rewind(self, engine: Engine, tell: Tell) -> tuple[int, float]:
-        """Put a new engine at the last sound checkpoint, or leave it at the start. Returns the updates and seconds done."""
+        """Put a new engine at the last sound checkpoint, or leave it at the start. Returns the updates and seconds
+        done.
+        """
         header: dict[str, Any] = {"done": 0, "seconds": 0.0, "parts": []}
         for path in self._checkpoints():
             try:

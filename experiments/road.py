@@ -100,7 +100,9 @@ def _read_profiles(path: Path, links: int, first_link: int, highest: float, fix:
 
 
 def _read(path: Path, pattern: str, required: tuple[str, ...]) -> tuple[Columns, Array]:
-    """The columns whose names match, and each row's line. Other columns are the user's own, unless they look misspelt."""
+    """The columns whose names match, and each row's line. Other columns are the user's own, unless they look
+    misspelt.
+    """
 
     def name_of(cell: str) -> str:
         return plain(cell).replace(" ", "_")

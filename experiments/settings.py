@@ -218,7 +218,7 @@ def _explain(problem: Any) -> str:
 
 def all_keys(section: type[BaseModel], prefix: str = "") -> dict[str, Any]:
     """Each dotted key's pydantic field."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, field in section.model_fields.items():
         kinds = [field.annotation] if prefix else [field.annotation, *get_args(field.annotation)]
         inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]

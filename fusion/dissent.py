@@ -5,6 +5,7 @@ import numpy as np
 from roadfuse.fusion.arrays import Array
 
 NEAR = 2  # sites this close count as one place
+ALONE = 1
 _WINDOW_S = 150.0
 _UNPROVEN_VOTE = 0.4
 _MOST_REPORTS = 20_000
@@ -14,6 +15,18 @@ def nearby(sites: Array, amounts: Array) -> Array:
     """For each report, the sum of `amounts` over the reports near its site."""
     by_site = np.bincount(sites, amounts)
     return np.convolve(by_site, np.ones(2 * NEAR + 1))[NEAR:][sites]
+
+
+def shared_error(sites: Array, values: Array, expected: Array) -> Array:
+    """Whether two sites next to each report's are off from the ensemble in the same way, and at least half as far."""
+    error = np.log(np.maximum(values, 1e-9) / np.maximum(expected, 1e-9))
+    places, place = np.unique(sites, return_inverse=True)
+    if len(places) < 3:
+        return np.zeros(len(sites), bool)
+    around = np.pad(np.bincount(place, error) / np.bincount(place), 2, constant_values=np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        alike = [around[place + 2 + step] / error > 0.5 for step in (-2, -1, 1, 2)]
+    return (values > 0) & ((alike[0] & alike[1]) | (alike[1] & alike[2]) | (alike[2] & alike[3]))
 
 
 class Dissent:
@@ -44,9 +57,7 @@ class Dissent:
             near = np.flatnonzero((np.abs(held["site"] - site) <= NEAR) & (held["high"] == high))
             near = near[np.argsort(-held["vote"][near], kind="stable")]
             votes = held["vote"][near[np.unique(held["key"][near], return_index=True)[1]]]
-            crowd = votes[votes < 1].sum()
-            if (votes == 1).sum() + (
-                min(crowd, self.quorum / 2) if held["opposed"][near].any() else crowd
-            ) >= self.quorum:
+            proven, crowd = (votes == 1).sum(), votes[votes < 1].sum()
+            if proven >= self.quorum if held["opposed"][near].any() else proven + crowd >= ALONE:
                 found[int(site)] = np.median(held["value"][near][held["site"][near] == site])
         return np.array(list(found), np.int64), np.array(list(found.values()), np.float64)

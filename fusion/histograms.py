@@ -39,8 +39,8 @@ def accumulate(
     mass, bins = np.empty((weights.shape[1], TILE), np.uint32), np.empty(TILE, np.uint32)
     flat = counts.reshape(-1)
     for tile in range(tiles):
-        for block in range(len(mass)):
-            store(mass, block, to_integer(multiply_add(load(weights, tile * len(mass) + block), _UNIT, 0.5)))
+        for each in range(len(mass)):
+            store(mass, each, to_integer(multiply_add(load(weights, tile * len(mass) + each), _UNIT, 0.5)))
         for i in range(count):
             low, high, block = bounds[0, i], bounds[1, i], np.uint64(blocks[i])
             if not low < high:

@@ -17,7 +17,7 @@ GLITCH = 0.01  # the chance that a healthy sensor sends one bad report
 FLUKE = 0.05  # and that a faulty one sends a good one
 _MOST_EVIDENCE = 4.0  # in nats, from one report
 _CORROBORATED_EVIDENCE = 1.0  # against a trusted device whose track bears it out: the ensemble may be what is wrong
-_INDEPENDENT_S = 15.0  # reports closer than this share their errors, and count in proportion
+_FIRST_REPORT_S = 60.0  # a first report counts as one after this gap
 _LONGEST_HOP_S = 150.0  # a track with longer gaps says little about the speed at its ends
 
 
@@ -80,7 +80,14 @@ def _check_track(record: Array, value: float, position: float, gap_s: float) -> 
 
 @kernel
 def follow(
-    records: Array, order: Array, owner: Array, columns: Array, densities: Array, base_rate: float, memory_s: float
+    records: Array,
+    order: Array,
+    owner: Array,
+    columns: Array,
+    densities: Array,
+    base_rate: float,
+    memory_s: float,
+    independent_s: float,
 ) -> Array:
     """Run `records` through the reports in `order`, as a two-state hidden Markov chain for each sensor.
 
@@ -91,10 +98,10 @@ def follow(
     for at, r in enumerate(order):
         record, time_s, position, value = records[owner[at]], columns[0, r], columns[1, r], columns[2, r]
         gap_s = time_s - record[TIME]
-        chance, weight, against, cause, agrees = base_rate, 1.0, 0.0, -1, False
+        chance, weight, against, cause, agrees = base_rate, min(_FIRST_REPORT_S / independent_s, 1.0), 0.0, -1, False
         if gap_s >= 0:
             chance += (1 / (1 + np.exp(-record[ODDS])) - base_rate) * np.exp(-gap_s / memory_s)
-            weight = min(gap_s / _INDEPENDENT_S, 1.0)
+            weight = min(gap_s / independent_s, 1.0)
             against, cause, agrees = _check_track(record, value, position, gap_s)
             record[REPEATS] = record[REPEATS] + 1 if value == record[VALUE] and value != 0 else 0
         odds, evidence = np.log(chance / (1 - chance)), against

@@ -33,6 +33,7 @@ class _VectorModel(models.PrimitiveModel):
 
 _SINGLE, _DOUBLE, _BITS = _Vector(types.float32), _Vector(types.float64), _Vector(types.uint32)
 _I32 = ir.IntType(32)
+_intrinsic: Any = intrinsic  # its stubs do not know that callers leave out the first argument
 
 
 def _shape(element: Any) -> Any:
@@ -176,13 +177,13 @@ load, store = _memory_access(TILE)
 load_part, store_part = _memory_access(TILE // PARTS)
 
 
-@intrinsic
+@_intrinsic
 def filled(typing: Any, value: Any) -> Any:
     """A float32 vector with `value` in every lane."""
     return _SINGLE(value), lambda context, builder, sig, args: _broadcast(context, builder, args[0], value, _SINGLE)
 
 
-@intrinsic
+@_intrinsic
 def lane_numbers(typing: Any) -> Any:
     """The uint32 vector 0, 1, ..., TILE - 1."""
     return _BITS(), lambda context, builder, sig, args: ir.Constant(_shape(_I32), list(range(TILE)))

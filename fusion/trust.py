@@ -7,11 +7,12 @@ from scipy.special import expit
 
 from roadfuse.fusion import ledger
 from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.dissent import Dissent, nearby
+from roadfuse.fusion.dissent import Dissent, nearby, shared_error
 from roadfuse.fusion.gates import FaultMixture, FaultRate
 from roadfuse.fusion.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.reports import Reports
 
+_INDEPENDENT_S = {False: 15.0, True: 300.0}  # a sensor's reports closer than this count in proportion; by `fixed`
 _PROVEN = -3.0  # log-odds of being faulty
 _SENSOR_VOTES = 2.0  # reports' worth of weight, in one update, for one sensor
 _UNPROVEN_VOTES = 3.0  # for all unproven sensors near one place
@@ -21,8 +22,9 @@ _PROVEN_VOTES = 30.0  # for all proven ones
 class Trust:
     """The statistic is the report's fault probability; above a half rejects, as does a distrusted sensor.
 
-    Records fade to the learned fault rate over `memory_s`, and at most `capacity` are kept. `quorum` proven sensors
-    that agree against the ensemble have it reseeded.
+    Records fade to the learned fault rate over `memory_s`, and at most `capacity` are kept. Two proven sensors
+    that agree against the ensemble have it reseeded. `fixed` sensors stand still, so a model's error stays with
+    them: their evidence counts more slowly, one of them is a quorum, and none is blamed for what its neighbours share.
     """
 
     def __init__(
@@ -31,10 +33,11 @@ class Trust:
         fault_rate: float = 0.1,
         memory_s: float = 3600.0,
         capacity: int = 2_000_000,
-        quorum: float = 2.0,
+        fixed: bool = False,
     ) -> None:
         self.mixture, self.rate, self.memory_s = FaultMixture(faults), FaultRate(fault_rate), memory_s
-        self.ledger, self.dissent = ledger.Ledger(len(faults), capacity), Dissent(quorum)
+        self.ledger, self.dissent = ledger.Ledger(len(faults), capacity), Dissent(1 if fixed else 2)
+        self.fixed = fixed
 
     def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
         return [predicted, *self.mixture.density_terms(model, values, predicted)]
@@ -57,8 +60,11 @@ class Trust:
     def review(self, means: Array, reports: Reports) -> Verdict:
         """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""
         expected, p0, faults = means[0], means[1], self.mixture.shares[:, None] * means[2:]
+        p1, fit = self.mixture.density(means[2:]), p0
+        if self.fixed:
+            p0 = np.where(shared_error(reports.site, reports.value, expected), np.maximum(p0, 3 * p1), p0)
         before, after, cause, contradicted = self._follow(self._records, reports, np.vstack([p0, faults]))
-        rate, p1 = _report_rate(before), self.mixture.density(means[2:])
+        rate = _report_rate(before)
         faulty, now_s = rate * p1 / (rate * p1 + (1 - rate) * p0), reports.time_s.max()
         self.rate.learn(expit(self._records[:, ledger.ODDS]))
         self.ledger.enter(self._sensors, self._records, now_s - 3 * self.memory_s)
@@ -67,7 +73,7 @@ class Trust:
         credible = (before < 0) & (contradicted == 0) & (reports.value != 0)
         self.dissent.note(
             now_s,
-            credible & (p0 < p1 / 10),
+            credible & (fit < p1 / 10),
             credible & (before < _PROVEN),
             key=self._keys,
             time_s=reports.time_s,
@@ -90,9 +96,16 @@ class Trust:
         self.dissent.held = {name: memory[f"dissent/{name}"] for name in Dissent.FIELDS}
 
     def _follow(self, records: Array, reports: Reports, densities: Array) -> Array:
-        columns = np.stack([reports.time_s, reports.position_m, reports.value])
+        columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value])
         return ledger.follow(
-            records, self._order, self._owner, columns, densities, self.rate.value, float(self.memory_s)
+            records,
+            self._order,
+            self._owner,
+            columns,
+            densities,
+            self.rate.value,
+            float(self.memory_s),
+            _INDEPENDENT_S[self.fixed],
         )
 
     def _votes(self, odds: Array, sites: Array) -> Array:

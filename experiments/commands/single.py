@@ -57,8 +57,9 @@ def import_(
     path, road = scenario.save(out, overwrite=overwrite), scenario.corridor
     for message in log.messages():
         terminal.tell(message)
-    size = f"{road.links} links, {road.edges_m[-1] / 1000:.1f} km, {len(road.entries) - 1} on-ramps, {len(road.exits)} off-ramps"
-    terminal.out.print(terminal.printable(f"Wrote {path}: {size}."))
+    size = f"{road.links} links, {road.edges_m[-1] / 1000:.1f} km"
+    ramps = f"{len(road.entries) - 1} on-ramps, {len(road.exits)} off-ramps"
+    terminal.out.print(terminal.printable(f"Wrote {path}: {size}, {ramps}."))
 
 
 def report(

@@ -19,6 +19,8 @@ MOST_LENGTH_M = 500_000.0
 INTERVAL_S = 30.0
 LINK_M = 200.0
 WAVE_M_S = 5.5
+CAP = 1.05
+WLO = 4.0
 _SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
 # What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
 FIELD_DEFAULTS: dict[str, Any] = {
@@ -40,7 +42,10 @@ FIELD_DEFAULTS: dict[str, Any] = {
 def derive_scenario(
     observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], log: ReadLog
 ) -> Scenario:
-    low, high = extent_m[0] - LINK_M / 2, extent_m[1] + LINK_M / 2
+    # The last link lies past the data: its capacity stands for whatever is downstream.
+    low, high = (
+        end + LINK_M * (0.7 * observed.direction + side) for end, side in zip(extent_m, (-0.8, 0.8), strict=True)
+    )
     if high - low > MOST_LENGTH_M:
         raise InputError(
             f"The positions span {(high - low) / 1000:,.0f} km, and the limit is {MOST_LENGTH_M / 1000:.0f}. "
@@ -70,33 +75,36 @@ def derive_scenario(
 
 
 def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Array]:
-    """Loops are too rough to give each link a diagram of its own, so the corridor has one, and the filter lets each
-    link's capacity and free speed drift from it.
+    """Each link takes its lanes from the nearest station, and its capacity and free speed from those on either side.
+
+    A station that is never in a queue shows only that its capacity is above its peak flow.
     """
-    loops, speeds = observed.loops, observed.fixes.speed_m_s
-    free = [_free_speed(series.speed_m_s()) for series in loops] or [_free_speed(speeds[:: 1 + len(speeds) // 10**6])]
-    free_speed = _median(free, FREE_SPEED_M_S)
-    lanes = round(_median([lanes_of(series) for series in loops], LANES))
-    fits = np.array([_fit(series, free_speed) for series in loops]).reshape(-1, 3)
-    peak = _median(fits[:, 0], 0)
-    capacity = _median(fits[:, 1], max(lanes * LANE_VEH_H, 1.1 * peak))
-    wave = _median(fits[:, 2], WAVE_M_S)
-    basis = (
-        "fitted to the loops"
-        if np.isfinite(fits[:, 1]).any()
-        else "capacity and wave speed are defaults, as no loop shows a queue"
-    )
-    log.note(
-        f"Derived {len(centres_m)} links of {lanes} lanes: free speed {free_speed:.1f} m/s, capacity {capacity:,.0f} veh/h, "
-        f"wave speed {wave:.1f} m/s ({basis}). Edit the scenario in the results folder and pass it back to change them."
-    )
-    values = {
-        "lanes": lanes,
-        "free_speed_m_s": free_speed,
-        "wave_speed_m_s": wave,
-        "capacity_veh_h_lane": capacity / lanes,
+    loops, speeds = sorted(observed.loops, key=lambda series: series.station.position_m), observed.fixes.speed_m_s
+    places = np.array([series.station.position_m for series in loops])
+
+    def along(values: Array, otherwise: float) -> Array:
+        known = np.isfinite(values)
+        return np.interp(centres_m, places[known], values[known]) if known.any() else np.full(len(centres_m), otherwise)
+
+    free = np.array([_free_speed(series.speed_m_s()) for series in loops])
+    usual_speed = _median(free, _median([_free_speed(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
+    peak, capacity, wave = np.array([_fit(series, usual_speed) for series in loops]).reshape(-1, 3).T
+    lanes = np.array([lanes_of(series) for series in loops])
+    basis = "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop shows a queue"
+    lane_veh_h = _median(capacity / lanes, LANE_VEH_H)
+    capacity = np.fmax(np.where(np.isnan(capacity), lanes * lane_veh_h, capacity), CAP * peak)
+    diagram = {
+        "lanes": along(lanes, LANES).round(),
+        "free_speed_m_s": ((along(free, usual_speed) + usual_speed) / 2).round(1),
+        "wave_speed_m_s": np.full(len(centres_m), round(_median(wave, WAVE_M_S), 1)),
     }
-    return {name: np.full(len(centres_m), round(value, 1), float) for name, value in values.items()}
+    diagram["capacity_veh_h_lane"] = (along(capacity, LANES * LANE_VEH_H) / diagram["lanes"]).round()
+    log.note(
+        f"Derived {len(centres_m)} links with a free speed of about {usual_speed:.1f} m/s. Capacity, about "
+        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {diagram['wave_speed_m_s'][0]} m/s, are {basis}. "
+        "To change them, edit the scenario in the results folder and pass it back."
+    )
+    return diagram
 
 
 def _median(values: Sequence[float] | Array, otherwise: float) -> float:
@@ -122,6 +130,6 @@ def _fit(series: Series, free_speed: float) -> tuple[float, float, float]:
     peak, queued = float(np.quantile(flow, 0.98)), flow < 0.6 * free_speed * density
     if queued.sum() < 3:
         return peak, np.nan, np.nan
-    capacity = 1.05 * peak
+    capacity = CAP * peak
     beyond = np.maximum(density[queued] - capacity / free_speed, 1e-9)
-    return peak, capacity, float(np.clip(np.median((capacity - flow[queued]) / beyond), 4, 8))
+    return peak, capacity, float(np.clip(np.median((capacity - flow[queued]) / beyond), WLO, 8))

@@ -57,7 +57,7 @@ class Observed:
 def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
     if not inputs.loops and not inputs.probes:
         raise InputError("There is nothing to estimate from. Give --loops FILE, --probes FILE or both.")
-    hints, loops, clocks = inputs.hints, [], {}
+    hints, loops, clocks = inputs.hints, list[Series](), dict[Path, Clock]()
     listed = read_stations(inputs.stations, inputs.columns.get("station", {}), hints, log)
     if inputs.loops:
         loops, clocks = read_loops(inputs.loops, inputs.columns.get("loop", {}), listed, inputs.select, hints, log)
@@ -85,7 +85,8 @@ class _Axis:
             self.drawn.follow(*self.marks.T)
             if len(self.marks) < 2 and np.isfinite(marks[:, 2]).any():
                 log.note(
-                    "The stations have no coordinates, so their positions are taken as measured from the centre line's start."
+                    "The stations have no coordinates, so their positions are taken as measured from the centre "
+                    "line's start."
                 )
         self._line = self.drawn
 
@@ -95,11 +96,11 @@ class _Axis:
             self.log.note(f"{path}: the road lies along the x axis, so x is taken as the position.")
             self._line = line
         if not self._line and len(self.marks) >= 2:
-            self._line = geometry.through_stations(*self.marks.T, reach_m or _REACH_OF_STATIONS_M)
-            self._line.follow(*self.marks.T)
+            self._line = geometry.through_stations(self.marks, reach_m or _REACH_OF_STATIONS_M)
         if not self._line:
             raise InputError(
-                f"{path}: its coordinates need a road. Add --centre-line FILE.geojson, or --stations FILE with coordinates."
+                f"{path}: its coordinates need a road. "
+                "Add --centre-line FILE.geojson, or --stations FILE with coordinates."
             )
         return self._line
 
@@ -181,13 +182,15 @@ def _direction(inputs: Inputs, loops: list[Series], fixes: Fixes, axis: _Axis, l
         sign = axis.drawn.runs
     if not (sign := sign or direction.from_loops(loops)):
         log.note(
-            "The data do not show the direction of travel, so positions are taken to rise along it. If they fall, add --direction decreasing."
+            "The data do not show the direction of travel, so positions are taken to rise along it. "
+            "If they fall, add --direction decreasing."
         )
         sign = 1
     if (against := headings == -sign).any():
         if against.sum() > 0.95 * np.count_nonzero(headings) > 10:
             raise InputError(
-                f"{inputs.probes[0]}: its devices drive the other way. Correct --direction, or corridor.direction in the scenario."
+                f"{inputs.probes[0]}: its devices drive the other way. "
+                "Correct --direction, or corridor.direction in the scenario."
             )
         log.note(f"Left out {against.sum():,} fixes of devices that drive the other way.")
         fixes.keep(~against)

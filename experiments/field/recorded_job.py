@@ -61,7 +61,8 @@ def recorded_job(
     )
     if (updates + ahead) * scenario.corridor.links > MOST_ROWS:
         raise InputError(
-            f"{updates + ahead:,} updates of {scenario.corridor.links:,} links are over the limit of {MOST_ROWS:,} rows. "
+            f"{updates + ahead:,} updates of {scenario.corridor.links:,} links are over the limit of {MOST_ROWS:,} "
+            "rows. "
             "Raise --interval, or choose a part with --since and --until."
         )
     if not (groups := _on_corridor(fed, scenario, log)):
@@ -77,7 +78,12 @@ def recorded_job(
     setup = assembly.make_setup(
         scenario, sensors, start_s, interval_s, True, _midnight_s(start_s, zone) if dated else 0
     )
-    about = {"dated": dated, "timezone": zone if dated else None, "notes": log.messages(), "broken_lines": log.broken}
+    about: dict[str, Any] = {
+        "dated": dated,
+        "timezone": zone if dated else None,
+        "notes": log.messages(),
+        "broken_lines": log.broken,
+    }
     about |= {
         "broken_line_count": log.broken_count,
         "forecast_from_s": start_s + updates * interval_s if ahead else None,
@@ -109,7 +115,8 @@ def _on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[s
     ]
     if not on.all() or len(loops) < len(observed.loops):
         log.note(
-            f"Left out {(~on).sum():,} fixes and {len(observed.loops) - len(loops)} stations beyond the corridor's ends."
+            f"Left out {(~on).sum():,} fixes and {len(observed.loops) - len(loops)} stations beyond the corridor's "
+            "ends."
         )
     fixes.keep(on)
     if len(fixes):

@@ -90,10 +90,10 @@ def sensor_trust(run: RunData, folder: Path) -> Figure | None:
         if run.truth:
             faulty = column(sensors, "faulty_reports") > 0
             parts = [trust[chosen & ~faulty], trust[chosen & faulty]]
-            panel.hist(parts, 20, (0, 1), color=[drawing.BLUE, drawing.ORANGE], label=["healthy", "faulty"])
+            panel.hist(parts, 20, range=(0, 1), color=[drawing.BLUE, drawing.ORANGE], label=["healthy", "faulty"])
             panel.legend(loc="upper center")
         else:
-            panel.hist(trust[chosen], 20, (0, 1), color=drawing.BLUE)
+            panel.hist(trust[chosen], 20, range=(0, 1), color=drawing.BLUE)
         panel.set(title=title, xlabel="Trust after the last report (probability)", ylabel="Count")
     return figure
 

@@ -43,7 +43,7 @@ def _run(summary: Summary) -> list[Table]:
     ]
     tables = [Table("Scores", ("Score", "Value"), rows)]
     if held := summary.get("holdout"):
-        rows = [
+        errors = [
             (
                 f"{each['kind']} {each['quantity']}",
                 each["sensors"],
@@ -52,7 +52,9 @@ def _run(summary: Summary) -> list[Table]:
             )
             for each in held
         ]
-        tables.append(Table("Held out from the filter", ("Reading", "Sensors", "Reports", "Mean absolute error"), rows))
+        tables.append(
+            Table("Held out from the filter", ("Reading", "Sensors", "Reports", "Mean absolute error"), errors)
+        )
     return tables
 
 

@@ -79,7 +79,7 @@ def read_grid(path: Path) -> Grid:
 
 
 def _flattened(raw: Mapping[str, Any], prefix: str) -> Grid:
-    grid = {}
+    grid: Grid = {}
     for key, value in raw.items():
         if isinstance(value, dict):
             grid |= _flattened(value, f"{prefix}{key}.")

@@ -9,6 +9,9 @@ from roadfuse.fusion.streams import Noise, Stream
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, SPEED, InputNoise, TrafficModel
 
+RB = True
+WIDTH, JAMSD, LIMIT = 3, 1.0, False
+END_KEEP, END_KICK = 1.0, 0.15
 _RESEEDED_SHARE = 0.25
 _CLEARING_S = 1200.0  # the mean life of an incident that no report keeps alive
 _LEAST_CAPACITY = 0.03
@@ -38,7 +41,7 @@ class AdaptiveModel(TrafficModel):
     ) -> None:
         super().__init__(corridor, noise, step_s, start_s, varied=True)
         self.drift, self.filled, self._upstream_sd = drift, filled, noise.upstream
-        self.marginal_quantity = SPEED if drift.free_speed_sd else None
+        self.marginal_quantity = SPEED if drift.free_speed_sd and RB else None
         self.variance_rows = slice(len(self.row_sites), len(self.row_sites) + self.sites * bool(drift.free_speed_sd))
         if drift.free_speed_sd:
             self.row_sites = np.concatenate([self.row_sites, np.arange(self.sites)])
@@ -71,7 +74,13 @@ class AdaptiveModel(TrafficModel):
         capacity = state[:, self.capacity_rows]
         if drift.capacity_sd or drift.drops_per_link_h or drift.drops_at_end_h:
             keep, kick = _autoregression(seconds, drift.capacity_memory_s, drift.capacity_sd)
-            capacity[:] = np.exp(keep * np.log(capacity) + kick * _smooth(noise.normal(links + 2, step, Stream.DRIFT)))
+            keeps = _by_link(np.append(np.full(links - 1, keep), END_KEEP if drift.drops_at_end_h else keep))
+            kicks = _by_link(
+                np.append(np.full(links - 1, kick), END_KICK * np.sqrt(seconds / 60) if drift.drops_at_end_h else kick)
+            )
+            capacity[:] = np.exp(
+                keeps * np.log(capacity) + kicks * _smooth(noise.normal(links + 2, step, Stream.DRIFT))
+            )
             rates = np.append(np.full(links - 1, drift.drops_per_link_h), drift.drops_at_end_h)
             chance, draw = _by_link(rates * seconds / 3600), noise.uniform(links, step, Stream.JUMP)
             dropped = draw < chance
@@ -83,12 +92,26 @@ class AdaptiveModel(TrafficModel):
             capacity[held] = np.where(cleared, 1, np.clip(capacity[held] * shift, _LEAST_CAPACITY, 1))
         if drift.density_sd:
             sd = float(drift.density_sd * np.sqrt(seconds / 60))
-            state[:, :links] *= np.exp(sd * _smooth(noise.normal(links + 2, step, Stream.DENSITY)) - sd**2 / 2)
-            np.minimum(state[:, :links], self._jam, out=state[:, :links])
+            vehicles = state[:, :links]
+            queued = vehicles > self._critical
+            z = (
+                _smooth(noise.normal(links + 2, step, Stream.DENSITY))
+                if WIDTH == 3
+                else noise.normal(links, step, Stream.DENSITY)
+                if WIDTH == 1
+                else 0.69 * _smooth(_smooth(noise.normal(links + 4, step, Stream.DENSITY)))
+            )
+            sds = np.where(queued, np.float32(sd * JAMSD), np.float32(sd))
+            most = np.where(queued, self._jam, self._critical) if LIMIT else self._jam
+            np.minimum(vehicles * np.exp(sds * z - sds**2 / 2), most, out=vehicles)
         if drift.free_speed_sd:
             keep, kick = _autoregression(seconds, drift.free_speed_memory_s, drift.free_speed_sd)
             state[:, self.free_speed_rows] = 1 + keep * (state[:, self.free_speed_rows] - 1)
             state[:, self.variance_rows] = keep**2 * state[:, self.variance_rows] + kick**2
+            if not RB:
+                f = state[:, self.free_speed_rows]
+                f += kick * _smooth(_smooth(noise.normal(links + 4, step, 77))) * 0.69
+                np.clip(f, 0.4, self._fastest, out=f)
 
     def condition(self, state: Array, step: int, precision: Array, pull: Array) -> Array:
         """The Kalman update of each free-flowing link's speed factor g, from reports y = vf g + noise."""

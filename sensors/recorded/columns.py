@@ -16,17 +16,35 @@ UNITS: dict[str, dict[str, float]] = {
     "time": _TIME,
     "start": _TIME,
     "end": _TIME,
-    "position": {"m|metres|meters": 1.0, "km|kilometres|kilometers": 1000.0, "mi|mile|miles": MILE_M, "ft|feet": 0.3048},
-    "speed": {"m s|mps|ms|m per s": 1.0, "km h|kmh|kph|kmph|km hr": 1 / 3.6, "mph|mi h": 0.44704, "knots|kn|kt": 1852 / 3600, "ft s|fps": 0.3048},
-    "flow": {"veh h|vph|veh hr|vehh|veh per hour|per hour|vehicles per hour": 1.0, "count|veh|vehicles": COUNT, "veh min": 60.0, "veh 5 min": 12.0, "veh s": 3600.0},
+    "position": {
+        "m|metres|meters": 1.0,
+        "km|kilometres|kilometers": 1000.0,
+        "mi|mile|miles": MILE_M,
+        "ft|feet": 0.3048,
+    },
+    "speed": {
+        "m s|mps|ms|m per s": 1.0,
+        "km h|kmh|kph|kmph|km hr": 1 / 3.6,
+        "mph|mi h": 0.44704,
+        "knots|kn|kt": 1852 / 3600,
+        "ft s|fps": 0.3048,
+    },
+    "flow": {
+        "veh h|vph|veh hr|vehh|veh per hour|per hour|vehicles per hour": 1.0,
+        "count|veh|vehicles": COUNT,
+        "veh min": 60.0,
+        "veh 5 min": 12.0,
+        "veh s": 3600.0,
+    },
     "density": {"veh km|vpk|vpkm": 1.0, "veh mi|veh mile|vpm": 1000 / MILE_M, "veh m": 1000.0},
     "occupancy": {"share|fraction|frac": 1.0, "pct|percent": 0.01},
-}  # fmt: skip
+}
 _MEAN = "(?:(?:avg|average|mean|total|gps|gnss|vehicle) )?"
 _NAMES = {
     "device": r"(?:device|veh|vehicle|probe|trip|car|trace|track|journey|phone|unit|user)(?: ?id| no| name)?|id|sensor",
     "station": r"(?:station|detector|loop|sensor|site|vds|det|(?:fk )?pems)(?: ?id| no)?|id",
-    "time": r"(?:(?:unix|epoch|utc|local|gps|timestep|sample) ?)?(?:time ?stamp|date ?time|time|t|ts)(?: utc| local)?|unix|epoch",
+    "time": r"(?:(?:unix|epoch|utc|local|gps|timestep|sample) ?)?(?:time ?stamp|date ?time|time|t|ts)(?: utc| local)?"
+    r"|unix|epoch",
     "date": r"date|day",
     "start": r"(?:(?:t|time|interval|period) )?(?:start|begin|from)(?: ?time)?",
     "end": r"(?:(?:t|time|interval|period) )?(?:end|stop|to)(?: ?time)?",
@@ -145,13 +163,16 @@ def _mapped(table: Table, layout: Layout, role: str, found: list[Column]) -> lis
             columns.append(Column(at, cell, unit or own, int(match[1]) if "*" in name else None, forced))
     if name and not columns:
         raise InputError(
-            f"{table.path}: there is no column {name!r}. Correct {layout.flag}; the header has {', '.join(table.header)}."
+            f"{table.path}: there is no column {name!r}. "
+            f"Correct {layout.flag}; the header has {', '.join(table.header)}."
         )
     return columns
 
 
 def resolve(table: Table, layout: Layout) -> dict[str, list[Column]]:
-    """Each role's column, or its columns by lane. A name of roadfuse's own wins; any other tie is the user's to settle."""
+    """Each role's column, or its columns by lane. A name of roadfuse's own wins; any other tie is the user's to
+    settle.
+    """
     if unknown := layout.given.keys() - set(layout.roles):
         raise InputError(f"{layout.flag}: {min(unknown)!r} is not a role. Use: {', '.join(layout.roles)}.")
     found: dict[str, list[Column]] = defaultdict(list)

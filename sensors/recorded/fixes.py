@@ -82,18 +82,21 @@ def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hin
         rows.values["position", None] = line.locate(rows.values.pop(("x", None)), rows.values.pop(("y", None)))
         if (off := np.isnan(rows["position"])).all():
             raise InputError(
-                f"{rows.path}: no fix is within {line.reach_m:g} m of the road. Check the coordinates and their order, or raise --reach."
+                f"{rows.path}: no fix is within {line.reach_m:g} m of the road. "
+                "Check the coordinates and their order, or raise --reach."
             )
         if off.any():
             log.note(
-                f"{rows.path}: left out {off.sum():,} fixes that are off the road, by over {line.reach_m:g} m or past its ends."
+                f"{rows.path}: left out {off.sum():,} fixes that are off the road, by over {line.reach_m:g} m or "
+                "past its ends."
             )
             rows.keep(~off)
     else:
         rows.require("position", "a position, or a latitude and longitude")
     if "device" not in rows:
         log.note(
-            f"{rows.path}: no column names the device, so each fix counts as one. Name it with {rows.layout.advice('device', 'COLUMN')}."
+            f"{rows.path}: no column names the device, so each fix counts as one. "
+            f"Name it with {rows.layout.advice('device', 'COLUMN')}."
         )
         places = (pa.array(rows[role].round(1)).cast(pa.string()) for role in ("time", "position"))
         rows.names["device"], rows.values["device", None] = unify(
@@ -127,9 +130,12 @@ def _check_speed_unit(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
         fixes.speed_m_s *= unit_names("speed")[unit]
     elif agreed and not column.forced and not 0.75 < typical < 1.33 and np.mean(np.abs(ratios - 1) < 0.15) < 0.25:
         raise InputError(
-            f"{rows.path}, column {column.name!r}: read in its stated unit, it is {typical:.2f} times the speed that the "
-            f"positions show. If the positions are right, add {rows.layout.advice('speed', column.name, unit or f'{size:.4g}')}; "
-            f"if the speeds are, check the unit of position, or insist with {rows.layout.advice('speed', column.name, f'{column.unit:.6g}')}."
+            f"{rows.path}, column {column.name!r}: read in its stated unit, it is {typical:.2f} times the speed that "
+            "the "
+            "positions show. "
+            f"If the positions are right, add {rows.layout.advice('speed', column.name, unit or f'{size:.4g}')}; "
+            "if the speeds are, check the unit of position, or insist with "
+            f"{rows.layout.advice('speed', column.name, f'{column.unit:.6g}')}."
         )
     elif not len(ratios) and not column.forced and np.mean(fixes.speed_m_s > _FASTEST_M_S) > 0.5:
         raise rows.unknown_unit("speed")

@@ -72,11 +72,13 @@ class CentreLine:
         return self._sign * along + np.interp(along, self._marks, self._shifts)
 
 
-def through_stations(x: Array, y: Array, position_m: Array, reach_m: float) -> CentreLine:
-    """In the order of their positions or, without those, along the direction in which they spread most."""
-    points = np.column_stack([x, y])
-    order = position_m if np.isfinite(position_m).all() else points[:, np.ptp(points, axis=0).argmax()]
-    return CentreLine(points[np.argsort(order, kind="stable")], reach_m, _BEYOND_STATIONS_M)
+def through_stations(marks: Array, reach_m: float) -> CentreLine:
+    """`marks` are x, y and position. Without positions, their order is along the axis on which they spread most."""
+    points = marks[:, :2]
+    order = marks[:, 2] if np.isfinite(marks).all() else points[:, np.ptp(points, axis=0).argmax()]
+    line = CentreLine(points[np.argsort(order, kind="stable")], reach_m, _BEYOND_STATIONS_M)
+    line.follow(*marks.T)
+    return line
 
 
 def along_x(x: Array, y: Array, reach_m: float) -> CentreLine | None:
@@ -90,7 +92,7 @@ def along_x(x: Array, y: Array, reach_m: float) -> CentreLine | None:
         return None
     ends = np.array([[x[known].min(), middle], [x[known].max(), middle]])
     line = CentreLine(ends, reach_m, _BEYOND_STATIONS_M)
-    line.follow(*ends.T, ends[:, 0])
+    line.follow(ends[:, 0], ends[:, 1], ends[:, 0])
     return line
 
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -98,7 +99,8 @@ def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
     if "position" not in rows and not ("x" in rows and "y" in rows):
         if not has_table:
             raise InputError(
-                f"{rows.path}: no column gives a position. Add --stations FILE, or {rows.layout.advice('position', 'COLUMN', 'UNIT')}."
+                f"{rows.path}: no column gives a position. "
+                f"Add --stations FILE, or {rows.layout.advice('position', 'COLUMN', 'UNIT')}."
             )
         rows.require("station", "the station")
     if "station" not in rows:
@@ -118,7 +120,8 @@ def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
         if "time" in rows:
             name = rows.columns["time"][0].name
             log.note(
-                f"{rows.path}: took {name!r} as the start of each {period:g} s. If it is the end, add {rows.layout.advice('end', name)}."
+                f"{rows.path}: took {name!r} as the start of each {period:g} s. "
+                f"If it is the end, add {rows.layout.advice('end', name)}."
             )
     length = rows["end"] - rows["start"]
     rows.skip((length < 0) | (length > _LONGEST_WINDOW_S), "its interval runs backwards or is over an hour long", log)
@@ -194,7 +197,7 @@ def _station_of_detector(name: str, stations: dict[str, Station]) -> str:
     """SUMO has a detector for each lane. Those at one place are a station, named by what their names share."""
     place = repr(stations[name])
     together = [other for other, station in stations.items() if repr(station) == place]
-    shared = os.path.commonprefix(together).rstrip("_-. ")
+    shared = os.path.commonprefix(together).rstrip("_-. ")  # noqa: RUF071 (these are names, not paths)
     shared = shared if shared and repr(stations.get(shared, stations[name])) == place else min(together)
     stations[shared] = stations[name]
     return shared
@@ -209,7 +212,7 @@ def _series(name: str, station: Station, pieces: list[tuple[str, dict[str, Array
     for role, values in readings.items():
         least = values.copy()
         for lane, piece in (each for each in pieces if role in each[1]):
-            at = windows.searchsorted(piece["end"] + 1j * piece["start"]), lanes.index(lane)
+            at: Any = windows.searchsorted(piece["end"] + 1j * piece["start"]), lanes.index(lane)
             np.fmax.at(values, at, piece[role])
             np.fmin.at(least, at, piece[role])
         if (differ := least < values).any():

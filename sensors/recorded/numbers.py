@@ -46,7 +46,7 @@ def _votes(column: pa.Array) -> tuple[int, int, str | None]:
 def decimal_marks(table: Table, columns: dict[int, pa.Array], given: str | None) -> dict[int, str]:
     """Each column's decimal mark, from its own values or else the file's. One that nothing settles is an error."""
     votes = {at: _votes(column[:20_000]) if is_text(column) else (0, 0, None) for at, column in columns.items()}
-    points, commas = (sum(vote[i] for vote in votes.values()) for i in (0, 1))
+    points, commas = sum(vote[0] for vote in votes.values()), sum(vote[1] for vote in votes.values())
     marks = {}
     for at, (point, comma, doubtful) in votes.items():
         if given:

@@ -90,7 +90,8 @@ def read_rows(
     columns = resolve(table, layout)
     if not columns:
         raise InputError(
-            f"{table.path}: no column is known among {', '.join(table.header)[:300]}. Name them with {layout.flag} ROLE=COLUMN."
+            f"{table.path}: no column is known among {', '.join(table.header)[:300]}. "
+            f"Name them with {layout.flag} ROLE=COLUMN."
         )
     if "date" in columns and not columns.keys() & set(TIMES):
         columns["time"] = columns.pop("date")

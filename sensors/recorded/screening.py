@@ -14,7 +14,9 @@ _LAST_S = 7.3e9  # the year 2200
 
 
 def strays(values: Array, gap: float) -> Array:
-    """Marks the clusters, a `gap` from all else, that hold under a hundredth as much as the largest, or a lone value."""
+    """Marks the clusters, a `gap` from all else, that hold under a hundredth as much as the largest, or a lone
+    value.
+    """
     bins = np.floor(values / gap)
     occupied, counts = np.unique(bins, return_counts=True)
     cluster = np.cumsum(np.diff(occupied, prepend=occupied[:1]) > 1)

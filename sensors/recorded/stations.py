@@ -1,7 +1,7 @@
 """Where the loop stations stand: from a station table, such as PeMS metadata, or from the loop file itself."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -61,14 +61,15 @@ def stations_in(rows: Rows) -> dict[str, Station]:
         for row in first
     ]
     return {
-        names[rows["station"][row]]: Station(*numbers[row].tolist(), road)
+        names[rows["station"][row]]: replace(Station(*numbers[row].tolist()), road=road)
         for row, road in zip(first, roads, strict=True)
     }
 
 
 def read_stations(paths: Sequence[Path], given: Mapping[str, str], hints: Hints, log: ReadLog) -> dict[str, Station]:
     """Of PeMS metadata, the mainline stations."""
-    layout, stations = Layout(_ROLES, "--station-columns", given), {}
+    layout = Layout(_ROLES, "--station-columns", given)
+    stations: dict[str, Station] = {}
     xml = [path for path in paths if sumo.is_xml(path)]
     tables = [open_table(path, layout.knows, log, hints.encoding) for path in paths if path not in xml]
     for table in tables + ([sumo.open_detectors(xml)] if xml else []):

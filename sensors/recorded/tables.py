@@ -131,7 +131,7 @@ class _Delimited:
         cell = f'("[^"{separator}]*"|[^"{separator}]*)'
         simple = _mask(pc.match_substring_regex(block, f"^{cell}([{separator}]{cell})*$"))
         texts, rows, at, taken = block.to_pylist(), [], [], 0
-        for i in np.flatnonzero(~simple):
+        for i in np.flatnonzero(~simple).tolist():
             if i < taken:
                 continue
             cells, taken = _cells(texts[i], separator), i + 1

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import itertools
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -67,7 +68,7 @@ def find_encoding(path: Path) -> tuple[str, bool]:
         western = any("cp1252" in match.could_be_from_charset for match in matches)
         best = matches.best()
         # Short texts fit many code pages. A few accents among ASCII letters are, by far most often, Western.
-        sparse = sum(a > 127 and b > 127 for a, b in zip(sample, sample[1:], strict=False)) < 3
+        sparse = sum(a > 127 and b > 127 for a, b in itertools.pairwise(sample)) < 3
         return ("cp1252" if western or sparse or best is None else best.encoding), True
     except UNREADABLE as error:
         raise cut_short(path, error) from None

@@ -1,0 +1,44 @@
+PYTHON ?= python3.11
+VENV ?= .venv
+BIN = $(VENV)/bin
+TREE = build/lint/roadfuse
+
+.PHONY: demo test lint setup speed
+
+demo: $(VENV)/.installed
+	$(BIN)/roadfuse run --out out/demo --overwrite
+
+test: setup
+	$(BIN)/pytest
+
+# mypy and import-linter need the folders as they are installed: under one package.
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf $(TREE) && mkdir -p $(TREE)
+	cp -r cluster experiments fusion sensors $(TREE) && mv $(TREE)/experiments/api/*.* $(TREE) && rm -r $(TREE)/experiments/api
+	cd $(TREE)/.. && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml roadfuse
+	cd $(TREE)/.. && $(abspath $(BIN))/lint-imports --no-cache --no-logo $(CURDIR)/pyproject.toml
+
+setup: $(VENV)/.developing
+
+speed: $(VENV)/.benchmarking .venv-particles
+	$(BIN)/python -m benchmarks.speed .venv-particles/bin/python
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.developing: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[test,lint]'
+	touch $@
+
+$(VENV)/.benchmarking: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	touch $@
+
+# `particles` needs NumPy 1.
+.venv-particles:
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet particles

@@ -1,0 +1,38 @@
+"""Running the `roadfuse` command as a user would, and measuring the whole of it."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+COMMAND = str(Path(sys.executable).with_name("roadfuse"))
+
+
+def measured(*arguments: object, cores: int = 2, memory: bool = False) -> dict[str, Any]:
+    """Its summary, with `wall_seconds` and, if asked, the `peak_gib` of all its processes with shared pages once."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile() as log:
+        command = ["taskset", "-c", ",".join(map(str, allowed)), COMMAND, *map(str, arguments), "--out", out]
+        began, peak, process = time.perf_counter(), 0, psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT)
+        while memory and process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, sum(each.memory_full_info().pss for each in (process, *process.children(True))))
+            time.sleep(0.5)
+        if process.wait():
+            log.seek(0)
+            raise SystemExit(log.read().decode())
+        found = {"wall_seconds": time.perf_counter() - began, "peak_gib": peak / 2**30}
+        found["report_mb"] = (Path(out) / "report.html").stat().st_size / 1e6
+        return found | json.loads((Path(out) / "summary.json").read_text())
+
+
+def settings(**keys: object) -> list[str]:
+    """`time__start_s=0` as `--set time.start_s=0`."""
+    return [part for key, value in keys.items() for part in ("--set", f"{key.replace('__', '.')}={value}")]

@@ -1,0 +1,118 @@
+"""The gates on the I-210 model, over five world seeds, with 41 loops and with 6: the tables of `docs/faults.md`.
+
+Name some of claims, attacks and faults to make only those.
+"""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from benchmarks import trials
+from benchmarks.common import print_table
+from benchmarks.trials import LOOPS_ONLY, PEAK, Keys
+from roadfuse.experiments.job import CLEAN_FLOOR
+from roadfuse.sensors.faults import LOOP_FAULTS, PROBE_FAULTS
+
+GATES = ("none", "fisher", "np", "predictive", "soft", "trust")
+LOOPS = (41, 6)
+WORLDS = range(5)
+_pool = ProcessPoolExecutor()
+
+
+def over_worlds(trial: Callable[[Keys], Any], keys: Keys) -> list[Any]:
+    return list(_pool.map(trial, [keys | {"world.seed": seed} for seed in WORLDS]))
+
+
+def mean_scores(keys: Keys) -> dict[str, float]:
+    runs = over_worlds(trials.scores, keys)
+    return {
+        name: float(np.mean([run[name] for run in runs]))
+        for name, value in runs[0].items()
+        if isinstance(value, int | float)
+    }
+
+
+def claims(loops: int) -> Iterator[tuple[str, str]]:
+    base: Keys = {"loops.count": loops}
+    clean = mean_scores(base | CLEAN_FLOOR)["mape_pct"]
+    yield "`clean`: MAPE", f"{clean:.2f}%"
+    gates = {"none": {}, "fisher": {}, "soft, right model": {"probes.fault_model": "right"}, "soft, no model": {}}
+    for name, keys in gates.items():
+        found = mean_scores(base | keys | {"filter.gate": name.partition(",")[0]})
+        above = found["label_error_pct"] - found["oracle_label_error_pct"]
+        label = f"`{name}`: MAPE over `clean`; label error above the oracle's; coverage"
+        yield label, f"{found['mape_pct'] / clean:.3f}; {above:.2f} points; {found['coverage_90']:.1%}"
+    for alpha in (0.01, 0.1):
+        found = mean_scores(base | {"filter.gate": "predictive", "filter.alpha": alpha})
+        yield (
+            f"`predictive`: false alarms over alpha {alpha}",
+            f"{found['fp'] / (found['fp'] + found['tn']) / alpha:.2f}",
+        )
+    trust = base | {"filter.gate": "trust"}
+    found = mean_scores(trust | PEAK)
+    yield (
+        "`trust`, trips: label error; the oracle's",
+        f"{found['label_error_pct']:.1f}%; {found['oracle_label_error_pct']:.1f}%",
+    )
+    yield (
+        "`trust`: devices with 20 reports judged rightly",
+        f"{np.mean(over_worlds(trials.devices_judged_rightly, trust | PEAK)):.1%}",
+    )
+    delay_s, met, distrusted = np.array(over_worlds(trials.incident_response, trust)).T
+    yield (
+        "`trust`, an incident: longest delay; its probes distrusted",
+        f"{delay_s.max():.0f} s; {distrusted.sum() / met.sum():.1%}",
+    )
+    broken = trust | {"loops.fault_rate": 0.2, "probes.fault_rate": 0}
+    ratio = mean_scores(broken)["mape_pct"] / mean_scores(broken | CLEAN_FLOOR)["mape_pct"]
+    yield "`trust`, 20% of loops faulty: MAPE over that without them", f"{ratio:.3f}"
+
+
+def claim_rows() -> Iterator[tuple[str, ...]]:
+    for found in zip(*map(claims, LOOPS), strict=True):
+        yield found[0][0], *(value for _, value in found)
+
+
+def attack_rows() -> Iterator[tuple[object, ...]]:
+    for kind in trials.ATTACKS:
+        for loops in LOOPS:
+            for ratio in (0.3, 1, 3, 30):
+                trial = functools.partial(trials.attack_error, kind, ratio)
+                cases = [LOOPS_ONLY, *({"filter.gate": gate} for gate in GATES)]
+                yield (
+                    kind,
+                    loops,
+                    ratio,
+                    *(f"{np.mean(over_worlds(trial, keys | {'loops.count': loops})):.2f}" for keys in cases),
+                )
+
+
+def fault_rows(loops: int) -> Iterator[tuple[str, ...]]:
+    cases = {name: {"probes.faults": {name: 1}} for name in PROBE_FAULTS}
+    cases |= {
+        f"loops: {name}": {"loops.faults": {name: 1}, "loops.fault_rate": 0.2, "probes.fault_rate": 0}
+        for name in LOOP_FAULTS
+    }
+    for name, keys in cases.items():
+        keys = keys | PEAK | {"loops.count": loops, "filter.particles": 256}
+        label = "loop_label_error_pct" if name.startswith("loops") else "label_error_pct"
+        found = [mean_scores(keys | {"filter.gate": gate}) for gate in GATES]
+        yield (
+            name,
+            f"{mean_scores(keys | CLEAN_FLOOR)['mape_pct']:.1f}",
+            *(f"{f['mape_pct']:.1f} / {f[label]:.0f}" for f in found),
+        )
+
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or ["claims", "attacks", "faults"]
+    if "claims" in wanted:
+        print_table(("Measure", *(f"{loops} loops" for loops in LOOPS)), claim_rows())
+    if "attacks" in wanted:
+        print_table(("Attack", "Loops", "Attackers to one", "loops only", *GATES), attack_rows())
+    for count in LOOPS if "faults" in wanted else ():
+        print_table((f"Fault, {count} loops", "clean", *GATES), fault_rows(count))

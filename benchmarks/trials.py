@@ -1,0 +1,81 @@
+"""Single trials on the I-210 model, for the benchmarks of the gates and for the tests."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from benchmarks.common import i210, tables_of
+from roadfuse.experiments.engines import InlineHost
+from roadfuse.experiments.job import simulation_job
+from roadfuse.experiments.records import Tables, column
+from roadfuse.experiments.runner import score_job
+from roadfuse.fusion.arrays import Array
+
+Keys = dict[str, Any]
+HOUR = 3600.0
+PEAK = {"time.start_s": 5 * HOUR, "time.duration_s": 4 * HOUR, "probes.mode": "trips"}
+LOOPS_ONLY = {"filter.feed": "loops", "filter.gate": "none"}
+# The first stretch flows freely at that time, and the second is in the queue behind link 30.
+ATTACKS = {
+    "ghost_jam": {"from_m": 20_000.0, "to_m": 22_000.0, "start_s": 5.75 * HOUR, "end_s": 6.5 * HOUR},
+    "masked_jam": {"from_m": 4_500.0, "to_m": 6_500.0, "start_s": 7.25 * HOUR, "end_s": 8.0 * HOUR},
+}
+INCIDENT = {"link": 55, "start_s": 5.75 * HOUR, "end_s": 6.25 * HOUR, "capacity": 0.3}
+
+
+def scores(keys: Keys) -> dict[str, Any]:
+    return score_job(simulation_job(i210().changed(keys)), InlineHost(), 1)
+
+
+def _tables(keys: Keys) -> Tables:
+    tables = tables_of(simulation_job(i210().changed(keys)))
+    return tables | {"decisions": tables["decisions"].filter(pc.field("kind") == "probe")}
+
+
+def _last_reports(tables: Tables) -> tuple[Array, Array, Array]:
+    """Each report's device, then each device's last report and its number of reports."""
+    device = np.asarray(pc.dictionary_encode(tables["decisions"]["sensor"].combine_chunks()).indices)
+    last = np.zeros(device.max() + 1, int)
+    order = np.argsort(column(tables["decisions"], "time_s"), kind="stable")
+    last[device[order]] = order
+    return device, last, np.bincount(device)
+
+
+def devices_judged_rightly(keys: Keys) -> float:
+    """The share, among those that sent 20 reports, whose last trust is on the right side of a half."""
+    tables = _tables(keys)
+    _, last, counts = _last_reports(tables)
+    trust, faulty = (column(tables["decisions"], name)[last] for name in ("trust", "faulty"))
+    return float(((trust < 0.5) == faulty)[counts >= 20].mean())
+
+
+def attack_error(kind: str, ratio: float, keys: Keys) -> float:
+    """Mean error of speed on the stretch, while it is attacked."""
+    attack = ATTACKS[kind]
+    span = {"time.duration_s": attack["end_s"] - 5 * HOUR, "probes.fault_rate": 0}
+    tables = _tables(PEAK | span | {"attacks": [{"kind": kind, "ratio": ratio, **attack}]} | keys)
+    time_s, place = (column(tables["truth"], name) for name in ("time_s", "position_m"))
+    inside = (time_s > attack["start_s"]) & (place > attack["from_m"]) & (place < attack["to_m"])
+    return float(np.abs(column(tables["estimate"], "speed_m_s") - column(tables["truth"], "speed_m_s"))[inside].mean())
+
+
+def incident_response(keys: Keys) -> tuple[float, int, int]:
+    """Seconds from the first probe in its queue until the estimate has a link there at under half the free speed;
+    then how many probes met the queue, and how many of them end distrusted.
+    """
+    tables = _tables(PEAK | {"time.duration_s": 1.75 * HOUR, "probes.fault_rate": 0, "incidents": [INCIDENT]} | keys)
+
+    def queued(name: str, speed: str, links: int) -> Array:
+        time_s, link, slow = (
+            column(tables[name], "time_s"),
+            column(tables[name], "link"),
+            column(tables[name], speed) < 14,
+        )
+        during = (time_s > INCIDENT["start_s"]) & (time_s <= INCIDENT["end_s"])
+        return during & slow & (link <= INCIDENT["link"]) & (link > INCIDENT["link"] - links)
+
+    met, (device, last, _) = queued("decisions", "true_value", 25), _last_reports(tables)
+    shown_s = column(tables["estimate"], "time_s")[queued("estimate", "speed_m_s", 4)].min(initial=np.inf)
+    trust = column(tables["decisions"], "trust")[last[np.unique(device[met])]]
+    return shown_s - column(tables["decisions"], "time_s")[met].min(), len(trust), int((trust < 0.5).sum())

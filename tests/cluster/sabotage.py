@@ -1,0 +1,81 @@
+"""A run whose coordinator kills each kind of actor at each of its calls to the shards, once.
+
+Usage: python -m tests.cluster.sabotage OUT ROOT_PID...   Only descendants of those processes are touched.
+"""
+
+import contextlib
+import itertools
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+
+import roadfuse
+from roadfuse.cluster.actors import RayShards
+from roadfuse.experiments.engines import Placement
+from roadfuse.experiments.job import simulation_job
+from roadfuse.experiments.runner import Destination, Watcher, run_job
+from roadfuse.sensors import source
+
+KEYS = {
+    "time.start_s": 25200,
+    "time.duration_s": 3600,
+    "filter.particles": 200,
+    "probes.mode": "trips",
+    "filter.gate": "trust",
+}
+# `receive` is the first step of a checkpoint.
+KILLS = list(
+    itertools.product(("ShardActor", "CoordinatorActor", "SensorActor"), ("predict", "weigh", "settle", "receive"))
+)
+
+
+def actors(roots, kind):
+    found = []
+    for process in (child for root in roots for child in psutil.Process(root).children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            found += [process] * " ".join(process.cmdline()).startswith(f"ray::{kind}")
+    return found
+
+
+def arm(thing, marks, roots):
+    """Runs in each actor that unpickles an `Armed`."""
+    source._UPDATES_AHEAD = 1  # so that the run needs its sensor actors all along
+    real, now = RayShards.call, [0]
+
+    def call(self, method, own, *shared):
+        now[0] = shared[0] if method == "predict" else now[0]
+        turn, due = divmod(now[0] - 2, 4)
+        if due == 0 and 0 <= turn < len(KILLS) and KILLS[turn][1] == method and not (marks / str(turn)).exists():
+            victim = actors(roots, KILLS[turn][0])[-1]
+            (marks / str(turn)).touch()
+            victim.kill()
+        return real(self, method, own, *shared)
+
+    RayShards.call = call
+    return thing
+
+
+class Armed:
+    def __init__(self, *arguments):
+        self.arguments = arguments
+
+    def __getattr__(self, name):
+        return getattr(self.arguments[0], name)
+
+    def __reduce__(self):
+        return arm, self.arguments
+
+
+def main(out, roots):
+    (marks := out.with_name("marks")).mkdir()
+    job = simulation_job(roadfuse.load_scenario(None, KEYS))
+    probe = replace(job.setup.groups["probe"], model=Armed(job.setup.groups["probe"].model, marks, roots))
+    setup = replace(job.setup, groups=job.setup.groups | {"probe": probe})
+    job = replace(job, setup=setup, sources=[Armed(each, marks, roots) for each in job.sources])
+    run_job(job, Placement(shards=2), Destination(out, checkpoint_every=1), Watcher(tell=print))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), list(map(int, sys.argv[2:])))

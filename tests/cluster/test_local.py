@@ -1,0 +1,120 @@
+"""The private Ray that a run starts for itself."""
+
+import contextlib
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from roadfuse.cluster.nodes import Node, spread
+from tests.support import (
+    SHORT,
+    assert_same,
+    assert_same_results,
+    environment,
+    finish,
+    flags,
+    roadfuse,
+    start,
+    table,
+    wait_for,
+)
+
+RUN = ("run", *flags(SHORT))
+
+
+def alive(processes):
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            found += [process] * (process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return found
+
+
+@pytest.fixture(scope="module")
+def inline(tmp_path_factory):
+    roadfuse(*RUN, "--engine", "inline", "--out", folder := tmp_path_factory.mktemp("inline"))
+    return folder
+
+
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+def test_a_local_run_stays_on_loopback_and_out_of_the_home_folder(inline, tmp_path):
+    """strace follows every child, so it ends only when no process is left."""
+    trace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=bind,connect,sendto,sendmsg", "-o", tmp_path / "trace"]
+    env = environment(HOME=tmp_path / "home", MPLCONFIGDIR=tmp_path / "fonts")
+    finish(start(*RUN, "--shards", 1, "--out", tmp_path / "out", prefix=trace, env=env))
+    addresses = re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', (tmp_path / "trace").read_text())
+    assert len(addresses) > 10 and set(addresses) <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    assert not (tmp_path / "home").exists()
+    assert_same_results(tmp_path / "out", inline)
+
+
+def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
+    run = (*RUN, "--interval", 20, "--out", tmp_path / "out")
+    driver = start(*run, "--shards", 2, "--checkpoint-every", 3)
+    wait_for(lambda: list(tmp_path.glob("out/progress/checkpoint-*")))
+    family = psutil.Process(driver.pid).children(recursive=True)
+    driver.send_signal(signal.SIGINT)
+    assert "--resume" in finish(driver, 130)
+    assert len(family) > 4 and wait_for(lambda: not alive(family), 2)
+    assert "on 3 shard" in finish(start(*run, "--shards", 3, "--resume"))
+    roadfuse(*RUN, "--interval", 20, "--engine", "inline", "--out", tmp_path / "inline")
+    assert_same_results(tmp_path / "out", tmp_path / "inline")
+
+
+def test_an_error_in_a_user_s_model_comes_back_as_itself_and_leaves_no_process():
+    script = """
+import psutil, roadfuse
+from roadfuse import Filter, Fisher, Reports, SensorGroup
+class Faulty:
+    def residual(self, values, predicted): raise KeyError("mine")
+groups = {"probe": SensorGroup("speed_m_s", Faulty(), Fisher())}
+try:
+    with Filter.for_scenario(roadfuse.load_scenario(), groups=groups) as live:
+        family = psutil.Process().children(recursive=True)
+        live.step({"probe": Reports("a", 0, 20.0)})
+except KeyError as error:
+    print(error, *(process.pid for process in family))
+"""
+    word, *pids = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=200
+    ).stdout.split()
+    assert word == "'mine'" and len(pids) > 3
+    assert wait_for(lambda: not alive(p for p in psutil.process_iter() if str(p.pid) in pids), 2)
+
+
+def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
+    sweep = ("sweep", "--gate", "none,soft", "--seed", "0..2", "--world-seed", "0,1")
+    driver = start(*sweep, "--out", tmp_path / "killed")
+    wait_for(lambda: len(list(tmp_path.glob("killed/progress/run-*"))) >= 4)
+    family = psutil.Process(driver.pid).children(recursive=True)
+    driver.kill()
+    driver.communicate()
+    wait_for(lambda: not alive(family), 30)
+    assert re.search("Going on with [1-8] of 12", finish(start(*sweep, "--resume", "--out", tmp_path / "killed")))
+    roadfuse(*sweep, "--engine", "inline", "--out", tmp_path / "whole")
+    assert_same(
+        *(
+            table(tmp_path / name, "results").drop_columns(["filter_seconds", "roc_false", "roc_true"])
+            for name in ("killed", "whole")
+        )
+    )
+
+
+def test_an_address_where_nothing_listens_is_refused(tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{unused.getsockname()[1]}"
+        assert "No Ray cluster answers" in roadfuse(*RUN, "--address", address, "--out", tmp_path / "out", code=2)
+    assert not (tmp_path / "out").exists()
+
+
+def test_shards_follow_the_free_cores():
+    big, small, busy = Node("a", "a", 6, 6, 0), Node("b", "b", 2, 2, 0), Node("c", "c", 4, 0, 0)
+    assert spread([big, small, busy], 4) == [(big, True)] * 3 + [(small, True)]
+    assert spread([small, busy], 3) == [(small, True)] * 2 + [(busy, False)]

@@ -1,0 +1,138 @@
+"""A head and two workers. The tests that damage the cluster come last."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.cluster import sabotage
+from tests.cluster.network import ADDRESS, RAY, Network
+from tests.support import (
+    COMMAND,
+    assert_same,
+    assert_same_results,
+    finish,
+    flags,
+    roadfuse,
+    start,
+    summary,
+    table,
+    wait_for,
+)
+
+pytestmark = pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="namespaces need root and iproute2")
+RUN = ("run", *flags(sabotage.KEYS))
+GUARDED = ("--shards", 2, "--checkpoint-every", 2, "--timeout", 5)
+
+
+@pytest.fixture(scope="module")
+def network():
+    made = Network()
+    try:
+        made.start()
+        yield made
+    finally:
+        made.close()
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    roadfuse(*RUN, "--engine", "inline", "--out", folder := tmp_path_factory.mktemp("undisturbed"))
+    return folder
+
+
+def on_head(network, *arguments, **more):
+    return start(*arguments, prefix=network.head.enter, env=network.env | {"RAY_ADDRESS": ADDRESS} | more)
+
+
+def call(network, *command):
+    env = network.env | {"RAY_ADDRESS": ADDRESS}
+    return finish(subprocess.Popen([*network.head.enter, *map(str, command)], env=env, text=True, stdout=-1, stderr=-2))
+
+
+def checkpointed(folder):
+    wait_for(lambda: list(folder.glob("progress/checkpoint-*.arrow")))
+
+
+def test_two_runs_share_the_nodes_and_equal_inline(network, undisturbed, tmp_path):
+    first = on_head(network, *RUN, "--shards", 3, "--address", ADDRESS, "--out", tmp_path / "a")
+    wait_for(lambda: all(sabotage.actors([worker.ray.pid], "ShardActor") for worker in network.workers))
+    second = on_head(network, *RUN, "--shards", 2, "--out", tmp_path / "b")
+    for process, name in ((first, "a"), (second, "b")):
+        finish(process)
+        assert_same_results(tmp_path / name, undisturbed)
+
+
+def test_a_submitted_job_runs_a_sweep(network, tmp_path):
+    sweep = ("sweep", "--gate", "none,fisher", "--particles", 64, "--set", "time.duration_s=7200")
+    call(
+        network,
+        RAY,
+        "job",
+        "submit",
+        "--address",
+        "http://127.0.0.1:8265",
+        "--",
+        COMMAND,
+        *sweep,
+        "--out",
+        tmp_path / "ray",
+    )
+    roadfuse(*sweep, "--engine", "inline", "--out", tmp_path / "inline")
+    assert_same(*(table(tmp_path / name, "results").select(["mape_pct", "tp"]) for name in ("ray", "inline")))
+
+
+def test_the_caller_s_own_ray_is_used_and_left_running(network):
+    script = (
+        "import ray, roadfuse; ray.init()\n"
+        "with roadfuse.Filter.for_scenario(roadfuse.load_scenario(), shards=2) as live: print(live.step().time_s)\n"
+        "print(ray.is_initialized())"
+    )
+    assert call(network, sys.executable, "-c", script).split()[-2:] == ["300.0", "True"]
+
+
+def test_too_many_shards_and_a_wrong_token_are_refused(network, tmp_path):
+    assert "has 4 cores" in finish(on_head(network, "run", "--shards", 9, "--out", tmp_path), 2)
+    assert "RAY_AUTH_TOKEN" in finish(on_head(network, "run", "--out", tmp_path, RAY_AUTH_TOKEN="0" * 64), 2)
+
+
+def test_each_kind_of_actor_is_killed_in_each_phase(network, undisturbed, tmp_path):
+    call(network, sys.executable, "-m", "tests.cluster.sabotage", tmp_path / "out", *network.roots())
+    assert len(list((tmp_path / "marks").iterdir())) == summary(tmp_path / "out")["recoveries"] == len(sabotage.KILLS)
+    assert_same_results(tmp_path / "out", undisturbed)
+
+
+def test_a_killed_driver_resumes_on_another_engine(network, undisturbed, tmp_path):
+    driver = on_head(network, *RUN, *GUARDED, "--out", tmp_path)
+    checkpointed(tmp_path)
+    driver.kill()
+    driver.communicate()
+    assert "Going on from update" in roadfuse(*RUN, "--engine", "inline", "--shards", 3, "--resume", "--out", tmp_path)
+    assert_same_results(tmp_path, undisturbed)
+    wait_for(lambda: not sabotage.actors(network.roots(), "ShardActor"))
+
+
+def test_a_killed_node_is_survived(network, undisturbed, tmp_path):
+    driver = on_head(network, *RUN, *GUARDED, "--out", tmp_path)
+    checkpointed(tmp_path)
+    network.workers[0].kill_ray()
+    assert "Recovering" in finish(driver)
+    assert_same_results(tmp_path, undisturbed)
+
+
+def test_a_node_that_is_cut_off_is_survived(network, undisturbed, tmp_path):
+    doomed = network.add_worker()
+    driver = on_head(network, *RUN, *GUARDED, "--out", tmp_path)
+    checkpointed(tmp_path)
+    doomed.ip("link set eth0 down")
+    assert "Recovering" in finish(driver)
+    assert_same_results(tmp_path, undisturbed)
+
+
+def test_a_node_with_another_version_is_named(network, tmp_path):
+    (tmp_path / "roadfuse.py").write_text("__version__ = '0.0.1'")
+    network.add_worker(PYTHONPATH=str(tmp_path))
+    driver = on_head(network, "run", "--timeout", 5, "--out", tmp_path / "out", PYTHONPATH="")
+    assert "has roadfuse 0.0.1" in finish(driver, 2)
