@@ -13,7 +13,7 @@ from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
 from roadfuse.sensors.source import PROBE, Emission
 
 Tables = dict[str, pa.Table]
-LEVELS = ("p05", "p25", "p75", "p95")
+LEVELS = ("p05", "p25", "p50", "p75", "p95")
 _DECISIONS = {
     "time_s": pa.float64(),
     "sensor": pa.string(),
@@ -63,6 +63,8 @@ def _estimate(job: Job, updates: Sequence[Update]) -> pa.Table:
     for name in (DENSITY, SPEED):
         levels = np.concatenate([update.quantiles[name] for update in updates], axis=1)
         columns |= {f"{name}_{level}": values for level, values in zip(LEVELS, levels, strict=True)}
+    # A link is either free or queued, so the mean of speed can lie between the two, where no particle is.
+    columns[f"{SPEED}_mean"], columns[SPEED] = columns[SPEED], columns[f"{SPEED}_p50"]
     return pa.table(columns)
 
 

@@ -57,6 +57,7 @@ class DriftKeys(Section):
     capacity_memory_s: Positive = key(1200.0, "How long a change in capacity lasts")
     drops_per_link_h: Size = key(0.0, "Sudden changes of capacity tried on each link, per hour")
     drops_at_end_h: Size = key(0.0, "The same on the last link, for queues that come from downstream")
+    end_capacity_sd: Share = key(0.0, "Spread that the last link's log capacity gains in a minute, as a random walk")
     free_speed_sd: Share = key(0.0, "Long-run relative spread of each link's free speed")
     free_speed_memory_s: Positive = key(3600.0, "How long a change in free speed lasts")
 
@@ -85,8 +86,8 @@ class LoopKeys(GroupKeys):
     count: int = key(41, "Simulated loops, evenly spaced; at most one on a link", ge=0)
     noise: Size = key(0.1, "Relative error of a healthy density")
     noise_floor: Positive = key(0.1, "Its error on an empty road, in veh/km")
-    flow_noise: Size = key(0.08, "Relative error of a recorded flow, beyond that of counting")
-    speed_noise: Positive = key(3.0, "Error of a recorded speed, in m/s")
+    flow_noise: Size = key(0.05, "Relative error of a recorded flow, beyond that of counting")
+    speed_noise: Positive = key(4.5, "Error of a recorded speed, in m/s")
     gate: GateName | None = key(None, "Unset: filter.gate if that is trust or the loops may be faulty, else none")
     fault_model: Literal["broad"] | list[FaultModelKeys] = key("broad", "What np, soft and trust expect of a bad loop")
     memory_s: Positive = key(21600.0, "For trust: how long a loop's record takes to fade")

@@ -132,7 +132,7 @@ def import_workbook(path: Path, log: ReadLog) -> Scenario:
             raise factor.error(f"its times are not those of sheet {_SHEETS[1]}. Make them match.")
         demand = demand * values
     split_times_s, splits = sheets[_SHEETS[4]].profiles(config, 0, most=1)
-    entries, ramp_lanes = demand.any(axis=1), config.column("OR Lanes", 0, least=0)
+    entries, ramp_lanes = np.asarray(demand.any(axis=1)), config.column("OR Lanes", 0, least=0)
     links = {
         "length_m": config.column("Length (miles)") * MILE_M,
         "lanes": config.column("GP Lanes") + config.column("Aux Lanes", 0, least=0),

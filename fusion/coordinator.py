@@ -29,9 +29,9 @@ class Shards(Protocol):
 
 @dataclass(frozen=True)
 class Update:
-    """The result of one update. `mean[quantity]` is by site, and `quantiles[quantity]` is `[4, sites]`.
+    """The result of one update. `mean[quantity]` is by site, and `quantiles[quantity]` is `[5, sites]`.
 
-    The quantiles are at 5, 25, 75 and 95%. `seconds` is the time of each phase.
+    The quantiles are at 5, 25, 50, 75 and 95%. `seconds` is the time of each phase.
     """
 
     time_s: float

@@ -5,7 +5,6 @@ import numpy as np
 from roadfuse.fusion.arrays import Array
 
 NEAR = 2  # sites this close count as one place
-ALONE = 1
 _WINDOW_S = 150.0
 _UNPROVEN_VOTE = 0.4
 _MOST_REPORTS = 20_000
@@ -49,7 +48,7 @@ class Dissent:
     def challenges(self, since_s: float) -> tuple[Array, Array]:
         """The sites with dissent since `since_s` that reach the quorum, and the median value claimed there.
 
-        Identities are cheap, so any number of unproven sensors falls short where a proven one contradicts them.
+        Identities are cheap, so unproven sensors have no vote where a proven one contradicts them.
         """
         held, found = self.held, {}
         fresh = held["time_s"] > since_s
@@ -57,7 +56,7 @@ class Dissent:
             near = np.flatnonzero((np.abs(held["site"] - site) <= NEAR) & (held["high"] == high))
             near = near[np.argsort(-held["vote"][near], kind="stable")]
             votes = held["vote"][near[np.unique(held["key"][near], return_index=True)[1]]]
-            proven, crowd = (votes == 1).sum(), votes[votes < 1].sum()
-            if proven >= self.quorum if held["opposed"][near].any() else proven + crowd >= ALONE:
+            crowd = votes[votes < 1].sum()
+            if (votes == 1).sum() + (0 if held["opposed"][near].any() else crowd) >= self.quorum:
                 found[int(site)] = np.median(held["value"][near][held["site"][near] == site])
         return np.array(list(found), np.int64), np.array(list(found.values()), np.float64)

@@ -8,7 +8,7 @@ from roadfuse.fusion.simd import TILE, lane_max, lane_min, lane_sum, least, load
 from roadfuse.fusion.sums import add
 
 BINS = 96  # centred on even steps from the ensemble's least value to its greatest
-LEVELS = np.array([0.05, 0.25, 0.75, 0.95])
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _UNIT = 2.0**30  # a weight of 1
 
 

@@ -54,6 +54,9 @@ class Marginalising(Protocol):
         All `[tiles, sites, TILE]`: `precision` sums 1 / sd^2 over a site's reports, and `pull` sums (y - x) / sd^2.
         """
 
+    def draw_marginal(self, state: Array, values: Array, step: int, noise: Noise) -> None:
+        """Add a draw from those Gaussians to the quantity's `values`, so that its intervals allow for them."""
+
 
 class SensorModel(Protocol):
     """What a healthy sensor reports, given each particle's value of the quantity that it measures."""

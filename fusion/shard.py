@@ -105,7 +105,7 @@ class Shard:
             predicted = self._kept[chunk]
             if self._replaying:
                 predicted[:], predicted = state, aligned((len(state), len(cells.step), TILE))
-            histograms.widen_range(bounds, self._prediction.run(state, noise, predicted))
+            histograms.widen_range(bounds, self._drawn(self._prediction.run(state, noise, predicted), chunk, noise))
             for name in readings:
                 self._add_terms(totals, name, chunk, predicted)
         return totals, bounds
@@ -132,7 +132,7 @@ class Shard:
                         healthy = power[part, None] * expit(log_p0 - log_floor[part, None])
                         _add_evidence(evidence, group, sites[part], values, seen, healthy)
             if marginal and bounds is not None:
-                self._condition(marginal, chunk, evidence, bounds)
+                self._condition(marginal, chunk, noise, evidence, bounds)
         return weights.tile_totals(self.log_weights), bounds
 
     def settle(
@@ -151,7 +151,7 @@ class Shard:
         means, counts = sums.zeros(len(rows)), np.zeros((rows.max() + 1, histograms.BINS), np.uint32)
         reviews: dict[str, Array] = {}
         for chunk, noise in self._chunks:
-            outputs = observe(setup, self.state[chunk], step)
+            outputs = self._drawn(observe(setup, self.state[chunk], step), chunk, noise)
             histograms.accumulate(means, counts, outputs, self._weights[chunk], self._output_blocks, bounds, rows)
             if reviewed:
                 predicted = self._predicted(chunk, noise)
@@ -186,6 +186,14 @@ class Shard:
     def restore(self, first_tile: int, state: Array, log_weights: Array) -> None:
         mine = slice(first_tile - self.tiles.start, first_tile - self.tiles.start + len(state))
         self.state[mine], self.log_weights[mine], self._weights_stale = state, log_weights, True
+
+    def _drawn(self, outputs: Array, chunk: slice, noise: Noise) -> Array:
+        """The outputs at the update's end as the estimate takes them, with what is integrated out drawn."""
+        if self._marginal and self._marginal.marginal_quantity:
+            dynamics, step = self.setup.dynamics, (self._prediction.update + 1) * self.setup.steps
+            first = dynamics.quantities.index(self._marginal.marginal_quantity) * dynamics.sites
+            self._marginal.draw_marginal(self.state[chunk], outputs[:, first : first + dynamics.sites], step, noise)
+        return outputs
 
     def _reserve(self, cells: int) -> None:
         """Room for the predictions or, if they are too many, for the state that they can be made from again."""
@@ -222,12 +230,12 @@ class Shard:
                 elif self.tiles.start + chunk.start == 0:
                     sums.add_constant(total, np.broadcast_to(term, values.shape)[:, 0].astype(np.float64))
 
-    def _condition(self, dynamics: Marginalising, chunk: slice, evidence: Array, bounds: Array) -> None:
+    def _condition(self, dynamics: Marginalising, chunk: slice, noise: Noise, evidence: Array, bounds: Array) -> None:
         setup, state, step = self.setup, self.state[chunk], (self._prediction.update + 1) * self.setup.steps
         gain, sites = dynamics.condition(state, step, evidence[0], evidence[1]), np.arange(setup.dynamics.sites)
         no_floor, whole = np.full(len(sites), -np.inf), np.ones(len(sites))
         weights.add_likelihoods(self.log_weights[chunk], _full(gain, gain), no_floor, whole, sites, *setup.taper)
-        histograms.widen_range(bounds, observe(setup, state, step))
+        histograms.widen_range(bounds, self._drawn(observe(setup, state, step), chunk, noise))
 
 
 def _full(array: Array, like: Array) -> Array:

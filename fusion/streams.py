@@ -27,6 +27,7 @@ class Stream(IntEnum):
     JUMP = -5
     RESEED = -6
     DENSITY = -7
+    MARGINAL = -8
 
 
 @helper

@@ -17,25 +17,28 @@ from roadfuse.sensors.recorded.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANE
 
 MOST_LENGTH_M = 500_000.0
 INTERVAL_S = 30.0
-LINK_M = 200.0
-WAVE_M_S = 5.5
-CAP = 1.05
-WLO = 4.0
+LINK_M = 150.0
+WAVE_M_S, _WAVE_RANGE_M_S = 5.5, (4.6, 8.0)
+_OVER_PEAK = 1.1  # a station's capacity, over the flow that it is seen to keep up
 _SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
 # What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
 FIELD_DEFAULTS: dict[str, Any] = {
-    "noise.upstream": 0.35,
-    "noise.unknown_ramps": 0.03,
+    "noise.upstream": 0.25,
+    "noise.unknown_ramps": 0.06,
     "noise.correlation_per_min": 0.97,
-    "drift.density_sd": 0.15,
-    "drift.capacity_sd": 0.15,
-    "drift.drops_per_link_h": 0.3,
-    "drift.drops_at_end_h": 6.0,
-    "drift.free_speed_sd": 0.12,
-    "probes.noise": 0.08,
-    "probes.noise_floor": 3.0,
-    "loops.noise": 0.2,
+    "drift.density_sd": 0.27,
+    "drift.capacity_sd": 0.07,
+    "drift.drops_per_link_h": 0.04,
+    "drift.drops_at_end_h": 3.0,
+    "drift.end_capacity_sd": 0.2,
+    "drift.free_speed_sd": 0.1,
+    "drift.free_speed_memory_s": 2400.0,
+    "probes.noise": 0.06,
+    "probes.noise_floor": 2.7,
+    "loops.noise": 0.17,
     "loops.noise_floor": 5.0,
+    "filter.block_links": 1,
+    "filter.taper_links": 2.0,
 }
 
 
@@ -75,7 +78,7 @@ def derive_scenario(
 
 
 def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Array]:
-    """Each link takes its lanes from the nearest station, and its capacity and free speed from those on either side.
+    """Each link takes its lanes and its diagram from the stations on either side.
 
     A station that is never in a queue shows only that its capacity is above its peak flow.
     """
@@ -92,16 +95,16 @@ def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Ar
     lanes = np.array([lanes_of(series) for series in loops])
     basis = "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop shows a queue"
     lane_veh_h = _median(capacity / lanes, LANE_VEH_H)
-    capacity = np.fmax(np.where(np.isnan(capacity), lanes * lane_veh_h, capacity), CAP * peak)
+    capacity = np.fmax(np.where(np.isnan(capacity), lanes * lane_veh_h, capacity), _OVER_PEAK * peak)
     diagram = {
         "lanes": along(lanes, LANES).round(),
         "free_speed_m_s": ((along(free, usual_speed) + usual_speed) / 2).round(1),
-        "wave_speed_m_s": np.full(len(centres_m), round(_median(wave, WAVE_M_S), 1)),
+        "wave_speed_m_s": along(wave, WAVE_M_S).round(1),
     }
     diagram["capacity_veh_h_lane"] = (along(capacity, LANES * LANE_VEH_H) / diagram["lanes"]).round()
     log.note(
         f"Derived {len(centres_m)} links with a free speed of about {usual_speed:.1f} m/s. Capacity, about "
-        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {diagram['wave_speed_m_s'][0]} m/s, are {basis}. "
+        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {_median(wave, WAVE_M_S):.1f} m/s, are {basis}. "
         "To change them, edit the scenario in the results folder and pass it back."
     )
     return diagram
@@ -130,6 +133,6 @@ def _fit(series: Series, free_speed: float) -> tuple[float, float, float]:
     peak, queued = float(np.quantile(flow, 0.98)), flow < 0.6 * free_speed * density
     if queued.sum() < 3:
         return peak, np.nan, np.nan
-    capacity = CAP * peak
+    capacity = _OVER_PEAK * peak
     beyond = np.maximum(density[queued] - capacity / free_speed, 1e-9)
-    return peak, capacity, float(np.clip(np.median((capacity - flow[queued]) / beyond), WLO, 8))
+    return peak, capacity, float(np.clip(np.median((capacity - flow[queued]) / beyond), *_WAVE_RANGE_M_S))

@@ -9,12 +9,10 @@ from roadfuse.fusion.streams import Noise, Stream
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, SPEED, InputNoise, TrafficModel
 
-RB = True
-WIDTH, JAMSD, LIMIT = 3, 1.0, False
-END_KEEP, END_KICK = 1.0, 0.15
 _RESEEDED_SHARE = 0.25
 _CLEARING_S = 1200.0  # the mean life of an incident that no report keeps alive
 _LEAST_CAPACITY = 0.03
+_QUEUED_NOISE = 0.5  # vehicles in a queue are evenly spaced, so its density strays less than that of a free road
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,7 @@ class Drift:
     capacity_memory_s: float = 1200.0
     drops_per_link_h: float = 0.0  # unannounced losses of capacity
     drops_at_end_h: float = 0.0  # the same on the last link: a queue that comes from downstream
+    end_capacity_sd: float = 0.0  # if above 0, the last link's log capacity is a random walk of this much in a minute
     free_speed_sd: float = 0.0  # relative, in the long run
     free_speed_memory_s: float = 3600.0
 
@@ -41,7 +40,7 @@ class AdaptiveModel(TrafficModel):
     ) -> None:
         super().__init__(corridor, noise, step_s, start_s, varied=True)
         self.drift, self.filled, self._upstream_sd = drift, filled, noise.upstream
-        self.marginal_quantity = SPEED if drift.free_speed_sd and RB else None
+        self.marginal_quantity = SPEED if drift.free_speed_sd else None
         self.variance_rows = slice(len(self.row_sites), len(self.row_sites) + self.sites * bool(drift.free_speed_sd))
         if drift.free_speed_sd:
             self.row_sites = np.concatenate([self.row_sites, np.arange(self.sites)])
@@ -72,52 +71,47 @@ class AdaptiveModel(TrafficModel):
     def _wander(self, state: Array, step: int, noise: Noise) -> None:
         drift, seconds, links = self.drift, self.noise_steps * self.step_s, self.sites
         capacity = state[:, self.capacity_rows]
-        if drift.capacity_sd or drift.drops_per_link_h or drift.drops_at_end_h:
-            keep, kick = _autoregression(seconds, drift.capacity_memory_s, drift.capacity_sd)
-            keeps = _by_link(np.append(np.full(links - 1, keep), END_KEEP if drift.drops_at_end_h else keep))
-            kicks = _by_link(
-                np.append(np.full(links - 1, kick), END_KICK * np.sqrt(seconds / 60) if drift.drops_at_end_h else kick)
-            )
-            capacity[:] = np.exp(
-                keeps * np.log(capacity) + kicks * _smooth(noise.normal(links + 2, step, Stream.DRIFT))
-            )
-            rates = np.append(np.full(links - 1, drift.drops_per_link_h), drift.drops_at_end_h)
-            chance, draw = _by_link(rates * seconds / 3600), noise.uniform(links, step, Stream.JUMP)
-            dropped = draw < chance
-            capacity[dropped] = 0.2 + 0.9 * draw[dropped] / np.broadcast_to(chance, draw.shape)[dropped]
-            np.clip(capacity, _LEAST_CAPACITY, 1.3, out=capacity)
+        if drift.capacity_sd or drift.drops_per_link_h or drift.drops_at_end_h or drift.end_capacity_sd:
+            self._move_capacities(capacity, seconds, step, noise)
         elif (held := capacity < 1).any():
             shift = np.exp(np.float32(0.1 * np.sqrt(seconds / 60)) * noise.normal(links, step, Stream.DRIFT)[held])
             cleared = noise.uniform(links, step, Stream.JUMP)[held] < seconds / _CLEARING_S
             capacity[held] = np.where(cleared, 1, np.clip(capacity[held] * shift, _LEAST_CAPACITY, 1))
         if drift.density_sd:
-            sd = float(drift.density_sd * np.sqrt(seconds / 60))
-            vehicles = state[:, :links]
-            queued = vehicles > self._critical
-            z = (
-                _smooth(noise.normal(links + 2, step, Stream.DENSITY))
-                if WIDTH == 3
-                else noise.normal(links, step, Stream.DENSITY)
-                if WIDTH == 1
-                else 0.69 * _smooth(_smooth(noise.normal(links + 4, step, Stream.DENSITY)))
-            )
-            sds = np.where(queued, np.float32(sd * JAMSD), np.float32(sd))
-            most = np.where(queued, self._jam, self._critical) if LIMIT else self._jam
-            np.minimum(vehicles * np.exp(sds * z - sds**2 / 2), most, out=vehicles)
+            vehicles, free_sd = state[:, :links], np.float32(drift.density_sd * np.sqrt(seconds / 60))
+            sd = np.where(vehicles > self._critical, free_sd * _QUEUED_NOISE, free_sd)
+            factor = np.exp(sd * (_smooth(noise.normal(links + 2, step, Stream.DENSITY)) - sd / 2))
+            np.minimum(vehicles * factor, self._jam, out=vehicles)
         if drift.free_speed_sd:
             keep, kick = _autoregression(seconds, drift.free_speed_memory_s, drift.free_speed_sd)
             state[:, self.free_speed_rows] = 1 + keep * (state[:, self.free_speed_rows] - 1)
             state[:, self.variance_rows] = keep**2 * state[:, self.variance_rows] + kick**2
-            if not RB:
-                f = state[:, self.free_speed_rows]
-                f += kick * _smooth(_smooth(noise.normal(links + 4, step, 77))) * 0.69
-                np.clip(f, 0.4, self._fastest, out=f)
+
+    def _move_capacities(self, capacity: Array, seconds: float, step: int, noise: Noise) -> None:
+        drift, links = self.drift, self.sites
+        inner = (*_autoregression(seconds, drift.capacity_memory_s, drift.capacity_sd), drift.drops_per_link_h)
+        end = (1, drift.end_capacity_sd * np.sqrt(seconds / 60)) if drift.end_capacity_sd else inner[:2]
+        keep, kick, rate = map(_by_link, np.array([inner] * (links - 1) + [(*end, drift.drops_at_end_h)]).T)
+        capacity[:] = np.exp(keep * np.log(capacity) + kick * _smooth(noise.normal(links + 2, step, Stream.DRIFT)))
+        chance, draw = rate * seconds / 3600, noise.uniform(links, step, Stream.JUMP)
+        dropped = draw < chance
+        capacity[dropped] = 0.2 + 0.9 * draw[dropped] / np.broadcast_to(chance, draw.shape)[dropped]
+        np.clip(capacity, _LEAST_CAPACITY, 1.3, out=capacity)
+
+    def _slope(self, state: Array, speed: Array) -> Array:
+        """Of speed against the free-speed factor: the free speed, or 0 where the link is held back."""
+        return np.where(
+            speed > 0.99 * state[:, self.free_speed_rows] * self._free_speed, self._free_speed, np.float32(0)
+        )
+
+    def draw_marginal(self, state: Array, values: Array, step: int, noise: Noise) -> None:
+        spread = self._slope(state, values) * np.sqrt(state[:, self.variance_rows])
+        np.maximum(values + spread * noise.normal(self.sites, step, Stream.MARGINAL), 0, out=values)
 
     def condition(self, state: Array, step: int, precision: Array, pull: Array) -> Array:
         """The Kalman update of each free-flowing link's speed factor g, from reports y = vf g + noise."""
         factor, variance = state[:, self.free_speed_rows], state[:, self.variance_rows]
-        speed = self.observe(state, step)[:, self.quantities.index(SPEED)]
-        slope = np.where(speed > 0.99 * factor * self._free_speed, self._free_speed, np.float32(0))
+        slope = self._slope(state, self.observe(state, step)[:, self.quantities.index(SPEED)])
         shrink, score = 1 + variance * precision * slope**2, pull * slope
         variance /= shrink
         np.clip(factor + variance * score, 0.4, self._fastest, out=factor)

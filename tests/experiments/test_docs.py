@@ -20,7 +20,12 @@ def blocks(page, language):
 
 
 def commands(page):
-    return [shlex.split(line, comments=True)[1:] for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("roadfuse ")]
+    return [
+        shlex.split(line, comments=True)[1:]
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+        if line.startswith("roadfuse ")
+    ]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
@@ -33,13 +38,17 @@ def test_the_commands_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_programs_run(page, tmp_path):
-    done = subprocess.run([sys.executable, "-c", "\n".join(blocks(page, "python"))], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", "\n".join(blocks(page, "python"))], cwd=tmp_path, capture_output=True, text=True
+    )
     assert "mape_pct" in done.stdout and done.returncode == 0, done.stderr
 
 
 def test_every_key_is_listed_with_its_meaning():
     page = (ROOT / "docs" / "scenarios.md").read_text()
-    assert [key for key, field in all_keys(Settings).items() if f"`{key}`" not in page or field.description not in page] == []
+    assert [
+        key for key, field in all_keys(Settings).items() if f"`{key}`" not in page or field.description not in page
+    ] == []
 
 
 def test_links_lead_somewhere():
@@ -49,12 +58,19 @@ def test_links_lead_somewhere():
             assert target.exists(), (page.name, file)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], (page.name, anchor)
+                assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], (
+                    page.name,
+                    anchor,
+                )
 
 
 def test_the_wheel_runs_among_a_user_s_own_modules_and_compiles_only_once(tmp_path):
     """No cache can be written beside the package or in the home folder, as in a read-only install."""
-    shutil.copytree(ROOT, source := tmp_path / "source", ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "out", "*.egg-info"))
+    shutil.copytree(
+        ROOT,
+        source := tmp_path / "source",
+        ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "out", "*.egg-info"),
+    )
     build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site := tmp_path / "site")
@@ -63,7 +79,9 @@ def test_the_wheel_runs_among_a_user_s_own_modules_and_compiles_only_once(tmp_pa
     (work := tmp_path / "work" / "experiments").mkdir(parents=True)
     for own in (work / "__init__.py", work.with_name("cluster.py"), work.with_name("fusion.py")):
         own.write_text("raise SystemExit('the wrong module')")
-    env = environment(PYTHONPATH=site, XDG_CACHE_HOME=work / "__init__.py", TMPDIR=tmp_path, RAY_TMPDIR="/tmp", MPLCONFIGDIR=tmp_path)
+    env = environment(
+        PYTHONPATH=site, XDG_CACHE_HOME=work / "__init__.py", TMPDIR=tmp_path, RAY_TMPDIR="/tmp", MPLCONFIGDIR=tmp_path
+    )
     script = "import roadfuse.experiments.commands.main as command; print(command.__file__); command.main()"
     caches = []
     for engine in ("inline", "ray"):

@@ -14,7 +14,7 @@ def test_the_filter_converges_to_the_kalman_filter():
             updates = [live.step(meter(value)) for value in values]
         errors.append(np.abs([update.mean["x"][0] for update in updates] - mean).mean())
     assert errors[1] < 0.006 and errors[1] < errors[0] / 6
-    high = np.array([update.quantiles["x"][3, 0] for update in updates])
+    high = np.array([update.quantiles["x"][4, 0] for update in updates])
     assert high == pytest.approx(mean + 1.645 * np.sqrt(variance), abs=0.05)
 
 
@@ -24,7 +24,9 @@ def test_one_update_by_hand():
     with walk_filter(Walk(1, 0), roadfuse.AcceptAll(), particles=100_000) as live:
         update = live.step(meter(2.0))
     assert update.mean["x"][0] == pytest.approx(1, abs=0.015)
-    assert update.quantiles["x"][:, 0] == pytest.approx(1 + np.array([-1.645, -0.674, 0.674, 1.645]) / 2**0.5, abs=0.04)
+    assert update.quantiles["x"][:, 0] == pytest.approx(
+        1 + np.array([-1.645, -0.674, 0, 0.674, 1.645]) / 2**0.5, abs=0.04
+    )
 
 
 @pytest.mark.parametrize("alpha", [0.01, 0.1])
