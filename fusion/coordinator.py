@@ -10,6 +10,7 @@ import numpy as np
 
 from roadfuse.fusion import histograms, resampling, sums, weights
 from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.dissent import flanked
 from roadfuse.fusion.intake import Intake
 from roadfuse.fusion.layout import Setup
 from roadfuse.fusion.protocols import Learning, Reviewing, Verdict
@@ -123,9 +124,17 @@ class Coordinator:
                 gate.recall({k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)})
 
     def _challenges(self) -> list[Challenge]:
+        """Where sensors dispute the whole ensemble, unless fixed ones on both sides have just borne it out."""
         groups, since_s = self.setup.groups, self.setup.start_s + (self.updates - 1) * self.setup.interval_s
-        raised = [Challenge(groups[name].quantity, *gate.challenges(since_s)) for name, gate in self._reviewers.items()]
-        return [challenge for challenge in raised if len(challenge.sites)]
+        telling = getattr(self.setup.dynamics, "reseed_quantities", ())
+        gates = {name: gate for name, gate in self._reviewers.items() if groups[name].quantity in telling}
+        anchors = np.concatenate([np.empty(0, np.int64), *(gate.anchors(since_s) for gate in gates.values())])
+        raised = []
+        for name, gate in gates.items():
+            sites, values = gate.challenges(since_s)
+            if (stands := ~flanked(sites, anchors)).any():
+                raised.append(Challenge(groups[name].quantity, sites[stands], values[stands]))
+        return raised
 
     def _route(self, summaries: list[Summary]) -> None:
         self._deliveries = [[] for _ in summaries]

@@ -1,7 +1,6 @@
 """The gates that judge each report alone. `docs/method.md` gives the rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
@@ -13,6 +12,7 @@ from roadfuse.fusion.reports import Reports
 from roadfuse.fusion.special import exp_of
 
 _TAILS = ("too low", "too high")
+_DOUBT = 0.2  # times the excess of rejections: the p-value at which a passed report is as likely false as true
 LEAST_DENSITY = 1e-12  # under any fault: a report that nothing explains is a fault, not evidence
 
 
@@ -31,16 +31,12 @@ class AcceptAll:
         return Verdict(np.full(len(reports), np.nan), np.ones(len(reports), bool))
 
 
-@dataclass(frozen=True)
-class _AtLevel:
-    alpha: float = 0.01
-
-    def __post_init__(self) -> None:
-        check_probability("alpha", self.alpha)
-
-
-class Fisher(_AtLevel):
+class Fisher:
     """T = sum w (y - mean) / sd. The statistic is its two-sided normal p-value; below alpha rejects."""
+
+    def __init__(self, alpha: float = 0.01) -> None:
+        check_probability("alpha", alpha)
+        self.alpha = alpha
 
     def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
         return (model.residual(values, predicted),)
@@ -50,15 +46,53 @@ class Fisher(_AtLevel):
         return Verdict(p_value, p_value >= self.alpha, _TAILS, (means[0] > 0).view(np.int8))
 
 
-class Predictive(_AtLevel):
-    """F = sum w cdf0(y | x). The statistic is 2 min(F, 1 - F); below alpha rejects."""
+class FaultRate:
+    """A running share of faults: online EM, worth 20 cases at first and remembering about 2,000."""
+
+    def __init__(self, first_guess: float) -> None:
+        check_probability("fault_rate", first_guess)
+        self.counts = np.array([20 * first_guess, 20.0])
+
+    @property
+    def value(self) -> float:
+        return float(np.clip(self.counts[0] / self.counts[1], 0.005, 0.6))
+
+    def learn(self, fault_probability: Array) -> None:
+        cases = len(fault_probability)
+        self.counts = self.counts * np.exp(-cases / 2000) + [fault_probability.sum(), cases]
+
+
+class _Rated:
+    """A gate that learns a share of faults."""
+
+    rate: FaultRate
+
+    def memory(self) -> dict[str, Array]:
+        return {"rate": self.rate.counts}
+
+    def recall(self, memory: dict[str, Array]) -> None:
+        self.rate.counts = memory["rate"]
+
+
+class Predictive(_Rated):
+    """F = sum w cdf0(y | x). The statistic is 2 min(F, 1 - F); below alpha rejects.
+
+    Faults that pass the test mislead the ensemble, which then rejects healthy reports too often. So the further
+    rejections run above alpha, the less a report that barely passed can move the weights.
+    """
+
+    def __init__(self, alpha: float = 0.01) -> None:
+        check_probability("alpha", alpha)
+        self.alpha, self.rate = alpha, FaultRate(alpha)
 
     def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
-        return (model.cdf(values, predicted),)
+        return model.cdf(values, predicted), exp_of(model.log_density(values, predicted))
 
     def decide(self, means: Array, reports: Reports) -> Verdict:
         p_value = np.maximum(2 * np.minimum(means[0], 1 - means[0]), 0)
-        return Verdict(p_value, p_value >= self.alpha, _TAILS, (means[0] > 0.5).view(np.int8))
+        floor = _DOUBT * max(self.rate.value - self.alpha, 0) * means[1] / np.maximum(p_value, self.alpha)
+        self.rate.learn(p_value < self.alpha)
+        return Verdict(p_value, p_value >= self.alpha, _TAILS, (means[0] > 0.5).view(np.int8), floor=floor)
 
 
 class FaultMixture:
@@ -108,23 +142,7 @@ class NeymanPearson:
         return Verdict(means[0], means[0] >= self.alpha, *self.mixture.likeliest(means[1:]))
 
 
-class FaultRate:
-    """A running share of faults: online EM, worth 20 cases at first and remembering about 2,000."""
-
-    def __init__(self, first_guess: float) -> None:
-        check_probability("fault_rate", first_guess)
-        self.counts = np.array([20 * first_guess, 20.0])
-
-    @property
-    def value(self) -> float:
-        return float(np.clip(self.counts[0] / self.counts[1], 0.005, 0.6))
-
-    def learn(self, fault_probability: Array) -> None:
-        cases = len(fault_probability)
-        self.counts = self.counts * np.exp(-cases / 2000) + [fault_probability.sum(), cases]
-
-
-class Soft:
+class Soft(_Rated):
     """Weigh by (1 - f) p0 + f p1, learning f. The statistic is the fault probability; above a half rejects."""
 
     def __init__(self, faults: Sequence[FaultModel], fault_rate: float = 0.1) -> None:
@@ -139,9 +157,3 @@ class Soft:
         self.rate.learn(faulty)
         causes, cause = self.mixture.likeliest(means[1:])
         return Verdict(faulty, faulty <= 0.5, causes, cause, power=np.ones(len(reports)), floor=floor)
-
-    def memory(self) -> dict[str, Array]:
-        return {"rate": self.rate.counts}
-
-    def recall(self, memory: dict[str, Array]) -> None:
-        self.rate.counts = memory["rate"]

@@ -13,10 +13,11 @@ _BACKWARDS, _STUCK, _BIAS, _TRACK = range(4)
 # Columns of what `follow` returns for each report.
 BEFORE, AFTER, CAUSE, CONTRADICTED = range(4)
 
+PROVEN = -4.5  # the log-odds below which a sensor has earned a say
 GLITCH = 0.01  # the chance that a healthy sensor sends one bad report
 FLUKE = 0.05  # and that a faulty one sends a good one
 _MOST_EVIDENCE = 4.0  # in nats, from one report
-_CORROBORATED_EVIDENCE = 1.0  # against a trusted device whose track bears it out: the ensemble may be what is wrong
+_CORROBORATED_EVIDENCE = 1.0  # against a proven device whose track bears it out: the ensemble may be what is wrong
 _FIRST_REPORT_S = 60.0  # a first report counts as one after this gap
 _LONGEST_HOP_S = 150.0  # a track with longer gaps says little about the speed at its ends
 
@@ -113,7 +114,7 @@ def follow(
                 record[SCORES + k] = 0.9 * record[SCORES + k] + densities[k + 1, r] / (p1 + p0)
                 best = k if record[SCORES + k] > record[SCORES + best] else best
             evidence = np.log(((1 - FLUKE) * p1 + FLUKE * p0) / (GLITCH * p1 + (1 - GLITCH) * p0))
-            evidence = min(evidence, _CORROBORATED_EVIDENCE if agrees and odds < 0 else _MOST_EVIDENCE)
+            evidence = min(evidence, _CORROBORATED_EVIDENCE if agrees and odds < PROVEN else _MOST_EVIDENCE)
             if against > 0:
                 evidence = max(evidence, against)
             if record[REPEATS] >= 3:

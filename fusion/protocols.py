@@ -39,6 +39,8 @@ class Dynamics(Protocol):
 class Reseedable(Protocol):
     """Dynamics that can move some particles to where sensors, against the whole ensemble, say that the truth is."""
 
+    reseed_quantities: tuple[str, ...]  # those whose value tells where that is
+
     def reseed(self, state: Array, quantity: str, sites: Array, values: Array, step: int, noise: Noise) -> None: ...
 
 
@@ -131,6 +133,9 @@ class Reviewing(Protocol):
 
     def challenges(self, since_s: float) -> tuple[Array, Array]:
         """The sites where independent sensors have agreed against the ensemble since then, and their values."""
+
+    def anchors(self, since_s: float) -> Array:
+        """The sites where a proven fixed sensor has borne the ensemble out since then."""
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from roadfuse.fusion.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.reports import Reports
 
 _INDEPENDENT_S = {False: 15.0, True: 300.0}  # a sensor's reports closer than this count in proportion; by `fixed`
-_PROVEN = -3.0  # log-odds of being faulty
+_NEWCOMER = 0.1  # the least chance that an unknown sensor is faulty, however few faults there have been
 _SENSOR_VOTES = 2.0  # reports' worth of weight, in one update, for one sensor
 _UNPROVEN_VOTES = 3.0  # for all unproven sensors near one place
-_PROVEN_VOTES = 30.0  # for all proven ones
+_PROVEN_VOTES = 6.0  # for all proven ones
 
 
 class Trust:
@@ -74,7 +74,7 @@ class Trust:
         self.dissent.note(
             now_s,
             credible & (fit < p1 / 10),
-            credible & (before < _PROVEN),
+            credible & (before < ledger.PROVEN),
             key=self._keys,
             time_s=reports.time_s,
             site=reports.site,
@@ -87,13 +87,17 @@ class Trust:
     def challenges(self, since_s: float) -> tuple[Array, Array]:
         return self.dissent.challenges(since_s)
 
+    def anchors(self, since_s: float) -> Array:
+        return np.flatnonzero(self.dissent.agreed_s > since_s) if self.fixed else np.empty(0, np.int64)
+
     def memory(self) -> dict[str, Array]:
-        held = {f"dissent/{name}": column for name, column in self.dissent.held.items()}
-        return {"rate": self.rate.counts, "keys": self.ledger.keys, "records": self.ledger.records, **held}
+        own = {"rate": self.rate.counts, "keys": self.ledger.keys, "records": self.ledger.records}
+        return own | {"agreed_s": self.dissent.agreed_s} | {f"held/{k}": v for k, v in self.dissent.held.items()}
 
     def recall(self, memory: dict[str, Array]) -> None:
         self.rate.counts, self.ledger.keys, self.ledger.records = memory["rate"], memory["keys"], memory["records"]
-        self.dissent.held = {name: memory[f"dissent/{name}"] for name in Dissent.FIELDS}
+        self.dissent.agreed_s = memory["agreed_s"]
+        self.dissent.held = {name: memory[f"held/{name}"] for name in self.dissent.held}
 
     def _follow(self, records: Array, reports: Reports, densities: Array) -> Array:
         columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value])
@@ -103,7 +107,7 @@ class Trust:
             self._owner,
             columns,
             densities,
-            self.rate.value,
+            max(self.rate.value, _NEWCOMER),
             float(self.memory_s),
             _INDEPENDENT_S[self.fixed],
         )
@@ -113,7 +117,7 @@ class Trust:
         power = np.empty(len(odds))
         power[self._order] = np.minimum(_SENSOR_VOTES / np.bincount(self._owner), 1)[self._owner]
         power *= np.minimum(2 * expit(-odds), 1)
-        for members, limit in ((odds < _PROVEN, _PROVEN_VOTES), (odds >= _PROVEN, _UNPROVEN_VOTES)):
+        for members, limit in ((odds < ledger.PROVEN, _PROVEN_VOTES), (odds >= ledger.PROVEN, _UNPROVEN_VOTES)):
             power[members] *= limit / np.maximum(nearby(sites, power * members), limit)[members]
         return power
 

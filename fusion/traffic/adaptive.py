@@ -35,6 +35,8 @@ class AdaptiveModel(TrafficModel):
     With `filled`, the road starts in an unknown state instead of empty.
     """
 
+    reseed_quantities = (DENSITY, SPEED)  # the same flow can be free or queued
+
     def __init__(
         self, corridor: Corridor, noise: InputNoise, step_s: float, start_s: float, drift: Drift, filled: bool
     ) -> None:
@@ -119,8 +121,6 @@ class AdaptiveModel(TrafficModel):
 
     def reseed(self, state: Array, quantity: str, sites: Array, values: Array, step: int, noise: Noise) -> None:
         """Give some particles the queue that sensors report, with a loss of capacity to hold it; or clear theirs."""
-        if quantity not in (SPEED, DENSITY):
-            return
         road, draw = self.corridor, noise.uniform(4, step, Stream.RESEED)
         chosen, wave = draw[:, 0] < _RESEEDED_SHARE, road.wave_speed_m_s[sites]
         if quantity == SPEED:

@@ -64,6 +64,7 @@ def test_the_paper_s_findings_appear_on_the_i210_model(i210, tmp_path):
     assert np.ptp(scores("Fisher", "fp")) > 4 * max(
         np.ptp(scores(test, "fp")) for test in ("NP, wrong model", "NP, right model")
     )
-    assert (right < wrong).all() and (scores("NP, right model", "mape_pct") < 1.12 * groups["clean"]["mape_pct"]).all()
+    above = [scores(f"NP, {model} model", "mape_pct") - groups["clean"]["mape_pct"] for model in ("right", "wrong")]
+    assert (right < wrong).all() and (above[0] < above[1] / 2).all()
     assert "the paper's" in printed and len(table(tmp_path / "out", "results")) == 60
     assert (tmp_path / "out" / "figures" / "paper.pdf").exists()

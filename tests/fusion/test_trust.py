@@ -47,7 +47,7 @@ def test_numbers_alone_do_not_outvote_proven_devices(liars):
         for _ in range(6):
             live.step({"meter": roadfuse.Reports(honest, 0, np.full(12, 20.0))})
         update = live.step({"meter": roadfuse.Reports(honest + liars, 0, [20.0] * 12 + [24.0] * 500)})
-    assert update.mean["x"][0] < 21
+    assert update.mean["x"][0] < 21.5  # without the limit on votes, the 500 would take it to 23.9
 
 
 def test_the_ledger_is_bounded_and_drops_the_stalest():
