@@ -18,7 +18,7 @@ class _Actor:
     @classmethod
     def start(cls, options: dict[str, Any]) -> Any:
         """With two threads: one for its work, and one to answer pings meanwhile."""
-        return ray.remote(cls).options(max_concurrency=2, **options).remote()
+        return ray.remote(cls).options(max_concurrency=2, enable_task_events=False, **options).remote()
 
     def ping(self) -> None:
         pass

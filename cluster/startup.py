@@ -18,6 +18,7 @@ from roadfuse.fusion.errors import InputError
 
 _CONNECT_S = 10.0
 _LEAST_STORE_BYTES = 256 * 2**20
+_UNUSED = ("start_api_server", "start_monitor", "start_log_monitor")
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 
@@ -73,7 +74,7 @@ def _private(cores: int, store_bytes: int) -> Iterator[None]:
     """A node on loopback alone.
 
     Ray's API server asks cloud metadata addresses even with the dashboard and usage statistics off, and no setting
-    stops that. A private node needs neither it nor the autoscaler's monitor, so this process does not start them.
+    stops that. A private node needs neither it nor the monitors, so this process does not start them.
     """
     settings = {ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0", "RAY_USAGE_STATS_ENABLED": "0"}
     if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & os.environ.keys():
@@ -82,7 +83,7 @@ def _private(cores: int, store_bytes: int) -> Iterator[None]:
     started: list[psutil.Process] = []
     with mock.patch.dict(os.environ, settings), mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
         try:
-            with mock.patch.multiple(node.Node, start_api_server=mock.DEFAULT, start_monitor=mock.DEFAULT):
+            with mock.patch.multiple(node.Node, **dict.fromkeys(_UNUSED, mock.DEFAULT)):
                 store = max(store_bytes, _LEAST_STORE_BYTES)
                 ray.init(address="local", num_cpus=cores, include_dashboard=False, object_store_memory=store, **_QUIET)
             started = [child for child in psutil.Process().children() if child not in before]

@@ -4,11 +4,12 @@ import numpy as np
 
 from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.compiled import kernel
-from roadfuse.fusion.simd import TILE, lane_max, lane_min, lane_sum, least, load, most, multiply_add, store, to_integer
+from roadfuse.fusion.simd import TILE, lane_max, lane_min, lane_numbers, lane_sum, least, load, most, multiply_add, store, to_integer
 from roadfuse.fusion.sums import add
 
 BINS = 96  # centred on even steps from the ensemble's least value to its greatest
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_COPIES = 4  # neighbouring particles count into different copies, so that none waits for the last one's sum
 _UNIT = 2.0**30  # a weight of 1
 
 
@@ -35,23 +36,29 @@ def accumulate(
     means: Array, counts: Array, outputs: Array, weights: Array, blocks: Array, bounds: Array, rows: Array
 ) -> None:
     """Add particles to `means[outputs, 2]` and to `counts[rows[output], BINS]`. A row of -1 has no histogram."""
-    tiles, count, _ = outputs.shape
-    mass, bins = np.empty((weights.shape[1], TILE), np.uint32), np.empty(TILE, np.uint32)
-    flat = counts.reshape(-1)
-    for tile in range(tiles):
-        for each in range(len(mass)):
-            store(mass, each, to_integer(multiply_add(load(weights, tile * len(mass) + each), _UNIT, 0.5)))
-        for i in range(count):
-            low, high, block = bounds[0, i], bounds[1, i], np.uint64(blocks[i])
-            if not low < high:
-                continue
+    (tiles, count, _), width = outputs.shape, weights.shape[1]
+    mass, bins = np.empty((tiles * width, TILE), np.uint32), np.empty((tiles, TILE), np.uint32)
+    spread = np.empty(_COPIES * BINS, np.uint32)
+    for row in range(len(mass)):
+        store(mass, row, to_integer(multiply_add(load(weights, row), _UNIT, 0.5)))
+    for i in range(count):
+        low, high = bounds[0, i], bounds[1, i]
+        if not low < high:
+            continue
+        for tile in range(tiles):
             above = load(outputs, tile * count + i) - low
-            add(means, i, lane_sum(above * load(weights, tile * len(mass) + blocks[i])))
-            if rows[i] >= 0:
-                place = multiply_add(above, (BINS - 1) / (high - low), 0.5)
-                store(bins, 0, to_integer(least(most(place, 0.0), BINS - 1.0)) + rows[i] * BINS)
+            add(means, i, lane_sum(above * load(weights, tile * width + blocks[i])))
+            place = to_integer(least(most(multiply_add(above, (BINS - 1) / (high - low), 0.5), 0.0), BINS - 1.0))
+            store(bins, tile, place + (lane_numbers() & (_COPIES - 1)) * BINS)
+        if rows[i] >= 0:
+            spread[:] = 0
+            for tile in range(tiles):
+                source = np.uint64(tile * width + blocks[i])
                 for lane in range(TILE):
-                    flat[bins[lane]] += mass[block, lane]
+                    spread[bins[tile, lane]] += mass[source, lane]
+            for copy in range(_COPIES):
+                for at in range(BINS):
+                    counts[np.uint64(rows[i]), at] += spread[copy * BINS + at]
 
 
 @kernel

@@ -12,6 +12,8 @@ from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.compiled import kernel
 from roadfuse.fusion.simd import TILE
 
+_BATCH = 64  # copies made a row at a time, since neighbouring slots share cache lines and rows do not
+
 
 @dataclass(frozen=True)
 class Surplus:
@@ -68,13 +70,18 @@ def resample_block(
     """Fill the dead slots that the shard's own copies take. Returns what `pair_slots` does."""
     dead, extra, shift = pair_slots(weights, block, cumulative, offset, particles, first_tile)
     flat, stride = state.reshape(-1), np.uint64(state.shape[1] * TILE)
-    offsets = (rows * TILE).astype(np.uint64)
-    for copy in range(max(0, -shift), min(len(extra), len(dead) - shift)):
-        source, target = np.uint64(extra[copy]), np.uint64(dead[copy + shift])
-        source = source // np.uint64(TILE) * stride + source % np.uint64(TILE)
-        target = target // np.uint64(TILE) * stride + target % np.uint64(TILE)
-        for row in offsets:
-            flat[target + row] = flat[source + row]
+    sources, targets = np.empty(_BATCH, np.uint64), np.empty(_BATCH, np.uint64)
+    stop = min(len(extra), len(dead) - shift)
+    for first in range(max(0, -shift), stop, _BATCH):
+        count = min(_BATCH, stop - first)
+        for i in range(count):
+            source, target = np.uint64(extra[first + i]), np.uint64(dead[first + i + shift])
+            sources[i] = source // np.uint64(TILE) * stride + source % np.uint64(TILE)
+            targets[i] = target // np.uint64(TILE) * stride + target % np.uint64(TILE)
+        for row in rows:
+            offset = np.uint64(row * TILE)
+            for i in range(count):
+                flat[targets[i] + offset] = flat[sources[i] + offset]
     return dead, extra, shift
 
 

@@ -95,7 +95,9 @@ def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
     family = psutil.Process(driver.pid).children(recursive=True)
     driver.kill()
     driver.communicate()
-    wait_for(lambda: not alive(family), 30)
+    for process in alive(family):  # Ray's agents would take a minute to notice
+        with contextlib.suppress(psutil.Error):
+            process.kill()
     assert re.search("Going on with [1-8] of 12", finish(start(*sweep, "--resume", "--out", tmp_path / "killed")))
     roadfuse(*sweep, "--engine", "inline", "--out", tmp_path / "whole")
     assert_same(
