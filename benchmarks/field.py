@@ -99,10 +99,11 @@ class MobileCentury:
         speeds = points(self.inputs(fed, speed), "speed")
         return baseline_error(speeds, speeds, *self.scored, self.speed[self.odd])
 
-    def feeds(self) -> dict[str, Array]:
+    def feeds(self) -> dict[str, list[Array]]:
+        """One trip in five is two in five of the even half. So few meet the queue that five such choices are made."""
         even = np.unique(self.device[~self.odd])
-        fifth = even[np.arange(len(even)) % 5 % 2 == 1]  # two in five of the even half
-        return {"even trips": ~self.odd, "one trip in five": np.isin(self.device, fifth)}
+        fifths = [np.isin(self.device, even[(np.arange(len(even)) + turn) % 5 % 2 == 1]) for turn in range(5)]
+        return {"even trips": [~self.odd], "one trip in five": fifths}
 
     def spoiled(self, seed: int) -> tuple[Array, Array]:
         """Which fixes are from the 30% of fed devices that have the paper's faults, and all the speeds."""
@@ -112,8 +113,9 @@ class MobileCentury:
         return faulty, np.where(faulty, false, self.speed)
 
     def rows(self) -> Iterator[tuple[str, str, str, str]]:
-        for name, fed in self.feeds().items():
-            (ours, rejected), theirs = self.ours(fed, self.speed), self.baseline(fed, self.speed)
+        for name, feeds in self.feeds().items():
+            found = [(*self.ours(fed, self.speed), self.baseline(fed, self.speed)) for fed in feeds]
+            ours, rejected, theirs = np.mean(found, axis=0)
             yield f"Mobile Century, {name} (m/s); {rejected:.1f}% rejected", *compared(ours, theirs, "smoothing")
         cases = [self.spoiled(seed) for seed in range(5)]
         ours = np.mean([self.ours(~self.odd, speed)[0] for _, speed in cases])

@@ -80,7 +80,7 @@ def claim_rows() -> Iterator[tuple[str, ...]]:
 def attack_rows() -> Iterator[tuple[object, ...]]:
     for kind in trials.ATTACKS:
         for loops in LOOPS:
-            for ratio in (0.3, 1, 3, 30):
+            for ratio in (1, 3, 30):
                 trial = functools.partial(trials.attack_error, kind, ratio)
                 cases = [LOOPS_ONLY, *({"filter.gate": gate} for gate in GATES)]
                 yield (
@@ -98,7 +98,7 @@ def fault_rows(loops: int) -> Iterator[tuple[str, ...]]:
         for name in LOOP_FAULTS
     }
     for name, keys in cases.items():
-        keys = keys | PEAK | {"loops.count": loops, "filter.particles": 256}
+        keys = keys | PEAK | {"loops.count": loops, "filter.particles": 256, "time.duration_s": 3 * trials.HOUR}
         label = "loop_label_error_pct" if name.startswith("loops") else "label_error_pct"
         found = [mean_scores(keys | {"filter.gate": gate}) for gate in GATES]
         yield (

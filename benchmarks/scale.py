@@ -30,17 +30,16 @@ def engines(scenario: Path) -> Rows:
         "one core": lambda: seconds("one core", "--shards", 1, cores=1),
         "one": lambda: seconds("one", "--shards", 1, cores=2),
         "two": lambda: seconds("two", "--shards", 2, cores=2),
-        "threads": lambda: seconds("threads", "--engine", "inline", "--shards", 2, cores=2),
     }
-    best = best_of(3, rivals)
+    best = best_of(2, rivals)
     yield (
         "65,536 particles: Ray with one shard over `inline`, both on one core",
         f"{best['one core'] / best['inline']:.2f}",
     )
     yield "The same, with a second core for Ray's own processes", f"{best['one'] / best['inline']:.2f}"
     yield (
-        "Speed of two shards over one, on Ray; on `inline`",
-        f"{best['one'] / best['two']:.2f}; {best['inline'] / best['threads']:.2f}",
+        "Speed of two shards over one, on Ray",
+        f"{best['one'] / best['two']:.2f}",
     )
     yield (
         "Time in checkpoints",
@@ -49,7 +48,8 @@ def engines(scenario: Path) -> Rows:
     for name in ("inline", "two"):
         phases = ", ".join(f"{phase} {1000 * s / 144:.1f}" for phase, s in found[name]["phase_seconds"].items())
         yield f"Milliseconds an update ({name})", f"{phases}; {found[name]['bytes_moved'] / 144e6:.2f} MB moved"
-    yield "Peak memory, `inline`", f"{measured(*run, *INLINE, memory=True)['peak_gib']:.2f} GiB"
+    short = measured(*run, *INLINE, *PEAK, *settings(time__duration_s=7200), memory=True)
+    yield "Peak memory, `inline`", f"{short['peak_gib']:.2f} GiB"
 
 
 def study(scenario: Path) -> Rows:
@@ -70,12 +70,22 @@ def _fleet(devices: int, minutes: int) -> list[object]:
 
 
 def million(scenario: Path) -> Rows:
-    found = measured("run", scenario, "--particles", 2**20, memory=True)
+    found = measured(
+        "run",
+        scenario,
+        "--particles",
+        2**20,
+        *PEAK,
+        *settings(time__duration_s=3 * 3600),
+        "--checkpoint-every",
+        18,
+        memory=True,
+    )
     yield (
-        "1,048,576 particles, the whole morning, on Ray",
+        "1,048,576 particles, three hours of the peak with a checkpoint, on Ray",
         f"{found['peak_gib']:.1f} GiB in all; {found['filter_seconds']:.0f} s",
     )
-    found = measured("run", scenario, *_fleet(10**6, 10), memory=True)
+    found = measured("run", scenario, *_fleet(10**6, 10), "--shards", 2, memory=True)
     speeds = (
         f"{600 / found['filter_seconds']:.1f} times real time ({600 / found['wall_seconds']:.1f} for the whole command)"
     )
@@ -108,9 +118,7 @@ def growth(scenario: Path) -> Rows:
             for path, n in ((scenario, 41), (longer, 410))
         ],
         "reports": [(scenario, *_fleet(devices, 4)) for devices in (50_000, 500_000)],
-        "updates": [
-            (scenario, *PEAK, "--particles", 64, *settings(time__duration_s=days * 86400)) for days in (20, 200)
-        ],
+        "updates": [(scenario, *PEAK, "--particles", 64, *settings(time__duration_s=days * 86400)) for days in (5, 50)],
     }
     for name, pair in pairs.items():
         small, large = (measured("run", *flags, *INLINE, memory=True) for flags in pair)

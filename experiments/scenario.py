@@ -100,8 +100,10 @@ def scenario_files(suffix: str = "") -> list[str]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    if not (text := read_text(path)).strip():
+        raise InputError(f"{path}: the file is empty. Write some keys in it; `roadfuse init` shows them.")
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}. Mend that line; text needs straight quotes.") from None
 

@@ -86,7 +86,7 @@ class LoopKeys(GroupKeys):
     count: int = key(41, "Simulated loops, evenly spaced; at most one on a link", ge=0)
     noise: Size = key(0.1, "Relative error of a healthy density")
     noise_floor: Positive = key(0.1, "Its error on an empty road, in veh/km")
-    flow_noise: Size = key(0.05, "Relative error of a recorded flow, beyond that of counting")
+    flow_noise: Size = key(0.04, "Relative error of a recorded flow, beyond that of counting")
     speed_noise: Positive = key(4.5, "Error of a recorded speed, in m/s")
     gate: GateName | None = key(None, "Unset: filter.gate if that is trust or the loops may be faulty, else none")
     fault_model: Literal["broad"] | list[FaultModelKeys] = key("broad", "What np, soft and trust expect of a bad loop")

@@ -4,7 +4,19 @@ import numpy as np
 
 from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.compiled import kernel
-from roadfuse.fusion.simd import TILE, lane_max, lane_min, lane_numbers, lane_sum, least, load, most, multiply_add, store, to_integer
+from roadfuse.fusion.simd import (
+    TILE,
+    lane_max,
+    lane_min,
+    lane_numbers,
+    lane_sum,
+    least,
+    load,
+    most,
+    multiply_add,
+    store,
+    to_integer,
+)
 from roadfuse.fusion.sums import add
 
 BINS = 96  # centred on even steps from the ensemble's least value to its greatest

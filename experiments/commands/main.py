@@ -1,5 +1,6 @@
 """The `roadfuse` command, and how errors end it."""
 
+import io
 import signal
 import sys
 from typing import Annotated
@@ -29,6 +30,8 @@ def _about(version: Annotated[bool, options.flag("Show the version.", "--version
 def main() -> None:
     """Exits 2 on bad input, 1 if the cluster or the machine fails, and 130 if interrupted."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may not have every letter
     try:
         app(prog_name="roadfuse")
     except InputError as error:

@@ -78,7 +78,9 @@ class Where:
 @dataclass
 class Changes:
     filter: Annotated[str | None, flag("local or bootstrap.", panel="Filter")] = None
-    particles: Annotated[int | None, flag("Size of the ensemble. Default 1024.", panel="Filter")] = None
+    particles: Annotated[
+        int | None, flag("Size of the ensemble. Default 1024, or 2048 in a derived scenario.", panel="Filter")
+    ] = None
     interval: Annotated[float | None, flag("Between updates.", metavar="SECONDS", panel="Filter")] = None
     seed: Annotated[int | None, flag("Seed of the filter.", panel="Filter")] = None
     set: Annotated[list[str] | None, flag("Any scenario key. Repeatable.", metavar="KEY=VALUE", panel="Filter")] = None

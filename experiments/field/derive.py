@@ -23,22 +23,23 @@ _OVER_PEAK = 1.1  # a station's capacity, over the flow that it is seen to keep 
 _SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
 # What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
 FIELD_DEFAULTS: dict[str, Any] = {
-    "noise.upstream": 0.25,
-    "noise.unknown_ramps": 0.06,
-    "noise.correlation_per_min": 0.97,
-    "drift.density_sd": 0.27,
-    "drift.capacity_sd": 0.07,
-    "drift.drops_per_link_h": 0.04,
+    "noise.upstream": 0.3,
+    "noise.unknown_ramps": 0.037,
+    "noise.correlation_per_min": 0.98,
+    "drift.density_sd": 0.3,
+    "drift.capacity_sd": 0.075,
+    "drift.drops_per_link_h": 0.02,
     "drift.drops_at_end_h": 3.0,
     "drift.end_capacity_sd": 0.2,
-    "drift.free_speed_sd": 0.1,
+    "drift.free_speed_sd": 0.09,
     "drift.free_speed_memory_s": 2400.0,
     "probes.noise": 0.06,
     "probes.noise_floor": 2.7,
-    "loops.noise": 0.17,
+    "loops.noise": 0.14,
     "loops.noise_floor": 5.0,
+    "filter.particles": 2048,
     "filter.block_links": 1,
-    "filter.taper_links": 2.0,
+    "filter.taper_links": 3.0,
 }
 
 

@@ -87,7 +87,7 @@ class Clock:
         axes.set_xlim(first_s, last_s)
         if named:
             day = f" on {moment(first_s):%d %b %Y}" if self.dated and span <= 86400 else ""
-            axes.set_xlabel(f"Time (h:min){day}" + (f", {self.zone}" if self.zone else ""))
+            axes.set_xlabel(f"Time (h:min){day}" + (f"\n{self.zone}" if self.zone else ""))
 
 
 def frame(axes: Axes, maps: Maps, clock: Clock, title: str, ticks: int = 7) -> None:

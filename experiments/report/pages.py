@@ -53,7 +53,7 @@ def _drawn(folder: Path, name: str, figure: Figure | None, caption: str) -> list
 def _run(folder: Path, summary: Summary) -> list[Section]:
     simulated, clock = summary["kind"] == "simulation", Clock(summary.get("dated", False), summary.get("timezone"))
     run = run_maps.read_run(folder, clock, simulated, summary.get("forecast_from_s"))
-    thinned = f" A random {run.share:.2%} of the reports is drawn." * (run.share < 1)
+    thinned = f" A random {100 * run.share:.2g}% of the reports is drawn." * (run.share < 1)
     ahead = " Right of the dashed line is the forecast." * bool(run.forecast_s)
     first = _drawn(
         folder, "overview", run_maps.overview(run), "The estimate, and the gate's verdicts." + thinned + ahead

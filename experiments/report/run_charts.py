@@ -82,11 +82,12 @@ def _test_calibration(axes: Axes, run: RunData, gate: str) -> None:
 def sensor_trust(run: RunData, folder: Path) -> Figure | None:
     sensors, _ = sample_rows(folder / "sensors.parquet")
     trust = column(sensors, "trust")
-    if not np.isfinite(trust).any():
+    kinds = {"Devices": "probe", "Loops": "loop"}
+    rated = {title: (column(sensors, "kind") == kind) & np.isfinite(trust) for title, kind in kinds.items()}
+    if not (rated := {title: chosen for title, chosen in rated.items() if chosen.any()}):
         return None
-    figure, axes = grid(1, 2, 2.8)
-    for panel, kind, title in zip(axes, ("probe", "loop"), ("Devices", "Loops"), strict=True):
-        chosen = (column(sensors, "kind") == kind) & np.isfinite(trust)
+    figure, axes = grid(1, len(rated), 2.8)
+    for panel, (title, chosen) in zip(axes, rated.items(), strict=True):
         if run.truth:
             faulty = column(sensors, "faulty_reports") > 0
             parts = [trust[chosen & ~faulty], trust[chosen & faulty]]

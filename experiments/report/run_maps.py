@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -44,9 +45,9 @@ def read_run(folder: Path, clock: Clock, simulated: bool, forecast_s: float | No
     return RunData(estimate, truth, *sample_rows(folder / "decisions.parquet"), clock, forecast_s)
 
 
-def dots(axes: Axes, reports: pa.Table, chosen: Array, **look: object) -> None:
+def dots(axes: Axes, reports: pa.Table, chosen: Array, **look: Any) -> None:
     time_s, km = column(reports, "time_s")[chosen], column(reports, "position_m")[chosen] / 1000
-    axes.scatter(time_s, km, **{"s": dot_size(len(reports)), "linewidths": 0, "rasterized": True, **look})  # type: ignore[arg-type]
+    axes.scatter(time_s, km, **{"s": dot_size(len(reports)), "linewidths": 0, "rasterized": True, **look})
 
 
 def _verdicts(axes: Axes, run: RunData, chosen: Array) -> None:
@@ -97,7 +98,7 @@ def quantity_maps(run: RunData, name: str) -> Figure:
     (word, unit, colours), estimate = _LOOKS[name], run.estimate
     width = estimate[f"{name}_p95"] - estimate[f"{name}_p05"]
     high = top(estimate[name], *([run.truth[name]] if run.truth else []))
-    panels = [("Estimate", estimate[name], colours, 0.0, high)]
+    panels: list[tuple[Any, ...]] = [("Estimate", estimate[name], colours, 0.0, high)]
     if run.truth:
         error = estimate[name] - run.truth[name]
         panels.insert(0, ("Truth", run.truth[name], colours, 0, high))
@@ -105,25 +106,29 @@ def quantity_maps(run: RunData, name: str) -> Figure:
     panels.append(("Uncertainty: width of the 90% interval", width, drawing.SPREAD_COLOURS, 0, top(width)))
     figure, axes = grid(len(panels) // 2, 2, 1 + 1.35 * len(panels), sharex=True, sharey=True)
     for panel, (title, *look) in zip(axes, panels, strict=True):
-        figure.colorbar(paint(panel, estimate, *look), ax=panel, label=f"{word} ({unit})", pad=0.02)  # type: ignore[arg-type]
+        figure.colorbar(paint(panel, estimate, *look), ax=panel, label=f"{word} ({unit})", pad=0.02)
         frame(panel, estimate, run.clock, title)
         _mark_forecast(panel, run)
     return figure
 
 
-def speeds(axes: Axes, reports: pa.Table, chosen: Array, high: float) -> object:
+def speeds(axes: Axes, reports: pa.Table, chosen: Array, high: float) -> Any:
     dots(axes, reports, chosen, c=column(reports, "value")[chosen], cmap=drawing.SPEED_COLOURS, vmin=0, vmax=high)
     return axes.collections[-1]
 
 
 def report_maps(run: RunData) -> Figure:
-    figure, axes = grid(1, 3, 3.7, sharey=True)
-    chosen = run.speed_reports() & (column(run.reports, "quantity") == SPEED)
-    image = speeds(axes[0], run.reports, chosen, 1.2 * top(run.estimate[SPEED]))
-    figure.colorbar(image, ax=axes[0], label="Reported speed (m/s)", pad=0.02)  # type: ignore[arg-type]
-    _verdicts(axes[1], run, run.probes())
-    _verdicts(axes[2], run, ~run.probes())
-    for panel, title in zip(axes, ("Speeds as reported", "Probes", "Loops"), strict=True):
+    """Only the panels that have something to show."""
+    reported = run.speed_reports() & (column(run.reports, "quantity") == SPEED)
+    kinds = {"Speeds as reported": reported, "Probes": run.probes(), "Loops": ~run.probes()}
+    kinds = {title: chosen for title, chosen in kinds.items() if chosen.any()} or {"No reports": reported}
+    figure, axes = grid(1, len(kinds), 3.7, sharey=True)
+    for panel, (title, chosen) in zip(axes, kinds.items(), strict=True):
+        if chosen is reported:
+            image = speeds(panel, run.reports, chosen, 1.2 * top(run.estimate[SPEED]))
+            figure.colorbar(image, ax=panel, label="Reported speed (m/s)", pad=0.02)
+        else:
+            _verdicts(panel, run, chosen)
         frame(panel, run.estimate, run.clock, title, 5)
     return figure
 

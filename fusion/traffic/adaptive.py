@@ -12,7 +12,7 @@ from roadfuse.fusion.traffic.model import DENSITY, SPEED, InputNoise, TrafficMod
 _RESEEDED_SHARE = 0.25
 _CLEARING_S = 1200.0  # the mean life of an incident that no report keeps alive
 _LEAST_CAPACITY = 0.03
-_QUEUED_NOISE = 0.5  # vehicles in a queue are evenly spaced, so its density strays less than that of a free road
+_QUEUED_NOISE = 0.65  # vehicles in a queue are evenly spaced, so its density strays less than that of a free road
 
 
 @dataclass(frozen=True)

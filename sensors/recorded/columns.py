@@ -7,10 +7,17 @@ from dataclasses import dataclass
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.sensors.recorded.tables import Table, plain
+from roadfuse.sensors.recorded.times import DAY_S
 
 MILE_M = 1609.344
 COUNT = -1.0  # the "unit" of vehicles in the row's own interval
-_TIME = {"s|sec|secs|seconds": 1.0, "ms|millis|milliseconds": 1e-3, "min|mins|minutes": 60.0, "h|hours": 3600.0}
+_TIME = {
+    "s|sec|secs|seconds": 1.0,
+    "ms|millis|milliseconds": 1e-3,
+    "min|mins|minutes": 60.0,
+    "h|hours": 3600.0,
+    "days": DAY_S,
+}
 # For each role, its units: how each is spelt, and its size in s, m, m/s, veh/h, veh/km or shares.
 UNITS: dict[str, dict[str, float]] = {
     "time": _TIME,

@@ -15,7 +15,7 @@ from roadfuse.sensors.recorded.columns import Layout, unit_names
 from roadfuse.sensors.recorded.geometry import CentreLine
 from roadfuse.sensors.recorded.log import ReadLog
 from roadfuse.sensors.recorded.rows import Hints, Rows, joined, open_recorded, read_rows, unify
-from roadfuse.sensors.recorded.screening import require_rows, screen_places, screen_times
+from roadfuse.sensors.recorded.screening import require_rows, screen_names, screen_places, screen_times
 from roadfuse.sensors.recorded.stations import PLACE_ROLES
 from roadfuse.sensors.recorded.times import Clock
 
@@ -76,7 +76,7 @@ def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hin
     screen_places(rows, log)
     screen_times(rows, "device", hints, log)
     if "device" in rows:
-        rows.skip(np.asarray(pc.equal(rows.names["device"], ""))[rows["device"]], "the device is missing", log)
+        screen_names(rows, "device", log)
     require_rows(rows, log)
     if line := line_for(rows) if "x" in rows and "y" in rows else None:
         rows.values["position", None] = line.locate(rows.values.pop(("x", None)), rows.values.pop(("y", None)))

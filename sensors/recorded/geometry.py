@@ -108,7 +108,7 @@ def _lines(item: Any) -> list[Any]:
 def read_centre_line(path: Path, reach_m: float) -> CentreLine:
     try:
         pieces = [np.array([point[:2] for point in line], float) for line in _lines(json.loads(read_text(path)))]
-        line = shapely.line_merge(shapely.MultiLineString(pieces), directed=True)
+        line = shapely.line_merge(shapely.MultiLineString(list(map(np.asarray_chkfinite, pieces))), directed=True)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Export it again as GeoJSON."

@@ -18,7 +18,7 @@ from roadfuse.sensors.recorded.columns import BY_LANE, COUNT, Layout
 from roadfuse.sensors.recorded.lanes import add_lanes
 from roadfuse.sensors.recorded.log import ReadLog
 from roadfuse.sensors.recorded.rows import TIMES, Hints, Rows, open_recorded, read_rows
-from roadfuse.sensors.recorded.screening import require_rows, screen_places, screen_times
+from roadfuse.sensors.recorded.screening import require_rows, screen_names, screen_places, screen_times
 from roadfuse.sensors.recorded.stations import PLACE_ROLES, Selection, Station, stations_in
 from roadfuse.sensors.recorded.times import Clock
 
@@ -108,7 +108,7 @@ def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
             rows["position" if "position" in rows else "x"], return_inverse=True
         )
         rows.names["station"], rows.columns["station"] = pa.array([f"at {place:.10g}" for place in places]), []
-    rows.skip(np.asarray(pc.equal(rows.names["station"], ""))[rows["station"]], "the station is missing", log)
+    screen_names(rows, "station", log)
     screen_times(rows, "station", hints, log)
     require_rows(rows, log)
     if "time" in rows and "start" not in rows:
@@ -230,5 +230,8 @@ def _series(name: str, station: Station, pieces: list[tuple[str, dict[str, Array
     whole, count, dead = add_lanes(readings, (windows.real - windows.imag) / 3600)
     if dead:
         log.suspects[name] = "dead lane" + "s" * (len(dead) > 1) + " " + ", ".join(lanes[lane] for lane in dead)
-        log.note(f"Station {name} has {log.suspects[name]}, counting nothing while the others are busy. They stand in.")
+        log.note(
+            f"Station {name} has {log.suspects[name]}, with no count for a long time while the other lanes were "
+            "busy. Their mean stands in."
+        )
     return Series(name, replace(station, lanes=count), windows.imag, windows.real, whole)

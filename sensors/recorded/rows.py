@@ -98,13 +98,13 @@ def read_rows(
     first, chunks = peek(table.chunks(sorted({column.at for each in columns.values() for column in each})))
     if first is None:
         raise InputError(f"{table.path}: there are no rows to read under the header. Give a file with some.")
-    parser = _Parser(table, columns, hints, log, first)
+    parser = _Parser(table, layout, columns, hints, log, first)
     for chunk in chunks:
         if wanted and "station" in columns:
             mine = wanted(_names(chunk.columns[columns["station"][0].at]))
             chunk = Chunk(chunk.lines[mine], {at: cells.filter(mine) for at, cells in chunk.columns.items()})
         parser.add(chunk)
-    return parser.finish(layout)
+    return parser.finish()
 
 
 def _names(cells: pa.Array) -> pa.Array:
@@ -135,9 +135,9 @@ def joined(parts: list[Array]) -> Array:
 
 class _Parser:
     def __init__(
-        self, table: Table, columns: dict[str, list[Column]], hints: Hints, log: ReadLog, first: Chunk
+        self, table: Table, layout: Layout, columns: dict[str, list[Column]], hints: Hints, log: ReadLog, first: Chunk
     ) -> None:
-        self.table, self.columns, self.hints, self.log = table, columns, hints, log
+        self.table, self.layout, self.columns, self.hints, self.log = table, layout, columns, hints, log
         self.cells = [(role, column) for role, each in columns.items() for column in each if role != "date"]
         numeric = {
             c.at: first.columns[c.at]
@@ -185,6 +185,17 @@ class _Parser:
             values = parse_numbers(cells, self.marks[column.at])[0]
             if role not in self.typical and np.isfinite(values).any():
                 self.typical[role] = float(np.median(values[np.isfinite(values)]))
+            if (
+                column.unit is None
+                and not self.count
+                and self.typical.get(role, 0) < 60_000
+                and times.may_be_days(values)
+            ):
+                raise InputError(
+                    f"{self.table.path}, column {column.name!r}: {cells[0]} may be seconds or a spreadsheet's date. "
+                    f"Add {self.layout.advice(role, column.name, 'days')} or "
+                    f"{self.layout.advice(role, column.name, 's')}."
+                )
             moments = times.from_numbers(values, column.unit, self.typical.get(role, 0))
         else:
             moments = _dated(cells)
@@ -200,11 +211,11 @@ class _Parser:
             return Moments(np.full(len(cells), np.nan), moments.clock)
         return moments
 
-    def finish(self, layout: Layout) -> Rows:
+    def finish(self) -> Rows:
         for role, others in self.month_first.items():
             if self._month_is_first([self.parts[role, None][at] for at in others], list(others.values())):
                 self.parts[role, None] = [others.get(at, part) for at, part in enumerate(self.parts[role, None])]
-        rows = Rows(self.table.path, layout, self.columns, joined(self.lines))
+        rows = Rows(self.table.path, self.layout, self.columns, joined(self.lines))
         for (role, lane), parts in self.parts.items():
             if role in TEXTS:
                 rows.names[role], rows.values[role, lane] = unify(self.names.pop(role), parts)
@@ -213,7 +224,8 @@ class _Parser:
         rows.clock = next(iter(self.clocks.values()), Clock.OWN)
         if len(set(self.clocks.values())) > 1:
             raise InputError(
-                f"{rows.path}: its start and end times are of different kinds. Leave one out with {layout.flag} end="
+                f"{rows.path}: its start and end times are of different kinds. "
+                f"Leave one out with {self.layout.flag} end="
             )
         return rows
 

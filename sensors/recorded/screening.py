@@ -1,6 +1,7 @@
-"""Checks on a file's times and places: missing ones, clock changes, and strays far from all the rest."""
+"""Checks on a file's names, times and places: missing ones, clock changes, and strays far from all the rest."""
 
 import numpy as np
+import pyarrow.compute as pc
 
 from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.errors import InputError
@@ -23,6 +24,14 @@ def strays(values: Array, gap: float) -> Array:
     sizes = np.bincount(cluster, counts)
     small = (sizes < sizes.max(initial=0) / 100) | ((sizes == 1) & (sizes.max(initial=0) >= 5))
     return np.isin(bins, occupied[small[cluster]]) if small.any() else np.zeros(len(values), bool)
+
+
+def screen_names(rows: Rows, sensor: str, log: ReadLog) -> None:
+    for pattern, why in (
+        ("^$", f"the {sensor} is missing"),
+        (r"(?i)^(grand )?(totals?|sum):?$", "it is a row of totals"),
+    ):
+        rows.skip(np.asarray(pc.match_substring_regex(rows.names[sensor], pattern))[rows[sensor]], why, log)
 
 
 def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:

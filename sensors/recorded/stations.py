@@ -11,7 +11,7 @@ from roadfuse.sensors.recorded import sumo
 from roadfuse.sensors.recorded.columns import MILE_M, Layout
 from roadfuse.sensors.recorded.log import ReadLog
 from roadfuse.sensors.recorded.rows import Hints, Rows, read_rows
-from roadfuse.sensors.recorded.screening import screen_places
+from roadfuse.sensors.recorded.screening import require_rows, screen_places
 from roadfuse.sensors.recorded.tables import open_table
 
 PLACE_ROLES = ("position", "latitude", "longitude", "x", "y")
@@ -80,5 +80,6 @@ def read_stations(paths: Sequence[Path], given: Mapping[str, str], hints: Hints,
         screen_places(rows, log, strays_too=False)
         if "x" not in rows or "y" not in rows:
             rows.require("position", "the station's position, or its latitude and longitude")
+        require_rows(rows, log)
         stations |= stations_in(rows)
     return stations

@@ -64,6 +64,9 @@ def find_encoding(path: Path) -> tuple[str, bool]:
                 decoder.decode(block)
     except UnicodeDecodeError:
         sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:500])
+        read = sample.decode(errors="replace")
+        if sum(letter > "\x7f" for letter in read) > 3 * read.count("\ufffd"):  # UTF-8 with a stray byte
+            return "utf-8", False
         matches = charset_normalizer.from_bytes(sample)
         western = any("cp1252" in match.could_be_from_charset for match in matches)
         best = matches.best()

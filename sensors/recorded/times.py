@@ -13,6 +13,7 @@ from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.errors import InputError
 
 DAY_S = 86400
+_SPREADSHEET_1970 = 25569  # spreadsheets count days from 1900
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MOMENT = (
     r"^'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
@@ -123,8 +124,16 @@ def _days(fields: dict[str, pa.Array], day_first: bool) -> Array:
     return np.where(sound & (day <= following - first), first + day - 1, np.nan)
 
 
+def may_be_days(values: Array) -> bool:
+    """Whether numbers look like a spreadsheet's dates: days since 1900, close together, with long fractions."""
+    known = values[np.isfinite(values)]
+    return bool(len(known) and known.min() > 35_000 and np.ptp(known) < 32 and (known.round(3) != known).any())
+
+
 def from_numbers(values: Array, unit_s: float | None, typical: float) -> Moments:
     """With no unit, the size of a `typical` value tells seconds from the usual fractions of Unix time."""
+    if unit_s == DAY_S and typical > _SPREADSHEET_1970:
+        return Moments(np.round((values - _SPREADSHEET_1970) * DAY_S, 1), Clock.LOCAL)
     divisor = 1 / unit_s if unit_s else next((10.0**n for n in (9, 6, 3) if typical > 10.0 ** (n + 8)), 1.0)
     seconds = values / divisor if divisor >= 1 else values * (unit_s or 1)
     return Moments(seconds, Clock.ABSOLUTE if typical / divisor > 3e8 else Clock.OWN)

@@ -83,9 +83,11 @@ def test_parquet_and_a_workbook_together(tmp_path):
 
 
 def test_broken_and_stray_lines_are_listed_or_refused(tmp_path):
-    content = text_of([*ROWS[:5], ["a", 5], ["a", ROWS[0][1], "far", 3], *ROWS[5:], ["a", 0, 100, 3]])
+    content = text_of(
+        [*ROWS[:5], ["a", 5], ["a", ROWS[0][1], "far", 3], *ROWS[5:], ["a", 0, 100, 3], ["Total", *ROWS[0][1:]]]
+    )
     assert_clean(read(tmp_path, content, log := ReadLog()))
-    assert sorted(row["line"] for row in log.broken) == [7, 8, 52]
+    assert sorted(row["line"] for row in log.broken) == [7, 8, 52, 53]
     with pytest.raises(InputError, match="line 7"):
         read(tmp_path, content, ReadLog(strict=True))
 
@@ -94,6 +96,11 @@ def test_broken_and_stray_lines_are_listed_or_refused(tmp_path):
     ("content", "flag", "remedy"),
     [
         (dated("%m/%d/%Y %H:%M:%S").replace("/25/", "/04/"), "--date-order mdy", {"hints": Hints(date_order="mdy")}),
+        (
+            text_of([[d, t / 86400 + 25569, x, v] for d, t, x, v in ROWS], ["device", "time", *HEADER[2:]]),
+            "time=time:days",
+            {"columns": {"probe": {"time": "time:days"}}},
+        ),
         (
             text_of(header=[*HEADER[:2], "pos", "speed_m_s"]),
             "position=pos:UNIT",
