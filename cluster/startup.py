@@ -19,23 +19,38 @@ from roadfuse.fusion.errors import InputError
 _CONNECT_S = 10.0
 _LEAST_STORE_BYTES = 256 * 2**20
 _UNUSED = ("start_api_server", "start_monitor", "start_log_monitor")
+_PRIVATE: dict[str, Any] = {
+    "include_dashboard": False,
+    "_system_config": {"preload_python_modules": ["roadfuse.cluster.actors"]},  # while the node is still starting
+}
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+
+
+class _Connection:
+    """The Ray that this module has opened. Several filters may use it, and the last to finish closes it."""
+
+    stack, users, private = contextlib.ExitStack(), 0, False
 
 
 @contextlib.contextmanager
 def connected(address: str | None, cores: int, store_bytes: int = 0) -> Iterator[bool]:
     """Yields whether Ray is a private one. A Ray that the caller has started is used, and left running."""
-    if ray.is_initialized():
-        yield False
-    elif address := cluster_address(address):
-        try:
-            _join(address)
-            yield False
-        finally:
-            ray.shutdown()
-    else:
-        with _private(cores, store_bytes):
-            yield True
+    _Connection.users += 1
+    try:
+        if not ray.is_initialized():
+            address = cluster_address(address)
+            _Connection.private = address is None
+            if address:
+                _Connection.stack.callback(ray.shutdown)
+                _join(address)
+            else:
+                _Connection.stack.enter_context(_private(cores, store_bytes))
+        yield _Connection.private
+    finally:
+        _Connection.users -= 1
+        if not _Connection.users:
+            _Connection.private = False
+            _Connection.stack.close()
 
 
 def cluster_address(address: str | None) -> str | None:
@@ -81,16 +96,28 @@ def _private(cores: int, store_bytes: int) -> Iterator[None]:
         settings["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # or Ray, if it wants one, writes it in the home folder
     before = set(psutil.Process().children())
     started: list[psutil.Process] = []
-    with mock.patch.dict(os.environ, settings), mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
+    with _environment(settings), mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
         try:
             with mock.patch.multiple(node.Node, **dict.fromkeys(_UNUSED, mock.DEFAULT)):
                 store = max(store_bytes, _LEAST_STORE_BYTES)
-                ray.init(address="local", num_cpus=cores, include_dashboard=False, object_store_memory=store, **_QUIET)
+                ray.init("local", num_cpus=cores, object_store_memory=store, **_PRIVATE, **_QUIET)
             started = [child for child in psutil.Process().children() if child not in before]
             yield
         finally:
             _shut_down(started or [child for child in psutil.Process().children() if child not in before])
             AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextlib.contextmanager
+def _environment(settings: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in settings.keys() & os.environ.keys()}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in settings:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def _shut_down(started: list[psutil.Process]) -> None:

@@ -9,13 +9,14 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any, Protocol
 
+from roadfuse.experiments.assembly import simulation_setup
 from roadfuse.experiments.engines import ACTOR_BYTES, Host, InlineHost, Placement, Tell, check_fits, free_memory_bytes
 from roadfuse.experiments.job import simulation_job
 from roadfuse.experiments.runner import RETRIES, score_job
 from roadfuse.experiments.scenario import Scenario
 from roadfuse.experiments.studies.grid import Run
 from roadfuse.fusion.engine import usable_cores
-from roadfuse.fusion.errors import ClusterError
+from roadfuse.fusion.errors import ClusterError, InputError
 from roadfuse.sensors.source import Stored, merged
 
 Scores = dict[str, Any]
@@ -78,6 +79,8 @@ def _failure(error: Exception) -> Scores:
 
 def do_runs(base: Scenario, runs: Sequence[Run], placement: Placement, save: Save, tell: Tell) -> None:
     """Calls `save` as each run ends, with its scores or its error."""
+    if not (runs := [run for run in runs if _fits(base, run, placement, save)]):
+        return
     with _hosting(placement, max(run.memory_bytes for run in runs), tell) as (pool, host):
         sharding = placement.shards is not None and placement.shards > 1
 
@@ -91,8 +94,16 @@ def do_runs(base: Scenario, runs: Sequence[Run], placement: Placement, save: Sav
         )
 
 
+def _fits(base: Scenario, run: Run, placement: Placement, save: Save) -> bool:
+    try:
+        check_fits(simulation_setup(base.changed(run.changes)), placement)
+    except InputError as error:
+        save(run, _failure(error))
+        return False
+    return True
+
+
 def _sharded(placement: Placement, host: Host, scenario: Scenario, day: Stored | None) -> Scores:
-    check_fits(simulation_job(scenario).setup, placement)
     for _ in range(RETRIES):
         with contextlib.suppress(ClusterError):
             return _scores(scenario, host, placement.shards, day)

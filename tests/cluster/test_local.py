@@ -74,8 +74,10 @@ from roadfuse import Filter, Fisher, Reports, SensorGroup
 class Faulty:
     def residual(self, values, predicted): raise KeyError("mine")
 groups = {"probe": SensorGroup("speed_m_s", Faulty(), Fisher())}
+first = Filter.for_scenario(roadfuse.load_scenario())
 try:
     with Filter.for_scenario(roadfuse.load_scenario(), groups=groups) as live:
+        first.close()  # which must leave Ray to the second
         family = psutil.Process().children(recursive=True)
         live.step({"probe": Reports("a", 0, 20.0)})
 except KeyError as error:

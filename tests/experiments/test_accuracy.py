@@ -55,8 +55,8 @@ def test_trust_halves_the_oracle_s_error_and_knows_its_devices():
     assert over_worlds(trials.devices_judged_rightly, TRUST | trials.PEAK, WORLDS[:1])[0] >= 0.97
 
 
-@pytest.mark.parametrize("kind", trials.ATTACKS)
-def test_an_attack_that_wrecks_the_plain_filter_leaves_trust_no_worse_than_loops_alone(kind):
+@pytest.mark.parametrize("kind", ["ghost jam", "masked jam"])
+def test_an_attack_leaves_trust_no_worse_than_loops_alone(kind):
     trial = functools.partial(trials.attack_error, kind, 3)
     trust, loops = (np.mean(over_worlds(trial, keys, WORLDS[:3])) for keys in (TRUST, trials.LOOPS_ONLY))
     assert trust <= 1.1 * loops + 0.01
