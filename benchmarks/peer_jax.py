@@ -3,6 +3,7 @@
 It works out the posterior mean of density alone, and no intervals, which favours it.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.peer_problem import flows
-
 Z_99 = 2.5758293
+# Read when JAX first computes. They make it about one and a half times as fast.
+os.environ["XLA_FLAGS"] = "--xla_cpu_prefer_vector_width=512 --xla_cpu_enable_fast_min_max --xla_cpu_enable_fast_math"
+
+
+def flows(road: dict[str, Any], vehicles: Any, queues: Any, demand: Any, staying: Any) -> tuple[Any, Any, Any]:
+    """One step's outflow and gain of each link, and what leaves each queue. Particles are on the last axis."""
+    send = jnp.minimum(vehicles * road["free"], road["capacity"])
+    room = jnp.minimum(road["space"] - vehicles * road["wave"], road["capacity"])
+    ramp = jnp.minimum(queues + demand, road["ramp_capacity"])
+    wanted = jnp.pad(send[:-1], ((1, 0), (0, 0))) * staying + ramp
+    scale = jax.lax.optimization_barrier(jnp.minimum(1, jnp.maximum(room, 1e-20) / jnp.maximum(wanted, 1e-20)))
+    return send * jnp.pad(scale[1:], ((0, 1), (0, 0)), constant_values=1), wanted * scale, ramp * scale
 
 
 def jax_filter(problem: dict[str, Any], particles: int, tile: int, unroll: int) -> Callable[[int], Any]:
@@ -26,21 +37,21 @@ def jax_filter(problem: dict[str, Any], particles: int, tile: int, unroll: int) 
     def on_links(shocks: Any, update: dict[str, Any]) -> tuple[Any, Any]:
         values = jnp.clip(update["mean"][:, None] + update["spread"][:, None] * shocks, 0, problem["high"][:, None])
         values = jnp.concatenate([values, jnp.zeros_like(values[:1])])
-        return values[problem["entry"]], values[problem["exit"]]
+        return values[problem["entry"]], 1 - values[problem["exit"]]
 
     def propagate(update: dict[str, Any], state: Any, key: Any) -> tuple[Any, Any]:
         def minute(state: Any, kicks: Any) -> tuple[Any, None]:
             shocks = problem["keep"] * state[2] + problem["kick"] * kicks
-            demand, split = on_links(shocks, update)
+            demand, staying = on_links(shocks, update)
 
             def step(_: int, held: Any) -> Any:
-                outflow, gain, entering = flows(jnp, road, *held, demand, split)
+                outflow, gain, entering = flows(road, *held, demand, staying)
                 return held[0] - outflow + gain, held[1] + demand - entering
 
             return (*jax.lax.fori_loop(0, 12, step, state[:2], unroll=unroll), shocks), None
 
         state, _ = jax.lax.scan(minute, state, jax.random.normal(key, (5, inputs, tile)))
-        outflow = flows(jnp, road, *state[:2], *on_links(state[2], update))[0]
+        outflow = flows(road, *state[:2], *on_links(state[2], update))[0]
         speed = jnp.where(state[0] > 1e-9, outflow / state[0], road["free"]) * to_speed
         predicted = jnp.concatenate([state[0] * to_density, speed])[update["output"]]
         variance = 0.01 + (update["relative"][:, None] * predicted) ** 2

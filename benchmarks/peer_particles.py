@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import particles
 
-from benchmarks.peer_problem import flows, mape_pct
+from benchmarks.peer_score import mape_pct
 
 Z_99 = 2.5758293
 TILE = 256  # particles at a time, so that NumPy's temporaries stay in cache
@@ -23,11 +23,12 @@ class Morning(particles.FeynmanKac):
         self.T, self.problem, self.random = updates, problem, np.random.default_rng(seed)
         self.road = {name: problem[name][:, None] for name in ("free", "capacity", "space", "wave", "ramp_capacity")}
         self.links, self.inputs = len(problem["free"]), problem["mean"].shape[1]
+        self.entries = np.flatnonzero(problem["entry"] >= 0)
         self.smc: Any = None
 
     def M0(self, N: int) -> Any:
-        state = np.zeros((N, 3 * self.links + self.inputs), np.float32)
-        state[:, 2 * self.links : -self.links] = self.random.standard_normal((N, self.inputs))
+        state = np.zeros((N, 2 * self.links + len(self.entries) + self.inputs), np.float32)
+        state[:, -self.links - self.inputs : -self.links] = self.random.standard_normal((N, self.inputs))
         return self.M(0, state)
 
     def M(self, t: int, xp: Any) -> Any:
@@ -35,21 +36,35 @@ class Morning(particles.FeynmanKac):
 
     def _propagate(self, t: int, state: Any) -> Any:
         problem = self.problem
-        vehicles, queues, shocks, _ = np.split(state, [self.links, 2 * self.links, -self.links])
+        vehicles, queues, shocks, _ = np.split(state, [self.links, self.links + len(self.entries), -self.links])
         for _ in range(5):
             shocks = problem["keep"] * shocks + problem["kick"] * self.random.standard_normal(shocks.shape, np.float32)
             values = np.clip(
                 problem["mean"][t, :, None] + problem["spread"][t, :, None] * shocks, 0, problem["high"][:, None]
             )
             values = np.concatenate([values, np.zeros_like(values[:1])])
-            demand, split = values[problem["entry"]], values[problem["exit"]]
+            demand, staying = values[: len(self.entries)], 1 - values[problem["exit"]]
             for _ in range(12):
-                outflow, gain, entering = flows(np, self.road, vehicles, queues, demand, split)
-                vehicles += gain - outflow
-                queues += demand - entering
-        outflow = flows(np, self.road, vehicles, queues, demand, split)[0]
+                queues += demand
+                outflow, gain, entering = self._flows(vehicles, queues, staying)
+                vehicles += gain
+                vehicles -= outflow
+                queues -= entering
+        outflow = self._flows(vehicles, queues + demand, staying)[0]
         speed = np.where(vehicles > 1e-9, outflow / np.maximum(vehicles, 1e-9), self.road["free"])
         return np.concatenate([vehicles, queues, shocks, speed * problem["to_speed"][:, None]])
+
+    def _flows(self, vehicles: Any, queues: Any, staying: Any) -> tuple[Any, Any, Any]:
+        """One step's outflow and gain of each link, and what leaves each queue."""
+        road, wanted = self.road, np.zeros_like(vehicles)
+        send = np.minimum(vehicles * road["free"], road["capacity"])
+        ramp = np.minimum(queues, road["ramp_capacity"][self.entries])
+        np.multiply(send[:-1], staying[1:], out=wanted[1:])
+        wanted[self.entries] += ramp
+        gain = np.minimum(np.minimum(road["space"] - vehicles * road["wave"], road["capacity"]), wanted)
+        scale = (gain + 1e-20) / (wanted + 1e-20)
+        send[:-1] *= scale[1:]
+        return send, gain, ramp * scale[self.entries]
 
     def logG(self, t: int, xp: Any, x: Any) -> Any:
         problem, real = self.problem, self.problem["real"][t]

@@ -48,7 +48,7 @@ def engines(scenario: Path) -> Rows:
     for name in ("inline", "two"):
         phases = ", ".join(f"{phase} {1000 * s / 144:.1f}" for phase, s in found[name]["phase_seconds"].items())
         yield f"Milliseconds an update ({name})", f"{phases}; {found[name]['bytes_moved'] / 144e6:.2f} MB moved"
-    short = measured(*run, *INLINE, *PEAK, *settings(time__duration_s=7200), memory=True)
+    short = measured(*run, *INLINE, *PEAK, *settings(time__duration_s=3600), memory=True)
     yield "Peak memory, `inline`", f"{short['peak_gib']:.2f} GiB"
 
 

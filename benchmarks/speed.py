@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.peer_problem import mape_pct
+from benchmarks.peer_score import mape_pct
 from benchmarks.timing import best_of, link_updates, pin, seconds_of, stored_job, whole_filter
 from roadfuse.experiments.job import Job
 from roadfuse.fusion.arrays import aligned
@@ -65,7 +65,7 @@ def fastest_jax(problem: dict[str, Any]) -> tuple[int, int]:
     short = problem | {
         name: problem[name][:24] for name in ("mean", "spread", "output", "value", "relative", "real", "tested")
     }
-    shapes = [(tile, unroll) for tile in (32, 64, 128, 256, 1024) for unroll in (1, 2)]
+    shapes = [(tile, unroll) for tile in (32, 64, 128, 256) for unroll in (1, 2)]
     rivals = {shape: functools.partial(jax_filter(short, 1024, *shape), 0) for shape in shapes}
     seconds = best_of(3, {shape: functools.partial(seconds_of, run) for shape, run in rivals.items()})
     return min(shapes, key=seconds.__getitem__)

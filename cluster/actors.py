@@ -1,4 +1,4 @@
-"""The three kinds of actor. Each is a thin wrapper that takes and returns packets."""
+"""The actors. Each is a thin wrapper that takes and returns packets."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import ray
 
 from roadfuse.cluster.wire import Packet, pack, unpack
 from roadfuse.fusion.coordinator import Coordinator
-from roadfuse.fusion.engine import warm_up
+from roadfuse.fusion.engine import ThreadShards, warm_up
 from roadfuse.fusion.layout import Setup
 from roadfuse.fusion.reports import Batch
 from roadfuse.fusion.shard import Shard
@@ -68,6 +68,16 @@ class CoordinatorActor(_Actor):
 
     def recall(self, memory: Any) -> None:
         self._coordinator.recall(memory)
+
+
+class LoneShardActor(CoordinatorActor):
+    """A shard with no other to wait for holds the coordinator too, which spares it three round trips an update."""
+
+    def begin(self, setup: Setup, sample: Batch, limit_s: float) -> None:
+        warm_up(setup, sample)
+        shards = ThreadShards(setup, 1)
+        self._coordinator = Coordinator(setup, shards)
+        self.export, self.restore = shards.members[0].export, shards.members[0].restore
 
 
 class SensorActor(_Actor):

@@ -7,7 +7,7 @@ from typing import Any
 import ray
 
 from roadfuse.cluster import nodes
-from roadfuse.cluster.actors import CoordinatorActor, SensorActor, ShardActor
+from roadfuse.cluster.actors import CoordinatorActor, LoneShardActor, SensorActor, ShardActor
 from roadfuse.cluster.wire import BUSY_FACTOR, Watch, failures, pack
 from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.coordinator import Update
@@ -61,26 +61,34 @@ def _call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:
 
 
 class RayEngine:
-    """The coordinator runs beside the driver, whose loss ends the run in any case."""
+    """The coordinator of several shards runs beside the driver, whose loss ends the run in any case."""
 
     def __init__(
         self, setup: Setup, places: Sequence[tuple[nodes.Node, bool]], sample: Batch, timeout_s: float
     ) -> None:
         self._setup, self.shards, self._watch = setup, len(places), Watch(max(timeout_s, _START_S))
-        self._shards = [ShardActor.start(nodes.pinned(node.id, int(free))) for node, free in places]
-        self._coordinator = CoordinatorActor.start(nodes.pinned(nodes.own_node(), 0))
+        kind = ShardActor if self.shards > 1 else LoneShardActor
+        self._shards = [kind.start(nodes.pinned(node.id, int(free))) for node, free in places]
         self._watch.actors = {f"shard {i} on {places[i][0].address}": actor for i, actor in enumerate(self._shards)}
-        self._watch.actors["the coordinator"] = self._coordinator
-        self._tiles, common = setup.split(self.shards), (setup, sample, BUSY_FACTOR * timeout_s)
+        self._tiles, self._coordinator = setup.split(self.shards), self._shards[0]
         try:
-            begun = [_call(a, "begin", tiles, *common) for a, tiles in zip(self._shards, self._tiles, strict=True)]
-            met = self._coordinator.meet.remote(*self._shards)
-            for ref in [*begun, self._coordinator.call.remote("begin", met, pack(common))]:
+            for ref in self._begin(setup, sample, BUSY_FACTOR * timeout_s):
                 self._watch.get(ref)
         except BaseException:
             self.close()
             raise
         self._watch.timeout_s = timeout_s
+
+    def _begin(self, *common: Any) -> list[ray.ObjectRef]:
+        if self.shards == 1:
+            return [_call(self._coordinator, "begin", *common)]
+        self._coordinator = CoordinatorActor.start(nodes.pinned(nodes.own_node(), 0))
+        self._watch.actors["the coordinator"] = self._coordinator
+        begun = [_call(actor, "begin", tiles, *common) for actor, tiles in zip(self._shards, self._tiles, strict=True)]
+        return [
+            *begun,
+            self._coordinator.call.remote("begin", self._coordinator.meet.remote(*self._shards), pack(common)),
+        ]
 
     def run(self, batches: Sequence[Batch]) -> list[Update]:
         return list(self._watch.get(_call(self._coordinator, "run", batches)))

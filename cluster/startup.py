@@ -21,7 +21,10 @@ _LEAST_STORE_BYTES = 256 * 2**20
 _UNUSED = ("start_api_server", "start_monitor", "start_log_monitor")
 _PRIVATE: dict[str, Any] = {
     "include_dashboard": False,
-    "_system_config": {"preload_python_modules": ["roadfuse.cluster.actors"]},  # while the node is still starting
+    "_system_config": {
+        "preload_python_modules": ["roadfuse.cluster.actors"],  # while the node is still starting
+        "max_direct_call_object_size": 2**21,  # a call's sums then skip the object store
+    },
 }
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 

@@ -15,7 +15,7 @@ from roadfuse.fusion.engine import Engine
 _HELD_BYTES = 32 * 2**20
 _LEAST_GAP_S = 3.0
 _GAP_FACTOR = 40  # between checkpoints, over the time that one takes
-_GUESSED_BYTES_S = 600e6
+_GUESSED_BYTES_S = 200e6
 
 
 class Journal:

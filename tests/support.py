@@ -13,6 +13,7 @@ from unittest import mock
 import pyarrow.parquet as pq
 import pytest
 
+from roadfuse.experiments.commands import terminal
 from roadfuse.experiments.commands.main import main
 
 ROOT = Path(__file__).parent.parent
@@ -25,11 +26,12 @@ def flags(keys):
     return [part for key, value in keys.items() for part in ("--set", f"{key}={value}")]
 
 
-def roadfuse(*arguments, code=0):
-    """In this process, so for work that starts no Ray. Returns all that it printed."""
+def roadfuse(*arguments, code=0, draw=False):
+    """In this process, so for work that starts no Ray. Returns all that it printed. Drawing is slow, so ask for it."""
     printed = io.StringIO()
     with (
         mock.patch.object(sys, "argv", ["roadfuse", *map(str, arguments)]),
+        mock.patch.object(terminal, "draw", terminal.draw if draw else mock.DEFAULT),
         contextlib.redirect_stdout(printed),
         contextlib.redirect_stderr(printed),
         pytest.raises(SystemExit) as end,

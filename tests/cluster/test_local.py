@@ -55,15 +55,15 @@ def test_a_local_run_stays_on_loopback_and_out_of_the_home_folder(inline, tmp_pa
 
 
 def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
-    run = (*RUN, "--interval", 20, "--out", tmp_path / "out")
-    driver = start(*run, "--shards", 2, "--checkpoint-every", 3)
+    run = (*RUN, "--interval", 60, "--out", tmp_path / "out")
+    driver = start(*run, "--shards", 2, "--checkpoint-every", 1)
     wait_for(lambda: list(tmp_path.glob("out/progress/checkpoint-*")))
     family = psutil.Process(driver.pid).children(recursive=True)
     driver.send_signal(signal.SIGINT)
     assert "--resume" in finish(driver, 130)
-    assert len(family) > 4 and wait_for(lambda: not alive(family), 2)
+    assert len(family) > 3 and wait_for(lambda: not alive(family), 2)
     assert "on 3 shard" in finish(start(*run, "--shards", 3, "--resume"))
-    roadfuse(*RUN, "--interval", 20, "--engine", "inline", "--out", tmp_path / "inline")
+    roadfuse(*RUN, "--interval", 60, "--engine", "inline", "--out", tmp_path / "inline")
     assert_same_results(tmp_path / "out", tmp_path / "inline")
 
 

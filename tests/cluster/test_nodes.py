@@ -84,13 +84,21 @@ def test_a_submitted_job_runs_a_sweep(network, tmp_path):
     assert_same(*(table(tmp_path / name, "results").select(["mape_pct", "tp"]) for name in ("ray", "inline")))
 
 
-def test_the_caller_s_own_ray_is_used_and_left_running(network):
-    script = (
-        "import ray, roadfuse; ray.init()\n"
-        "with roadfuse.Filter.for_scenario(roadfuse.load_scenario(), shards=2) as live: print(live.step().time_s)\n"
-        "print(ray.is_initialized())"
-    )
-    assert call(network, sys.executable, "-c", script).split()[-2:] == ["300.0", "True"]
+def test_the_caller_s_own_ray_is_used_and_left_running(network, tmp_path):
+    script = f"""
+import ray, roadfuse
+ray.init()
+for shards in (1, 2, 1):
+    with roadfuse.Filter.for_scenario(roadfuse.load_scenario(), shards=shards) as live:
+        if "update" in dir():
+            live.load("{tmp_path}/state")
+        update = live.step()
+        live.save("{tmp_path}/state")
+with roadfuse.Filter.for_scenario(roadfuse.load_scenario(), engine="inline") as live:
+    flows = [live.step().mean["flow_veh_h"] for _ in range(3)]
+print((flows[-1] == update.mean["flow_veh_h"]).all(), ray.is_initialized())
+"""
+    assert call(network, sys.executable, "-c", script).split()[-2:] == ["True", "True"]
 
 
 def test_too_many_shards_and_a_wrong_token_are_refused(network, tmp_path):

@@ -32,7 +32,7 @@ def commands(page):
 def test_the_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
-        roadfuse(*command, *["--engine", "inline"] * ("--out" in command))
+        roadfuse(*command, *["--engine", "inline"] * ("--out" in command), draw=True)
     assert list(tmp_path.glob("*/report.html"))
 
 

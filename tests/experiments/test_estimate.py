@@ -70,8 +70,7 @@ def test_csv_keeps_names_as_text(done):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_the_page_opens_alone_and_shows_names_as_text(done, tmp_path):
-    (done / "report.html").unlink()
-    roadfuse("report", done)
+    roadfuse("report", done, draw=True)
     page = shutil.copy(done / "report.html", tmp_path)
     quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
     quiet += " --disable-component-update"

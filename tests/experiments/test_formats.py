@@ -13,7 +13,7 @@ STORED = Path(__file__).with_name("format1")
 def test_a_stored_scenario_and_its_results_open(tmp_path):
     scenario = roadfuse.load_scenario(STORED)
     assert (scenario.settings.name, scenario.corridor.length_m.tolist()) == ("Three links", [1250.5, 300, 300])
-    support.roadfuse("report", shutil.copytree(STORED, tmp_path / "copy"))
+    support.roadfuse("report", shutil.copytree(STORED, tmp_path / "copy"), draw=True)
     assert "loop-2" in (tmp_path / "copy" / "report.html").read_text()
 
 

@@ -26,7 +26,7 @@ def test_a_sweep_equals_its_runs_and_pairs_them_by_seed(tmp_path):
 
 
 def test_a_failed_run_is_recorded_and_the_rest_go_on(tmp_path):
-    assert "1 of 3 runs failed" in roadfuse(*SWEEP, "--particles", "2000000000,64,32768", "--out", tmp_path)
+    assert "1 of 3 runs failed" in roadfuse(*SWEEP, "--particles", "2000000000,64,32768", "--out", tmp_path, draw=True)
     failed, *others = table(tmp_path, "results").to_pylist()
     assert "GiB" in failed["error"] and all(row["mape_pct"] > 0 for row in others)
     assert "Failed runs" in (tmp_path / "report.html").read_text()
@@ -51,7 +51,9 @@ def test_values_from_flags():
 
 
 def test_the_paper_s_findings_appear_on_the_i210_model(i210, tmp_path):
-    printed = roadfuse("reproduce", i210.save(tmp_path / "i210"), "--engine", "inline", "--out", tmp_path / "out")
+    printed = roadfuse(
+        "reproduce", i210.save(tmp_path / "i210"), "--engine", "inline", "--out", tmp_path / "out", draw=True
+    )
     groups = {group["group"]: group for group in summary(tmp_path / "out")["groups"]}
 
     def scores(test, name):
