@@ -30,7 +30,8 @@ def shared_error(sites: Array, values: Array, expected: Array) -> Array:
 def flanked(sites: Array, anchors: Array) -> Array:
     """Whether each site has an anchor close by on both sides, or on itself."""
     gap = anchors[:, None] - sites
-    return ((gap <= 0) & (gap >= -_FLANK_SITES)).any(axis=0) & ((gap >= 0) & (gap <= _FLANK_SITES)).any(axis=0)
+    near = np.abs(gap) <= _FLANK_SITES
+    return np.asarray((near & (gap <= 0)).any(axis=0) & (near & (gap >= 0)).any(axis=0))
 
 
 class Dissent:

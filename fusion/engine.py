@@ -1,5 +1,6 @@
 """What a caller drives, wherever the filter runs; and the engine that runs it in this process."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +18,7 @@ from roadfuse.fusion.simd import TILE
 
 Piece = tuple[int, Array, Array]  # the first tile, state and log-weights
 _PIECE_BYTES = 32 * 2**20
-_PARTICLES_WORTH_A_SHARD = 4096  # below this, a second shard costs more in calls than it saves
+_PARTICLES_WORTH_A_SHARD = 8192  # below this, a second shard costs more in calls than it saves
 
 
 class Engine(Protocol):
@@ -39,7 +40,8 @@ def usable_cores() -> int:
 
 
 def default_shards(setup: Setup, cores: int) -> int:
-    return max(1, min(cores, setup.particles // _PARTICLES_WORTH_A_SHARD))
+    """Each shard also costs the coordinator time, so the best number grows as a root: see `docs/cluster.md`."""
+    return max(1, min(cores, setup.particles // _PARTICLES_WORTH_A_SHARD, math.isqrt(setup.particles // 1000)))
 
 
 def export_ranges(setup: Setup, shards: list[range]) -> Iterator[tuple[int, range]]:

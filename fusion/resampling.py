@@ -79,9 +79,9 @@ def resample_block(
             sources[i] = source // np.uint64(TILE) * stride + source % np.uint64(TILE)
             targets[i] = target // np.uint64(TILE) * stride + target % np.uint64(TILE)
         for row in rows:
-            offset = np.uint64(row * TILE)
+            start = np.uint64(row * TILE)
             for i in range(count):
-                flat[targets[i] + offset] = flat[sources[i] + offset]
+                flat[targets[i] + start] = flat[sources[i] + start]
     return dead, extra, shift
 
 

@@ -65,7 +65,9 @@ CheckpointEvery = Annotated[
 @dataclass
 class Where:
     engine: Annotated[str, flag("ray (default), or inline for this process alone.", panel="Engine")] = "ray"
-    shards: Annotated[int | None, flag("Default: one for each core, if there is work for it.", panel="Engine")] = None
+    shards: Annotated[
+        int | None, flag("Default: one for each core, if there are particles enough.", panel="Engine")
+    ] = None
     address: Annotated[str | None, flag("A Ray cluster to join. Default: RAY_ADDRESS.", panel="Engine")] = None
     timeout: Annotated[float, flag("Seconds of silence after which an actor is lost. Default 30.", panel="Engine")] = 30
 
