@@ -1,6 +1,7 @@
 """The private Ray that a run starts for itself."""
 
 import contextlib
+import functools
 import re
 import shutil
 import signal
@@ -56,7 +57,8 @@ def test_a_local_run_stays_on_loopback_and_out_of_the_home_folder(inline, tmp_pa
 
 def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
     run = (*RUN, "--interval", 60, "--out", tmp_path / "out")
-    driver = start(*run, "--shards", 2, "--checkpoint-every", 1)
+    as_in_a_terminal = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # background jobs ignore it
+    driver = start(*run, "--shards", 2, "--checkpoint-every", 1, preexec_fn=as_in_a_terminal)
     wait_for(lambda: list(tmp_path.glob("out/progress/checkpoint-*")))
     family = psutil.Process(driver.pid).children(recursive=True)
     driver.send_signal(signal.SIGINT)
