@@ -43,7 +43,7 @@ class RayShards:
 
     def call(self, method: str, own: Sequence[Any] | None, *shared: Any) -> list[Any]:
         common: Any = pack(shared)
-        if len(self.actors) > 1 and len(common[0]) > 2**20:
+        if len(common[0]) > 2**20:
             common = ray.put(common)  # one copy for each node, rather than for each shard
         firsts = [() if own is None else (pack([own[i]]),) for i in range(len(self.actors))]
         refs = [actor.call.remote(method, *first, common) for actor, first in zip(self.actors, firsts, strict=True)]

@@ -38,7 +38,8 @@ class Destination:
 def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -> dict[str, Any]:
     """Returns the summary. The caller holds the claim on the folder."""
     check_fits(job.setup, placement)
-    if folders.begin(to.folder, {"command": "run"} | job.identity(), to.resume, to.overwrite):
+    identity = {"command": "run"} | job.identity()
+    if folders.begin(to.folder, identity, to.resume, to.overwrite):
         progress, events, sample = to.folder / files.PROGRESS, [], first_sample(job)
 
         def tell(message: str) -> None:
@@ -59,7 +60,7 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
             "events": events,
             "command": to.command,
         } | _described(job)
-        folders.publish(to.folder, progress / "results", job.scenario, summary)
+        folders.publish(to.folder, progress / "results", job.scenario, summary | {"identity": identity})
     return files.read_json(to.folder / folders.SUMMARY)
 
 
@@ -119,5 +120,4 @@ def _described(job: Job) -> dict[str, Any]:
         "links": job.scenario.corridor.links,
         "gates": gates,
         "settings": settings.model_dump(mode="json"),
-        "identity": {"command": "run"} | job.identity(),
     }
