@@ -13,6 +13,7 @@ from roadfuse.experiments.settings import Settings, all_keys
 from tests.support import ROOT, SHORT, environment, flags, roadfuse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [*PAGES, ROOT / "tests" / "released" / "examples-0.1.md"]
 
 
 def blocks(page, language):
@@ -28,7 +29,7 @@ def commands(page):
     ]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in EXAMPLES if commands(page)], ids=lambda page: page.name)
 def test_the_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
@@ -36,7 +37,7 @@ def test_the_commands_run(page, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*/report.html"))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in EXAMPLES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_programs_run(page, tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", "\n".join(blocks(page, "python"))], cwd=tmp_path, capture_output=True, text=True
