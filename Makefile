@@ -1,7 +1,6 @@
 PYTHON ?= python3.11
 VENV ?= .venv
 BIN = $(VENV)/bin
-TREE = build/lint/roadfuse
 
 .PHONY: demo test lint setup speed
 
@@ -11,14 +10,11 @@ demo: $(VENV)/.installed
 test: setup
 	$(BIN)/pytest
 
-# mypy and import-linter need the folders as they are installed: under one package.
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf $(TREE) && mkdir -p $(TREE)
-	cp -r cluster experiments fusion sensors $(TREE) && mv $(TREE)/experiments/api/*.* $(TREE) && rm -r $(TREE)/experiments/api
-	cd $(TREE)/.. && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml roadfuse
-	cd $(TREE)/.. && $(abspath $(BIN))/lint-imports --no-cache --no-logo $(CURDIR)/pyproject.toml
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 setup: $(VENV)/.developing
 

@@ -5,16 +5,9 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import pyarrow as pa
-
-from roadfuse.experiments.drive import Drive
-from roadfuse.experiments.job import Job
-from roadfuse.experiments.records import Tables
-from roadfuse.experiments.scenario import Scenario
-from roadfuse.experiments.workbook import import_workbook
-from roadfuse.fusion.engine import InlineEngine
-from roadfuse.sensors.recorded.log import ReadLog
-from roadfuse.sensors.source import InlineSensors
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.workbook import import_workbook
+from roadfuse.sensors.recorded.text.log import ReadLog
 
 
 def data(name: str) -> Path:
@@ -27,12 +20,6 @@ def data(name: str) -> Path:
 @functools.cache
 def i210() -> Scenario:
     return import_workbook(data("i210/I210WB_Data.xlsx"), ReadLog())
-
-
-def tables_of(job: Job) -> Tables:
-    """A job's whole output, in memory."""
-    parts = list(Drive(job, InlineEngine(job.setup, 1), InlineSensors(job.sources)).batches())
-    return {name: pa.concat_tables(part[name] for part in parts) for name in parts[0]}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

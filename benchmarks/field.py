@@ -11,13 +11,14 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from benchmarks import freeway, smoothing
-from benchmarks.common import data, print_table, tables_of
+from benchmarks.common import data, print_table
 from roadfuse.experiments.field.inputs import Inputs, read_inputs
-from roadfuse.experiments.field.recorded_job import recorded_job
-from roadfuse.experiments.records import column
-from roadfuse.fusion.arrays import Array
-from roadfuse.sensors.recorded.log import ReadLog
-from roadfuse.sensors.recorded.loops import Series
+from roadfuse.experiments.field.recorded import recorded_job
+from roadfuse.experiments.running.loop import run_in_memory
+from roadfuse.experiments.storage.parquet import column
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.text.log import ReadLog
 
 INTERVAL_S = 30.0
 
@@ -25,7 +26,7 @@ INTERVAL_S = 30.0
 class Estimate:
     def __init__(self, inputs: Inputs, holdout: tuple[str, ...] = ()) -> None:
         self.job = recorded_job(inputs, None, {}, holdout, 0, ReadLog())
-        self.tables = tables_of(self.job)
+        self.tables = run_in_memory(self.job)
         self.rejected_pct = 100 * (1 - column(self.tables["decisions"], "accepted").mean())
 
     def at(self, name: str, position_m: Array, time_s: Array) -> Array:

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import sumo
 
-from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.numerics.arrays import Array
 
 EDGE_M, EDGES, DURATION_S = 100, 64, 5400
 _ON_RAMP, _OFF_RAMP, _LANE_DROP = 16, 32, 50  # edges

@@ -14,8 +14,8 @@ import numpy as np
 from benchmarks import trials
 from benchmarks.common import print_table
 from benchmarks.trials import LOOPS_ONLY, PEAK, Keys
-from roadfuse.experiments.job import CLEAN_FLOOR
-from roadfuse.sensors.faults import LOOP_FAULTS, PROBE_FAULTS
+from roadfuse.experiments.studies.paper import CLEAN
+from roadfuse.sensors.simulated.faults import LOOP_FAULTS, PROBE_FAULTS
 
 GATES = ("none", "fisher", "np", "predictive", "soft", "trust")
 LOOPS = (41, 6)
@@ -38,7 +38,7 @@ def mean_scores(keys: Keys) -> dict[str, float]:
 
 def claims(loops: int) -> Iterator[tuple[str, str]]:
     base: Keys = {"loops.count": loops}
-    clean = mean_scores(base | CLEAN_FLOOR)["mape_pct"]
+    clean = mean_scores(base | CLEAN)["mape_pct"]
     yield "`clean`: MAPE", f"{clean:.2f}%"
     gates = {"none": {}, "fisher": {}, "soft, right model": {"probes.fault_model": "right"}, "soft, no model": {}}
     for name, keys in gates.items():
@@ -68,7 +68,7 @@ def claims(loops: int) -> Iterator[tuple[str, str]]:
         f"{delay_s.max():.0f} s; {distrusted.sum() / met.sum():.1%}",
     )
     broken = trust | {"loops.fault_rate": 0.2, "probes.fault_rate": 0}
-    ratio = mean_scores(broken)["mape_pct"] / mean_scores(broken | CLEAN_FLOOR)["mape_pct"]
+    ratio = mean_scores(broken)["mape_pct"] / mean_scores(broken | CLEAN)["mape_pct"]
     yield "`trust`, 20% of loops faulty: MAPE over that without them", f"{ratio:.3f}"
 
 
@@ -103,7 +103,7 @@ def fault_rows(loops: int) -> Iterator[tuple[str, ...]]:
         found = [mean_scores(keys | {"filter.gate": gate}) for gate in GATES]
         yield (
             name,
-            f"{mean_scores(keys | CLEAN_FLOOR)['mape_pct']:.1f}",
+            f"{mean_scores(keys | CLEAN)['mape_pct']:.1f}",
             *(f"{f['mape_pct']:.1f} / {f[label]:.0f}" for f in found),
         )
 

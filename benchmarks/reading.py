@@ -12,9 +12,9 @@ from pyarrow import csv
 
 from benchmarks.common import print_table
 from roadfuse.experiments.field.inputs import Inputs
-from roadfuse.experiments.field.recorded_job import recorded_job
-from roadfuse.sensors.probes import device_names
-from roadfuse.sensors.recorded.log import ReadLog
+from roadfuse.experiments.field.recorded import recorded_job
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.simulated.probes import device_names
 
 _FIXES_A_TRIP, _BYTES_A_ROW = 100, 28  # three floats and a device's number
 

@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.commands import measured, settings
 from benchmarks.common import i210, print_table
 from benchmarks.timing import best_of
-from roadfuse.experiments.road import Road
-from roadfuse.experiments.scenario import Scenario
+from roadfuse.experiments.scenario.road import Road
+from roadfuse.experiments.scenario.scenario import Scenario
 
 Rows = Iterator[tuple[str, str]]
 INLINE = ("--engine", "inline", "--shards", 1)

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from scipy.optimize import minimize
 
-from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.numerics.arrays import Array
 
 # Widths in space (m) and time (s), wave speeds in a queue and in free flow, the speed between the regimes and the
 # width of that step (m/s), and the weight of a loop's reading against a fix.

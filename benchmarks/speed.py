@@ -15,10 +15,10 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.peer_score import mape_pct
 from benchmarks.timing import best_of, link_updates, pin, seconds_of, stored_job, whole_filter
-from roadfuse.experiments.job import Job
-from roadfuse.fusion.arrays import aligned
-from roadfuse.fusion.simd import TILE
-from roadfuse.fusion.streams import Noise
+from roadfuse.experiments.running.job import Job
+from roadfuse.fusion.numerics.arrays import aligned
+from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.numerics.streams import Noise
 from roadfuse.fusion.traffic import kernel
 
 BOOTSTRAP = {"filter.kind": "bootstrap"}

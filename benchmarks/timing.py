@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 from benchmarks.common import i210
-from roadfuse.experiments.drive import first_sample
-from roadfuse.experiments.job import Job, simulation_job
+from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.running.loop import first_sample
+from roadfuse.experiments.running.simulation import simulation_job
 from roadfuse.experiments.studies.schedule import make_day
-from roadfuse.fusion.coordinator import Update
-from roadfuse.fusion.engine import InlineEngine, warm_up
+from roadfuse.fusion.filter.coordinator import Update
+from roadfuse.fusion.filter.engine import InlineEngine, warm_up
 from roadfuse.sensors.source import Stored
 
 

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from benchmarks.common import i210, tables_of
-from roadfuse.experiments.engines import InlineHost
-from roadfuse.experiments.job import simulation_job
-from roadfuse.experiments.records import Tables, column
-from roadfuse.experiments.runner import score_job
-from roadfuse.fusion.arrays import Array
+from benchmarks.common import i210
+from roadfuse.experiments.pipeline import score_job
+from roadfuse.experiments.running.hosts import InlineHost
+from roadfuse.experiments.running.loop import run_in_memory
+from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.storage.parquet import Tables, column
+from roadfuse.fusion.numerics.arrays import Array
 
 Keys = dict[str, Any]
 HOUR = 3600.0
@@ -35,7 +36,7 @@ def scores(keys: Keys) -> dict[str, Any]:
 
 
 def _tables(keys: Keys) -> Tables:
-    tables = tables_of(simulation_job(i210().changed(keys)))
+    tables = run_in_memory(simulation_job(i210().changed(keys)))
     return tables | {"decisions": tables["decisions"].filter(pc.field("kind") == "probe")}
 
 

@@ -11,7 +11,8 @@ from llvmlite import binding
 
 from benchmarks.common import print_table
 from benchmarks.timing import link_updates, pin, seconds_of, stored_job, whole_filter
-from roadfuse.fusion import histograms, sums, weights
+from roadfuse.fusion.filter import weights
+from roadfuse.fusion.numerics import histograms, sums
 from roadfuse.fusion.traffic import kernel
 from roadfuse.sensors import models
 

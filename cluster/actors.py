@@ -6,11 +6,11 @@ from typing import Any
 import ray
 
 from roadfuse.cluster.wire import Packet, pack, unpack
-from roadfuse.fusion.coordinator import Coordinator
-from roadfuse.fusion.engine import ThreadShards, warm_up
-from roadfuse.fusion.layout import Setup
-from roadfuse.fusion.reports import Batch
-from roadfuse.fusion.shard import Shard
+from roadfuse.fusion.filter.coordinator import Coordinator
+from roadfuse.fusion.filter.engine import ThreadShards, warm_up
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.shard import Shard
+from roadfuse.fusion.gates.reports import Batch
 from roadfuse.sensors.source import Source, read_ahead
 
 

@@ -8,13 +8,14 @@ import ray
 
 from roadfuse.cluster import nodes
 from roadfuse.cluster.actors import CoordinatorActor, LoneShardActor, SensorActor, ShardActor
-from roadfuse.cluster.wire import BUSY_FACTOR, Watch, failures, pack
-from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.coordinator import Update
-from roadfuse.fusion.engine import Piece, default_shards, export_ranges, share_out
+from roadfuse.cluster.pool import RayPool
+from roadfuse.cluster.wire import Watch, failures, pack
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.layout import Setup
-from roadfuse.fusion.reports import Batch
+from roadfuse.fusion.filter.coordinator import Update
+from roadfuse.fusion.filter.engine import BUSY_FACTOR, Piece, default_shards, export_ranges, share_out
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.source import Emission, Source
 
 _START_S = 30.0  # the least that a new process is given to answer, whatever the time limit
@@ -54,6 +55,9 @@ class Cluster:
 
     def sensors(self, sources: Sequence[Source]) -> "RaySensors":
         return RaySensors(sources, self.timeout_s)
+
+    def pool(self) -> RayPool:
+        return RayPool(self.survey())
 
 
 def _call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:

@@ -11,9 +11,9 @@ import ray
 from ray import cloudpickle
 
 from roadfuse.fusion.errors import ClusterError, InputError
+from roadfuse.fusion.filter.engine import BUSY_FACTOR
 
 Packet = tuple[bytes, list[ray.ObjectRef]]
-BUSY_FACTOR = 120  # an actor that answers pings may work on one call for this many time limits
 _PING_EVERY_S = 1.0
 
 

@@ -1,1 +1,1 @@
-"""Scenarios, runs, sweeps, scores, output files, the report and the command line."""
+"""One run from start to end (`pipeline.py`), and a folder for each of its stages."""

@@ -1,1 +1,1 @@
-"""The maths: dynamics, random streams, gates, weights, resampling, a shard and the filter loop."""
+"""The maths. Nothing here knows of Ray, files or a terminal."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.compiled import kernel
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.simd import least, load, most, multiply_add, sqrt, store
-from roadfuse.fusion.special import log, normal_cdf
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.compiled import kernel
+from roadfuse.fusion.numerics.simd import least, load, most, multiply_add, sqrt, store
+from roadfuse.fusion.numerics.special import log, normal_cdf
 
 _LOG_DENSITY, _RESIDUAL, _CDF = range(3)
 _LOG_2PI = math.log(2 * math.pi)

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.reports import Reports
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.numerics.arrays import Array
 
 PROBE, LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED = "probe", "loop", "loop_flow", "loop_speed"  # the road's sensor groups
 _UPDATES_AHEAD, _REPORTS_AHEAD = 256, 100_000

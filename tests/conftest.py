@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from roadfuse.experiments.workbook import import_workbook
-from roadfuse.sensors.recorded.log import ReadLog
+from roadfuse.experiments.scenario.workbook import import_workbook
+from roadfuse.sensors.recorded.text.log import ReadLog
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -1,6 +1,7 @@
 """The command for recorded data."""
 
 import glob
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,9 +53,9 @@ class Files:
 
     def inputs(self) -> "Inputs":
         from roadfuse.experiments.field.inputs import Inputs
-        from roadfuse.sensors.recorded.rows import Hints
+        from roadfuse.sensors.recorded.formats.rows import Hints
         from roadfuse.sensors.recorded.stations import Selection
-        from roadfuse.sensors.recorded.times import time_zone
+        from roadfuse.sensors.recorded.text.times import time_zone
 
         direction = (self.direction or "").lower()
         _one_of("--direction", direction, *_DIRECTIONS)
@@ -72,7 +73,7 @@ class Files:
             _expanded(self.loops),
             _expanded(self.probes),
             _expanded(self.stations),
-            self.centre_line,
+            next(iter(_expanded([self.centre_line])), None) if self.centre_line else None,
             {kind: _columns(kind, getattr(self, f"{kind}_columns")) for kind in ("probe", "loop", "station")},
             Hints(self.encoding, self.decimal, self.date_order, self.timezone),
             Selection(self.freeway and re.sub(r"^\D+", "", self.freeway), heading, postmiles or None),
@@ -94,7 +95,7 @@ def _columns(kind: str, given: list[str] | None) -> dict[str, str]:
 
 def _expanded(paths: list[Path] | None) -> list[Path]:
     found = []
-    for path in paths or ():
+    for path in (Path(os.path.expanduser(each)) for each in paths or ()):
         many = [each for each in path.iterdir() if each.is_file() and each.name[0] not in ".~"] if path.is_dir() else []
         found += sorted(many or ([] if path.exists() else map(Path, glob.glob(str(path))))) or [path]
     return list(dict.fromkeys(found))
@@ -117,25 +118,13 @@ def estimate(
     checkpoint_every: options.CheckpointEvery = None,
 ) -> None:
     """Estimate traffic from recorded loop and GNSS files. With no scenario, derive one from them."""
-    from roadfuse.experiments.export import write_csv
-    from roadfuse.experiments.field.recorded_job import recorded_job
-    from roadfuse.experiments.folders import OUTPUTS
-    from roadfuse.experiments.runner import Watcher, run_job
-    from roadfuse.sensors.recorded.log import ReadLog
+    from roadfuse.experiments.field.recorded import recorded_job
+    from roadfuse.experiments.pipeline import run_job
+    from roadfuse.sensors.recorded.text.log import ReadLog
 
-    placement, to, log = where.placement(), output.destination(checkpoint_every), ReadLog(strict)
+    placement, to, log = where.placement(), output.destination(checkpoint_every, csv), ReadLog(strict)
     inputs = given.inputs()
     job = recorded_job(inputs, scenario, changes.keys(gate=gate, alpha=alpha), holdout or (), 60 * forecast, log)
     for message in log.messages():
         terminal.tell(message)
-    for path in (*inputs.loops, *inputs.probes, *inputs.stations):
-        if path.name in OUTPUTS and path.resolve().parent == to.folder.resolve():
-            raise InputError(f"{path} would be replaced by a result of that name. Choose another --out.")
-
-    def work(watcher: Watcher) -> dict[str, Any]:
-        summary = run_job(job, placement, to, watcher)
-        if csv:
-            write_csv(to.folder)
-        return summary
-
-    terminal.work_in(to.folder, "Updates", work)
+    terminal.work_in(to.folder, "Updates", lambda watcher: run_job(job, placement, to, watcher))

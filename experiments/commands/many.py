@@ -20,13 +20,13 @@ def reproduce(
     world_seed: options.WorldSeed = None,
 ) -> None:
     """Run the paper's study: three tests, three levels and five seeds, with its bootstrap filter."""
-    from roadfuse.experiments.scenario import load_scenario
+    from roadfuse.experiments.scenario.scenario import load_scenario
     from roadfuse.experiments.studies import grid, paper, study
 
     base = load_scenario(scenario, {"filter.kind": "bootstrap"} | changes.keys(world_seed=world_seed))
     runs, placement, to = grid.plan(base, paper.runs(base)), where.placement(), output.destination()
     arguments = "reproduce", base, runs, placement, to
-    _check(terminal.work_in(to.folder, "Runs", lambda watcher: study.run_study(*arguments, watcher, paper.day_tables)))
+    _check(terminal.work_in(to.folder, "Runs", lambda watcher: study.run_study(*arguments, watcher)))
 
 
 def _values(meaning: str, metavar: str = "VALUES") -> Any:
@@ -63,18 +63,15 @@ def sweep(
     max_runs: Annotated[int, flag(f"Refuse a larger grid. Default {MOST_RUNS:,}.")] = MOST_RUNS,
 ) -> None:
     """Run every combination of some settings and seeds."""
-    from roadfuse.experiments.scenario import load_scenario
+    from roadfuse.experiments.scenario.scenario import load_scenario
     from roadfuse.experiments.studies import grid, study
 
     values = axes.values()
     expanded = grid.expand(values, max_runs)
     base = load_scenario(scenario, {key: each[0] for key, each in values.items() if len(each) == 1})
     runs, placement, to = grid.plan(base, expanded), where.placement(), output.destination()
-    _check(
-        terminal.work_in(
-            to.folder, "Runs", lambda watcher: study.run_study("sweep", base, runs, placement, to, watcher)
-        )
-    )
+    arguments, read = ("sweep", base, runs, placement, to), [axes.grid] if axes.grid else []
+    _check(terminal.work_in(to.folder, "Runs", lambda watcher: study.run_study(*arguments, watcher, read)))
 
 
 def _check(summary: dict[str, Any]) -> None:

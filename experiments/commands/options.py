@@ -14,8 +14,8 @@ import typer
 from roadfuse.fusion.errors import InputError
 
 if TYPE_CHECKING:
-    from roadfuse.experiments.engines import Placement
-    from roadfuse.experiments.runner import Destination
+    from roadfuse.experiments.pipeline import Destination
+    from roadfuse.experiments.running.hosts import Placement
 
 # The scenario key behind each flag.
 KEYS = {
@@ -49,12 +49,13 @@ class Output:
     resume: Annotated[bool, flag("Go on with unfinished work in that folder.", "--resume")] = False
     overwrite: Overwrite = False
 
-    def destination(self, checkpoint_every: int | None = None) -> "Destination":
-        from roadfuse.experiments.runner import Destination
+    def destination(self, checkpoint_every: int | None = None, csv: bool = False) -> "Destination":
+        from roadfuse.experiments.pipeline import Destination
+        from roadfuse.experiments.storage.files import user_path
 
         if self.resume and self.overwrite:
             raise InputError("--resume keeps the folder's work and --overwrite replaces it. Give one of them.")
-        return Destination(self.out, self.resume, self.overwrite, checkpoint_every, sys.argv[1:])
+        return Destination(user_path(self.out), self.resume, self.overwrite, checkpoint_every, sys.argv[1:], csv)
 
 
 CheckpointEvery = Annotated[
@@ -72,7 +73,7 @@ class Where:
     timeout: Annotated[float, flag("Seconds of silence after which an actor is lost. Default 30.", panel="Engine")] = 30
 
     def placement(self) -> "Placement":
-        from roadfuse.experiments.engines import Placement
+        from roadfuse.experiments.running.hosts import Placement
 
         return Placement(self.engine, self.shards, self.address, self.timeout)
 
@@ -88,7 +89,7 @@ class Changes:
     set: Annotated[list[str] | None, flag("Any scenario key. Repeatable.", metavar="KEY=VALUE", panel="Filter")] = None
 
     def keys(self, **more: Any) -> dict[str, Any]:
-        from roadfuse.experiments.settings import parse_value
+        from roadfuse.experiments.scenario.settings import parse_value
 
         given = {KEYS[name]: value for name, value in (vars(self) | more).items() if name in KEYS and value is not None}
         for key, text in pairs(self.set, "--set"):

@@ -20,9 +20,9 @@ def run(
     checkpoint_every: options.CheckpointEvery = None,
 ) -> None:
     """Simulate a day, filter it and score it. With no scenario, on the built-in corridor."""
-    from roadfuse.experiments.job import simulation_job
-    from roadfuse.experiments.runner import run_job
-    from roadfuse.experiments.scenario import load_scenario
+    from roadfuse.experiments.pipeline import run_job
+    from roadfuse.experiments.running.simulation import simulation_job
+    from roadfuse.experiments.scenario.scenario import load_scenario
 
     job = simulation_job(load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)))
     placement, to = where.placement(), output.destination(checkpoint_every)
@@ -38,9 +38,12 @@ def init(
 ) -> None:
     """Write the built-in scenario, with every key explained, to edit."""
     from roadfuse.experiments.field.sample import write_sample
-    from roadfuse.experiments.scenario import load_scenario
+    from roadfuse.experiments.scenario.scenario import load_scenario
+    from roadfuse.experiments.storage.files import user_path
 
-    written = write_sample(folder, overwrite) if sample else [load_scenario().save(folder, overwrite=overwrite)]
+    written = (
+        write_sample(user_path(folder), overwrite) if sample else [load_scenario().save(folder, overwrite=overwrite)]
+    )
     terminal.out.print(terminal.printable(f"Wrote {' and '.join(map(str, written))}"))
 
 
@@ -50,10 +53,11 @@ def import_(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Turn a corridor workbook into a scenario and its tables."""
-    from roadfuse.experiments.workbook import import_workbook
-    from roadfuse.sensors.recorded.log import ReadLog
+    from roadfuse.experiments.scenario.workbook import import_workbook
+    from roadfuse.experiments.storage.files import user_path
+    from roadfuse.sensors.recorded.text.log import ReadLog
 
-    scenario = import_workbook(workbook, log := ReadLog())
+    scenario = import_workbook(user_path(workbook), log := ReadLog())
     path, road = scenario.save(out, overwrite=overwrite), scenario.corridor
     for message in log.messages():
         terminal.tell(message)
@@ -67,10 +71,6 @@ def report(
     csv: options.Csv = False,
 ) -> None:
     """Draw DIR/report.html again."""
-    from roadfuse.experiments import export, files, folders
+    from roadfuse.experiments.storage.files import user_path
 
-    files.read_json(folder / folders.SUMMARY)
-    with files.claimed(folder):
-        if csv:
-            export.write_csv(folder)
-        terminal.draw(folder)
+    terminal.draw(user_path(folder), csv)

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 if TYPE_CHECKING:
-    from roadfuse.experiments.runner import Watcher
+    from roadfuse.experiments.running.loop import Watcher
 
 _MOST_ROWS = 40
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -19,7 +19,7 @@ errors = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, std
 
 def printable(text: object) -> str:
     """Users' text, without the control characters that a terminal would obey."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(text))
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", str(text))
 
 
 def tell(message: str) -> None:
@@ -27,20 +27,18 @@ def tell(message: str) -> None:
 
 
 def work_in(folder: Path, unit: str, work: Callable[["Watcher"], dict[str, Any]]) -> dict[str, Any]:
-    """Claim the folder, do the work under a progress bar, then show its tables and draw its report."""
-    from roadfuse.experiments import files
-    from roadfuse.experiments.runner import Watcher
+    """Do the work under a progress bar, then show its tables and draw its report."""
+    from roadfuse.experiments.running.loop import Watcher
 
     columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn()
-    with files.claimed(folder):
-        with progress.Progress(*columns, progress.TimeElapsedColumn(), console=errors, refresh_per_second=2) as bar:
-            task = bar.add_task("Starting (the first run compiles)", total=None)
-            summary = work(
-                Watcher(lambda done, total: bar.update(task, description=unit, completed=done, total=total), tell)
-            )
-            bar.update(task, visible=bar.tasks[0].total is not None)
-        show(summary)
-        draw(folder)
+    with progress.Progress(*columns, progress.TimeElapsedColumn(), console=errors, refresh_per_second=2) as bar:
+        task = bar.add_task("Starting (the first run compiles)", total=None)
+        summary = work(
+            Watcher(lambda done, total: bar.update(task, description=unit, completed=done, total=total), tell)
+        )
+        bar.update(task, visible=bar.tasks[0].total is not None)
+    show(summary)
+    draw(folder)
     return summary
 
 
@@ -58,7 +56,7 @@ def show(summary: dict[str, Any]) -> None:
             out.print(note)
 
 
-def draw(folder: Path) -> None:
+def draw(folder: Path, csv: bool = False) -> None:
     from roadfuse.experiments.report.pages import draw_report
 
-    out.print(printable(f"Report: {draw_report(folder)}"))
+    out.print(printable(f"Report: {draw_report(folder, csv)}"))

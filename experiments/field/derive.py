@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.field.inputs import Observed
-from roadfuse.experiments.road import Road
-from roadfuse.experiments.scenario import Scenario
-from roadfuse.experiments.settings import merge, validate
-from roadfuse.fusion.arrays import Array
+from roadfuse.experiments.scenario.road import Road
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.settings import merge, validate
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.recorded.log import ReadLog
-from roadfuse.sensors.recorded.loops import Series
-from roadfuse.sensors.recorded.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANES, lanes_of
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANES, lanes_of
+from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.text.log import ReadLog
 
 MOST_LENGTH_M = 500_000.0
 INTERVAL_S = 30.0

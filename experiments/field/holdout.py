@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from roadfuse.experiments.field.inputs import Observed
-from roadfuse.experiments.scenario import Scenario
-from roadfuse.experiments.stored import Maps
-from roadfuse.fusion.arrays import Array
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.parquet import Maps
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.reports import name_keys
-from roadfuse.fusion.streams import fractions
+from roadfuse.fusion.gates.reports import name_keys
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.streams import fractions
 from roadfuse.sensors.recorded.source import Recorded, update_of
 
 

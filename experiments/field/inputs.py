@@ -9,16 +9,18 @@ import numpy as np
 import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.recorded import direction, geometry, times, tracks
-from roadfuse.sensors.recorded.columns import MILE_M
+from roadfuse.sensors.recorded.cleaning import direction, geometry, tracks
+from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
+from roadfuse.sensors.recorded.cleaning.occupancy import with_density
+from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.fixes import Fixes, read_fixes
-from roadfuse.sensors.recorded.geometry import CentreLine
-from roadfuse.sensors.recorded.log import ReadLog
-from roadfuse.sensors.recorded.loops import Series, read_loops
-from roadfuse.sensors.recorded.occupancy import with_density
-from roadfuse.sensors.recorded.rows import Hints, Rows
+from roadfuse.sensors.recorded.formats.columns import MILE_M
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows
+from roadfuse.sensors.recorded.loops import read_loops
 from roadfuse.sensors.recorded.stations import Selection, read_stations
-from roadfuse.sensors.recorded.times import Clock
+from roadfuse.sensors.recorded.text import times
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.text.times import Clock
 
 MOST_DAYS = 31
 _REACH_M, _REACH_OF_STATIONS_M = 50.0, 200.0  # a line through stations cuts the bends
@@ -40,6 +42,9 @@ class Inputs:
     reach_m: float | None = None
     since: str | None = None
     until: str | None = None
+
+    def files(self) -> list[Path]:
+        return [*self.loops, *self.probes, *self.stations, *filter(None, [self.centre_line])]
 
 
 @dataclass(frozen=True)

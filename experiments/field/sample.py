@@ -1,14 +1,16 @@
 """A loop file and a probe file to try `estimate` on: 90 simulated minutes of the built-in corridor's first jam."""
 
+import io
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from roadfuse.experiments import files
-from roadfuse.experiments.job import simulation_job
-from roadfuse.experiments.scenario import load_scenario
+from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.scenario.scenario import load_scenario
+from roadfuse.experiments.storage.folder import TEMPLATES, claimed
 from roadfuse.fusion.traffic.model import FLOW, QUANTITIES, SPEED
 from roadfuse.sensors.source import PROBE, merged
 
@@ -18,8 +20,19 @@ _LOOP_LINKS = np.arange(2, 44, 5)
 _KEYS = {"probes.mode": "trips", "probes.fault_rate": 0.15, "probes.noise": 0.1, "time.start_s": 6.25 * 3600}
 
 
-def write_sample(folder: Path, overwrite: bool) -> list[Path]:
-    files.refuse_existing(folder, () if overwrite else _NAMES)
+def write_sample(path: Path, overwrite: bool) -> list[Path]:
+    with claimed(path, TEMPLATES) as folder:
+        texts = dict(zip(_NAMES, _texts(), strict=True))
+        folder.adopt(
+            name for name, text in texts.items() if (path / name).is_file() and (path / name).read_bytes() == text
+        )
+        folder.check(texts, overwrite)
+        for name, text in texts.items():
+            folder.write(name, text)
+    return [path / name for name in texts]
+
+
+def _texts() -> Iterator[bytes]:
     job = simulation_job(load_scenario(None, _KEYS))
     road, world, random = job.scenario.corridor, job.setup, np.random.default_rng(0)
     loops, probes = [], []
@@ -40,7 +53,6 @@ def write_sample(folder: Path, overwrite: bool) -> list[Path]:
         fixes = emission.reports[PROBE].take(np.flatnonzero(emission.reports[PROBE].site <= _LOOP_LINKS[-1]))
         places = {"position_m": fixes.position_m.round(), "speed_m_s": fixes.value.round(1)}
         probes.append({"device": fixes.sensor, "time_s": fixes.time_s, **places})
-    for name, parts in zip(_NAMES, (loops, probes), strict=True):
-        with files.atomic(folder / name) as partial:
-            csv.write_csv(pa.concat_tables(map(pa.table, parts)), partial)
-    return [folder / name for name in _NAMES]
+    for parts in (loops, probes):
+        csv.write_csv(pa.concat_tables(map(pa.table, parts)), text := io.BytesIO())
+        yield text.getvalue()

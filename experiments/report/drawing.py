@@ -1,22 +1,20 @@
 """What all figures share: colours, axes with units and clock times, and saving."""
 
 import base64
-import datetime
 import io
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from roadfuse.experiments import files
-from roadfuse.experiments.stored import Maps
-from roadfuse.fusion.arrays import Array
-from roadfuse.sensors.recorded.times import time_zone
+from roadfuse.experiments.storage.folder import Folder
+from roadfuse.experiments.storage.parquet import Maps
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.text.times import DAY_S, time_zone
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (
@@ -34,7 +32,6 @@ STYLE: Any = {
     "text.parse_math": False,  # users' names may hold dollar signs
     "pdf.fonttype": 42,
 }
-_TICKS_S = (1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800, 2592000)
 
 
 @dataclass(frozen=True)
@@ -49,16 +46,16 @@ def grid(rows: int, columns: int, height: float, width: float = 11.0, **sharing:
     return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
 
 
-def save(figure: Figure, folder: Path, name: str, caption: str) -> Drawn:
+def save(figure: Figure, folder: Folder, name: str, caption: str) -> Drawn:
     """As `figures/NAME.png` and `.pdf`."""
     png = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(png, format="png", dpi=120, pil_kwargs={"compress_level": 3})
         figure.set_layout_engine(None)  # laid out once is enough
-        with files.atomic(folder / "figures" / f"{name}.pdf") as partial:
-            figure.savefig(partial, format="pdf", dpi=150)
-    files.write_bytes(folder / "figures" / f"{name}.png", png.getvalue())
+        with folder.writing(f"figures/{name}.pdf") as file:
+            figure.savefig(file, format="pdf", dpi=150)
+    folder.write(f"figures/{name}.png", png.getvalue())
     return Drawn(name, caption, base64.b64encode(png.getvalue()).decode())
 
 
@@ -71,22 +68,15 @@ class Clock:
 
     def label(self, axes: Axes, first_s: float, last_s: float, ticks: int = 7, named: bool = True) -> None:
         zone, span = time_zone(self.zone or "UTC"), last_s - first_s
-        step = next((step for step in _TICKS_S if span / step <= ticks), _TICKS_S[-1])
-        form = (
-            "%H:%M:%S" if step < 60 else "%H:%M" if span <= 86400 else "%d %b\n%H:%M" if self.dated else "day %j\n%H:%M"
-        )
-
-        def moment(seconds: float) -> datetime.datetime:
-            return (datetime.datetime.fromtimestamp(0, datetime.UTC) + datetime.timedelta(seconds=seconds)).astimezone(
-                zone
-            )
-
-        shift = (moment(first_s).utcoffset() or datetime.timedelta()).total_seconds()
-        axes.xaxis.set_major_locator(ticker.MultipleLocator(step, -shift))
-        axes.xaxis.set_major_formatter(lambda seconds, _: moment(seconds).strftime(form))
+        first, last = (dates.num2date(seconds / DAY_S, zone) for seconds in (first_s, last_s))
+        locator = dates.AutoDateLocator(zone, minticks=2, maxticks=ticks)
+        days = np.asarray(locator.tick_values(first, last))
+        of_day = "%H:%M" if np.allclose(days * 1440, np.round(days * 1440), rtol=0, atol=1e-3) else "%H:%M:%S"
+        form = of_day if span <= DAY_S else f"%d %b\n{of_day}" if self.dated else f"day %j\n{of_day}"
+        axes.set_xticks(days * DAY_S, dates.DateFormatter(form, zone).format_ticks(list(days)))
         axes.set_xlim(first_s, last_s)
         if named:
-            day = f" on {moment(first_s):%d %b %Y}" if self.dated and span <= 86400 else ""
+            day = f" on {first:%d %b %Y}" if self.dated and span <= DAY_S else ""
             axes.set_xlabel(f"Time (h:min){day}" + (f"\n{self.zone}" if self.zone else ""))
 
 

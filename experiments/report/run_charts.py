@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from roadfuse.experiments.records import column
 from roadfuse.experiments.report import drawing
 from roadfuse.experiments.report.drawing import grid
 from roadfuse.experiments.report.run_maps import RunData
-from roadfuse.experiments.scores import EMPTY_VEH_KM
-from roadfuse.experiments.stored import sample_rows
+from roadfuse.experiments.scoring.scores import EMPTY_VEH_KM
+from roadfuse.experiments.storage.parquet import column, sample_rows
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
 _BANDS = {"below 5": 5, "5 to 25": 20, "25 to 75": 50, "75 to 95": 20, "above 95": 5}

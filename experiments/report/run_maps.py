@@ -9,11 +9,10 @@ import pyarrow as pa
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from roadfuse.experiments.records import column
 from roadfuse.experiments.report import drawing
 from roadfuse.experiments.report.drawing import Clock, dot_size, frame, grid, paint, top
-from roadfuse.experiments.stored import Maps, read_maps, sample_rows
-from roadfuse.fusion.arrays import Array
+from roadfuse.experiments.storage.parquet import Maps, column, read_maps, sample_rows
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
 _LOOKS = {

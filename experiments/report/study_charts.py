@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -45,13 +46,7 @@ def _lines(axes: Axes, lines: dict[str, list[Row]], key: str, score: str) -> Non
     numeric = all(type(value) in (int, float) for value in values)
     values = sorted(values) if numeric else values
     for i, (label, line) in enumerate(lines.items()):
-        points = []
-        for value in values:
-            cases = defaultdict(list)
-            for row in line:
-                if row[key] == value and row[score] is not None:
-                    cases[row["world_seed"], row["seed"]].append(row[score])
-            points.append(mean_and_margin({seeds: float(np.mean(each)) for seeds, each in cases.items()}))
+        points = [mean_and_margin(_by_seeds([row for row in line if row[key] == value], score)) for value in values]
         mean, margin = np.array(points, float).T
         x = values if numeric else np.arange(len(values)) + 0.5 * (i - (len(lines) - 1) / 2) / len(lines)
         look = {
@@ -64,9 +59,22 @@ def _lines(axes: Axes, lines: dict[str, list[Row]], key: str, score: str) -> Non
     if numeric and values[0] > 0 and values[-1] / values[0] >= 16:
         axes.set_xscale("log")
         axes.minorticks_off()
+        axes.xaxis.set_major_formatter("{x:g}")
     if not numeric or len(values) <= 8:
         labels = [str(value)[:24] for value in values]
         axes.set_xticks(values if numeric else range(len(values)), labels, rotation=30 * (len("".join(labels)) > 36))
+
+
+def _by_seeds(rows: Sequence[Row], score: str) -> dict[tuple[int, int], float]:
+    """The mean over whatever other settings the rows have."""
+    schema = pa.schema({"world_seed": pa.int64(), "seed": pa.int64(), score: pa.float64()})
+    means = (
+        pa.Table.from_pylist(rows, schema)
+        .drop_null()
+        .group_by(["world_seed", "seed"], use_threads=False)
+        .aggregate([(score, "mean")])
+    )
+    return {(row["world_seed"], row["seed"]): row[f"{score}_mean"] for row in means.to_pylist()}
 
 
 def roc_curves(rows: Sequence[Row]) -> Figure | None:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments import assembly
-from roadfuse.experiments.job import simulation_job
-from roadfuse.experiments.scenario import Scenario, read_toml
-from roadfuse.experiments.settings import FORMAT_VERSION, parse_value
+from roadfuse.experiments.running.simulation import day_key, simulation_job
+from roadfuse.experiments.scenario.scenario import Scenario, read_toml
+from roadfuse.experiments.scenario.settings import parse_value
+from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
 
 Grid = dict[str, list[Any]]
@@ -25,6 +25,7 @@ class Run:
 
     number: int
     changes: dict[str, Any]
+    scenario: Scenario
     group: str
     day: str
     memory_bytes: int
@@ -32,13 +33,22 @@ class Run:
 
 
 def plan(base: Scenario, runs: list[tuple[str, dict[str, Any]]]) -> list[Run]:
-    """Check each run's settings, given its group and its changes."""
-    planned = []
-    for number, (group, changes) in enumerate(runs):
-        job = simulation_job(base.changed(changes))
-        day = assembly.day_key(job.scenario)
-        planned.append(Run(number, changes, group, day, job.setup.bytes_needed, job.setup.particles))
-    return planned
+    """Check each run's settings, given its group and its changes. Each value is tried once before the bulk of them."""
+    firsts = {
+        (key, repr(value)): number
+        for number, (_, changes) in reversed(list(enumerate(runs)))
+        for key, value in changes.items()
+    }
+    planned, roads = {}, dict[str, Scenario]()
+    for number in dict.fromkeys([*sorted(firsts.values()), *range(len(runs))]):
+        group, changes = runs[number]
+        tables = {key: value for key, value in changes.items() if key.startswith("corridor")}
+        if repr(tables) not in roads:
+            roads[repr(tables)] = base.changed(tables)
+        scenario = roads[repr(tables)].changed(changes)
+        setup = simulation_job(scenario).setup
+        planned[number] = Run(number, changes, scenario, group, day_key(scenario), setup.bytes_needed, setup.particles)
+    return [planned[number] for number in range(len(runs))]
 
 
 def expand(grid: Grid, most_runs: int) -> list[tuple[str, dict[str, Any]]]:
@@ -73,8 +83,7 @@ def parse_values(text: str) -> list[Any]:
 def read_grid(path: Path) -> Grid:
     """Each key of the file is a scenario key, with a list of its values."""
     raw = read_toml(path)
-    if (version := raw.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
-        raise InputError(f"{path}: format_version {version} is from a later roadfuse. Upgrade to read it.")
+    refuse_later(path, raw.pop("format_version", FORMAT_VERSION))
     return _flattened(raw, "")
 
 

@@ -2,14 +2,10 @@
 
 from typing import Any
 
-import pyarrow as pa
-
-from roadfuse.experiments.drive import Drive
-from roadfuse.experiments.job import CLEAN_FLOOR, simulation_job
-from roadfuse.experiments.records import Tables
-from roadfuse.experiments.scenario import Scenario
-from roadfuse.fusion.engine import InlineEngine
-from roadfuse.sensors.source import InlineSensors
+from roadfuse.experiments.running.loop import run_in_memory
+from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.parquet import Tables
 
 SEEDS = 5
 ALPHAS = (0.001, 0.01, 0.1)
@@ -18,8 +14,10 @@ TESTS: dict[str, dict[str, Any]] = {
     "NP, right model": {"probes.gate": "np", "probes.fault_model": "right"},
     "Fisher": {"probes.gate": "fisher"},
 }
+# The paper compares with an ordinary particle filter that is fed only the healthy reports.
+CLEAN = {"filter.feed": "clean", "filter.gate": "none", "probes.gate": "none", "loops.gate": "none"}
 FLOORS: dict[str, dict[str, Any]] = {
-    "clean": CLEAN_FLOOR,
+    "clean": CLEAN,
     "none": {"probes.gate": "none"},
     "loops only": {"probes.gate": "none", "filter.feed": "loops"},
 }
@@ -58,9 +56,8 @@ def runs(base: Scenario) -> list[tuple[str, dict[str, Any]]]:
 def day_tables(base: Scenario) -> Tables:
     """The truth and the reports, for the paper's figure."""
     job = simulation_job(base.changed(FLOORS["none"] | {"filter.particles": 1, "filter.feed": "all"}))
-    parts = list(Drive(job, InlineEngine(job.setup), InlineSensors(job.sources)).batches())
-    reports = pa.concat_tables(part["decisions"] for part in parts)
+    tables = run_in_memory(job)
     return {
-        "truth": pa.concat_tables(part["truth"] for part in parts),
-        "reports": reports.drop_columns(["statistic", "accepted", "reason", "trust"]),
+        "truth": tables["truth"],
+        "reports": tables["decisions"].drop_columns(["statistic", "accepted", "reason", "trust"]),
     }

@@ -1,19 +1,23 @@
 """A study into a folder. Each run is saved as it ends, so that a resumed study does only the rest."""
 
+import contextlib
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from roadfuse.experiments import assembly, files, folders
-from roadfuse.experiments.engines import Placement
-from roadfuse.experiments.records import Tables
-from roadfuse.experiments.results import write_parquet
-from roadfuse.experiments.runner import Destination, Watcher
-from roadfuse.experiments.scenario import Scenario
-from roadfuse.experiments.studies import statistics
+from roadfuse.experiments.pipeline import Destination, Work, complete
+from roadfuse.experiments.running.filters import gate_name
+from roadfuse.experiments.running.hosts import Placement
+from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage import files
+from roadfuse.experiments.storage.parquet import write_tables
+from roadfuse.experiments.storage.progress import Progress
+from roadfuse.experiments.studies import paper, statistics
 from roadfuse.experiments.studies.grid import SEEDS, Run
 from roadfuse.experiments.studies.schedule import Scores, do_runs
 from roadfuse.fusion.errors import InputError
@@ -26,60 +30,70 @@ def run_study(
     placement: Placement,
     to: Destination,
     watcher: Watcher,
-    more_tables: Callable[[Scenario], Tables] = lambda base: {},
+    inputs: Sequence[Path] = (),
 ) -> dict[str, Any]:
-    """Returns the summary. The caller holds the claim on the folder."""
-    grid = hashlib.sha256(json.dumps([run.changes for run in runs], sort_keys=True, default=str).encode()).hexdigest()
-    identity = {"command": kind, "grid": f"sha256:{grid}"} | base.identity()
-    if folders.begin(to.folder, identity, to.resume, to.overwrite):
-        progress, done = to.folder / files.PROGRESS, {}
-        for run in runs:
-            try:
-                if "error" not in (saved := files.read_json(progress / f"run-{run.number:06}.json")):
-                    done[run.number] = saved
-            except InputError:  # not yet done, or damaged
-                continue
+    """`kind` is sweep or reproduce, and `inputs` are files beyond the scenarios'. Returns the summary."""
 
-        def save(run: Run, scores: Scores) -> None:
-            files.write_json(progress / f"run-{run.number:06}.json", scores)
-            done[run.number] = scores
-            watcher.advance(len(done), len(runs))
-            if "error" in scores:
-                watcher.tell(f"Run {run.number} ({run.group}) failed: {scores['error']}")
-
-        if done:
-            watcher.tell(f"Going on with {len(runs) - len(done)} of {len(runs)} runs.")
-        watcher.advance(len(done), len(runs))
-        if left := [run for run in runs if run.number not in done]:
-            with folders.tidy_if_refused(to.folder):
-                do_runs(base, left, placement, save, watcher.tell)
-        rows = _rows(base, runs, done)
+    def do(progress: Progress) -> dict[str, Any]:
+        rows = _rows(runs, _finish(runs, progress.path, placement, watcher))
         groups = statistics.summarise(rows)
         tables = {"results": _table(rows)} | ({"groups": _table(groups)} if groups else {})
-        files.remove(progress / "results")
-        write_parquet(progress / "results", [tables | more_tables(base)])
+        write_tables(progress.staging, [tables | (paper.day_tables(base) if kind == "reproduce" else {})])
         keys = dict.fromkeys(key for run in runs for key in run.changes)
         swept = [key for key in keys if key not in SEEDS and len({repr(row[key]) for row in rows}) > 1]
-        summary = {"kind": kind, "runs": len(runs), "failed": sum(row["error"] is not None for row in rows)}
-        summary |= {"swept": swept, "groups": groups, "settings": base.settings.model_dump(mode="json")}
-        folders.publish(to.folder, progress / "results", base, summary | {"identity": identity, "command": to.command})
-    return files.read_json(to.folder / folders.SUMMARY)
+        return {
+            "runs": len(runs),
+            "failed": sum(row["error"] is not None for row in rows),
+            "swept": swept,
+            "groups": groups,
+        }
+
+    identity = {"command": kind, "grid": _digest([run.changes for run in runs])} | base.identity()
+    identity["content of the tables"] = _digest([run.scenario.road.digests for run in runs])
+    tables = ("results", "groups", *["truth", "reports"] * (kind == "reproduce"))
+    read = [*inputs, *dict.fromkeys(path for run in runs for path in run.scenario.files)]
+    return complete(Work(kind, base, identity, tables, read, do), to)
 
 
-def _rows(base: Scenario, runs: Sequence[Run], done: dict[int, Scores]) -> list[statistics.Row]:
+def _digest(content: Any) -> str:
+    return "sha256:" + hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _finish(runs: Sequence[Run], folder: Path, placement: Placement, watcher: Watcher) -> dict[int, Scores]:
+    """Every run's scores or error, by number. Those that the folder holds are not done again."""
+    done = {}
+    for run in runs:
+        with contextlib.suppress(InputError):  # not yet done, or damaged
+            if "error" not in (saved := files.read_json(folder / f"run-{run.number:06}.json")):
+                done[run.number] = saved
+
+    def save(run: Run, scores: Scores) -> None:
+        files.write_json(folder / f"run-{run.number:06}.json", scores)
+        done[run.number] = scores
+        watcher.advance(len(done), len(runs))
+        if "error" in scores:
+            watcher.tell(f"Run {run.number} ({run.group}) failed: {scores['error']}")
+
+    if done:
+        watcher.tell(f"Going on with {len(runs) - len(done)} of {len(runs)} runs.")
+    watcher.advance(len(done), len(runs))
+    do_runs([run for run in runs if run.number not in done], placement, save, watcher.tell)
+    return done
+
+
+def _rows(runs: Sequence[Run], done: dict[int, Scores]) -> list[statistics.Row]:
     keys = list(dict.fromkeys(key for run in runs for key in run.changes))
     scores = dict.fromkeys([*statistics.SCORES, *(name for each in done.values() for name in each), "error"])
     scores.pop("format_version", None)
     days = {day: number for number, day in enumerate(dict.fromkeys(run.day for run in runs))}
     rows = []
     for run in runs:
-        scenario = base.changed(run.changes)
-        settings = scenario.settings
+        scenario, settings = run.scenario, run.scenario.settings
         row = {
             "run": run.number,
             "group": run.group,
             "day": days[run.day],
-            "gate": assembly.gate_name(scenario, settings.probes),
+            "gate": gate_name(scenario, settings.probes),
             "alpha": settings.probes.alpha or settings.filter.alpha,
             "filter": settings.filter.kind,
             "particles": settings.filter.particles,

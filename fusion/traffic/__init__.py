@@ -1,1 +1,1 @@
-"""The road: a corridor, the cell transmission model and its kernel."""
+"""The road as dynamics: a corridor, the cell transmission model and what real roads need beyond it."""

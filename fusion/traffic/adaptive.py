@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.streams import Noise, Stream
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.streams import Noise, Stream
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, SPEED, InputNoise, TrafficModel
 

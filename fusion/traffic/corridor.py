@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from roadfuse.fusion.arrays import Array
+from roadfuse.fusion.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.compiled import helper, kernel
-from roadfuse.fusion.simd import (
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.compiled import helper, kernel
+from roadfuse.fusion.numerics.simd import (
     PARTS,
     TILE,
     filled,
@@ -25,7 +25,7 @@ from roadfuse.fusion.simd import (
     store_part,
     where_less,
 )
-from roadfuse.fusion.streams import Stream, extend, normal
+from roadfuse.fusion.numerics.streams import Stream, extend, normal
 
 # Columns of `links`: vf dt / length, Q dt, w dt / length, J w dt, entry capacity dt, then factors to output units.
 FREE, CAPACITY, WAVE, SPACE, RAMP_CAPACITY, TO_VEH_KM, TO_M_S, TO_VEH_H = range(8)

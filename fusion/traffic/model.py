@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.fusion.arrays import Array, aligned
-from roadfuse.fusion.simd import TILE
-from roadfuse.fusion.streams import Noise, Stream
+from roadfuse.fusion.numerics.arrays import Array, aligned
+from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.numerics.streams import Noise, Stream
 from roadfuse.fusion.traffic import kernel
 from roadfuse.fusion.traffic.corridor import Corridor
 

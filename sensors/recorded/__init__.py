@@ -1,1 +1,1 @@
-"""Readers of recorded loop and probe files."""
+"""Readers that turn users' loop, station and probe files into reports."""

@@ -8,16 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.recorded import tracks
-from roadfuse.sensors.recorded.columns import Layout, unit_names
-from roadfuse.sensors.recorded.geometry import CentreLine
-from roadfuse.sensors.recorded.log import ReadLog
-from roadfuse.sensors.recorded.rows import Hints, Rows, joined, open_recorded, read_rows, unify
-from roadfuse.sensors.recorded.screening import require_rows, screen_names, screen_places, screen_times
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning import tracks
+from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
+from roadfuse.sensors.recorded.cleaning.screening import require_rows, screen_names, screen_places, screen_times
+from roadfuse.sensors.recorded.formats.columns import Layout, unit_names
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows, joined, open_recorded, read_rows, unify
 from roadfuse.sensors.recorded.stations import PLACE_ROLES
-from roadfuse.sensors.recorded.times import Clock
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.text.times import Clock
 
 _ROLES = ("device", "time", "date", *PLACE_ROLES, "speed")
 _LEAST_TRACKS = 3

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,42 +11,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.fusion.arrays import Array
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.recorded import sumo
-from roadfuse.sensors.recorded.columns import BY_LANE, COUNT, Layout
-from roadfuse.sensors.recorded.lanes import add_lanes
-from roadfuse.sensors.recorded.log import ReadLog
-from roadfuse.sensors.recorded.rows import TIMES, Hints, Rows, open_recorded, read_rows
-from roadfuse.sensors.recorded.screening import require_rows, screen_names, screen_places, screen_times
-from roadfuse.sensors.recorded.stations import PLACE_ROLES, Selection, Station, stations_in
-from roadfuse.sensors.recorded.times import Clock
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.lanes import add_lanes
+from roadfuse.sensors.recorded.cleaning.screening import require_rows, screen_names, screen_places, screen_times
+from roadfuse.sensors.recorded.cleaning.series import Series, Station
+from roadfuse.sensors.recorded.formats import sumo
+from roadfuse.sensors.recorded.formats.columns import BY_LANE, COUNT, Layout
+from roadfuse.sensors.recorded.formats.rows import TIMES, Hints, Rows, open_recorded, read_rows
+from roadfuse.sensors.recorded.stations import PLACE_ROLES, Selection, stations_in
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.text.times import Clock
 
 _ROLES = ("station", *TIMES, "date", *PLACE_ROLES, *BY_LANE, "lane", "lanes")
 _LONGEST_WINDOW_S = 3600.0
-
-
-@dataclass(frozen=True)
-class Series:
-    """One station's readings in time order, NaN where missing: flow (veh/h), speed (m/s), density (veh/km) and
-    occupancy (a share), over all its lanes.
-    """
-
-    name: str
-    station: Station
-    start_s: Array
-    end_s: Array
-    readings: dict[str, Array]
-
-    def speed_m_s(self) -> Array:
-        """As measured, or else flow over density."""
-        unknown = np.full(len(self.end_s), np.nan)
-        flow, density = self.readings.get("flow", unknown), self.readings.get("density", unknown)
-        return self.readings.get("speed", flow / np.where(density > 0, density, np.nan) / 3.6)
-
-    def only(self, rows: Array) -> "Series":
-        readings = {name: values[rows] for name, values in self.readings.items()}
-        return replace(self, start_s=self.start_s[rows], end_s=self.end_s[rows], readings=readings)
 
 
 def read_loops(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.fusion.arrays import Array
-from roadfuse.fusion.reports import Reports
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
-from roadfuse.sensors.recorded.tracks import group_rows
+from roadfuse.sensors.recorded.cleaning.tracks import group_rows
 from roadfuse.sensors.source import Emission
 
 

@@ -7,26 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.recorded import sumo
-from roadfuse.sensors.recorded.columns import MILE_M, Layout
-from roadfuse.sensors.recorded.log import ReadLog
-from roadfuse.sensors.recorded.rows import Hints, Rows, read_rows
-from roadfuse.sensors.recorded.screening import require_rows, screen_places
-from roadfuse.sensors.recorded.tables import open_table
+from roadfuse.sensors.recorded.cleaning.screening import require_rows, screen_places
+from roadfuse.sensors.recorded.cleaning.series import Station
+from roadfuse.sensors.recorded.formats import sumo
+from roadfuse.sensors.recorded.formats.columns import MILE_M, Layout
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows, read_rows
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.text.tables import open_table
 
 PLACE_ROLES = ("position", "latitude", "longitude", "x", "y")
 _ROLES = ("station", *PLACE_ROLES, "lanes", "freeway", "heading", "type")
-
-
-@dataclass(frozen=True)
-class Station:
-    """NaN where it is not known."""
-
-    position_m: float
-    x: float
-    y: float
-    lanes: float
-    road: str = ""  # freeway and compass direction, as in "210 W"
 
 
 @dataclass(frozen=True)

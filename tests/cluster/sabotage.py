@@ -13,9 +13,10 @@ import psutil
 
 import roadfuse
 from roadfuse.cluster.actors import RayShards
-from roadfuse.experiments.engines import Placement
-from roadfuse.experiments.job import simulation_job
-from roadfuse.experiments.runner import Destination, Watcher, run_job
+from roadfuse.experiments.pipeline import Destination, run_job
+from roadfuse.experiments.running.hosts import Placement
+from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.running.simulation import simulation_job
 from roadfuse.sensors import source
 
 KEYS = {

@@ -10,7 +10,7 @@ import typer
 
 import roadfuse
 from roadfuse.experiments.commands.main import app
-from roadfuse.experiments.settings import FaultModelKeys, Settings, all_keys
+from roadfuse.experiments.scenario.settings import FaultModelKeys, Settings, all_keys
 
 RELEASED = json.loads(Path(__file__).with_name("interface-0.1.json").read_text())
 

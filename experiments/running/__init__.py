@@ -1,0 +1,1 @@
+"""From a scenario to a filter, and the one loop that feeds it."""

@@ -1,0 +1,146 @@
+"""Where a filter runs: the choice of engine, and what must hold before anything starts."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import psutil
+
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.filter.engine import Engine, InlineEngine, usable_cores, warm_up
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.sensors.source import InlineSensors, Sensors, Source
+
+Tell = Callable[[str], None]
+ACTOR_BYTES = 300 * 2**20  # a process that has loaded numba and Ray
+_MOST_LOCAL_SHARDS_A_CORE = 8
+
+
+@dataclass(frozen=True)
+class Placement:
+    """None of this changes a result. An actor that is silent for `timeout_s` counts as lost."""
+
+    engine: str = "ray"
+    shards: int | None = None
+    address: str | None = None
+    timeout_s: float = 30.0
+
+    def __post_init__(self) -> None:
+        if self.engine not in ("ray", "inline"):
+            raise InputError(f"The engine is {self.engine!r}. Choose ray or inline.")
+        if self.shards is not None and self.shards < 1:
+            raise InputError(f"--shards is {self.shards}. Give 1 or more.")
+        if not 0 < self.timeout_s < 1e6:
+            raise InputError(f"--timeout is {self.timeout_s}. Give a number of seconds above 0, such as 30.")
+        if self.address and self.engine == "inline":
+            raise InputError("--address needs --engine ray. Leave out one of them.")
+
+    @property
+    def on_this_machine(self) -> bool:
+        if self.engine == "inline":
+            return True
+        from roadfuse.cluster.startup import is_private
+
+        return is_private(self.address)
+
+
+class Pool(Protocol):
+    """Whole runs, side by side."""
+
+    cores: int
+    slots: int  # tasks to have under way
+    memory_bytes: float  # the most that one task can have
+
+    def share(self, value: Any) -> Any: ...
+
+    def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]: ...
+
+    def result(self, future: Future[Any]) -> Any: ...
+
+    def close(self) -> None: ...
+
+
+class ThreadPool:
+    def __init__(self, threads: int) -> None:
+        self.cores = self.slots = threads
+        self.memory_bytes, self._threads = free_memory_bytes() / threads, ThreadPoolExecutor(threads)
+
+    def share(self, value: Any) -> Any:
+        return value
+
+    def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]:
+        return self._threads.submit(work, *shared)
+
+    def result(self, future: Future[Any]) -> Any:
+        return future.result()
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+
+class Host(Protocol):
+    def engine(self, setup: Setup, shards: int | None, sample: Batch) -> Engine: ...
+
+    def sensors(self, sources: Sequence[Source]) -> Sensors: ...
+
+    def pool(self) -> Pool: ...
+
+
+class InlineHost:
+    def engine(self, setup: Setup, shards: int | None, sample: Batch) -> Engine:
+        return InlineEngine(setup, shards)
+
+    def sensors(self, sources: Sequence[Source]) -> Sensors:
+        return InlineSensors(sources)
+
+    def pool(self) -> Pool:
+        return ThreadPool(usable_cores())
+
+
+def free_memory_bytes() -> int:
+    """What the machine has free, within the limit of its container if it is in one."""
+    free = int(psutil.virtual_memory().available)
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path(limit).read_text()))
+    return free
+
+
+def check_memory(particles: int, bytes_needed: int, placement: Placement) -> None:
+    """A cluster's nodes are checked when they are known."""
+    if not placement.on_this_machine:
+        return
+    if bytes_needed > (free := free_memory_bytes()):
+        raise InputError(
+            f"{particles:,} particles need {bytes_needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB is "
+            f"free. Lower --particles to {int(0.8 * free / bytes_needed * particles):,}, or give a cluster's --address."
+        )
+    if min(placement.shards or 1, -(-particles // TILE)) > _MOST_LOCAL_SHARDS_A_CORE * usable_cores():
+        raise InputError(f"--shards is {placement.shards}, but there are {usable_cores()} cores. Ask for one a core.")
+
+
+@contextlib.contextmanager
+def hosting(placement: Placement, shards: int, store_bytes: int, tell: Tell) -> Iterator[Host]:
+    """A private Ray gets cores for that many `shards`, and an object store of that size."""
+    if placement.engine == "inline":
+        yield InlineHost()
+        return
+    from roadfuse.cluster.engine import Cluster
+    from roadfuse.cluster.startup import connected
+
+    with connected(placement.address, max(usable_cores(), shards), store_bytes) as private:
+        yield Cluster(private, placement.timeout_s, tell)
+
+
+def hosting_one(
+    setup: Setup, placement: Placement, sample: Batch, tell: Tell
+) -> contextlib.AbstractContextManager[Host]:
+    """Compiles here first, once, so that actors find the kernels cached and a bad model fails before Ray starts."""
+    check_memory(setup.particles, setup.bytes_needed, placement)
+    warm_up(setup, sample)
+    return hosting(placement, min(placement.shards or 1, setup.tiles), setup.bytes_needed // 2, tell)

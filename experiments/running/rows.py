@@ -1,0 +1,111 @@
+"""Updates and their reports as the tables of the output. `docs/outputs.md` lists the columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.storage.parquet import Tables
+from roadfuse.fusion.filter.coordinator import PHASES, Update
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
+from roadfuse.sensors.source import PROBE, Emission
+
+LEVELS = ("p05", "p25", "p50", "p75", "p95")
+_DECISIONS = {
+    "time_s": pa.float64(),
+    "sensor": pa.string(),
+    "kind": pa.string(),
+    "quantity": pa.string(),
+    "link": pa.int32(),
+    "position_m": pa.float64(),
+    "value": pa.float64(),
+    "statistic": pa.float64(),
+    "accepted": pa.bool_(),
+    "reason": pa.string(),
+    "trust": pa.float64(),
+}
+_LABELS = {"faulty": pa.bool_(), "fault": pa.string(), "true_value": pa.float64()}
+
+
+def tables_of(job: Job, updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+    """`emissions` are as the filter was fed them."""
+    tables = {"estimate": _estimate(job, updates), "decisions": _decisions(job, updates, emissions)}
+    tables["updates"] = pa.table(
+        {
+            "time_s": [update.time_s for update in updates],
+            "reports": [sum(map(len, emission.reports.values())) for emission in emissions],
+            "effective_size_min": [update.effective_size.min() for update in updates],
+            "effective_size_mean": [update.effective_size.mean() for update in updates],
+            "bytes_moved": [update.bytes_moved for update in updates],
+        }
+        | {f"{phase}_s": [update.seconds[phase] for update in updates] for phase in PHASES}
+    )
+    if job.simulated:
+        truth = np.concatenate([emission.truth for emission in emissions], axis=1)
+        tables["truth"] = pa.table(_grid(job, updates) | dict(zip(QUANTITIES, truth, strict=True)))
+    return tables
+
+
+def _grid(job: Job, updates: Sequence[Update]) -> dict[str, Array]:
+    road = job.scenario.corridor
+    return {
+        "time_s": np.repeat([float(update.time_s) for update in updates], road.links),
+        "link": np.tile(np.arange(road.links, dtype=np.int32), len(updates)),
+        "position_m": np.tile(job.scenario.position_m(road.centres_m), len(updates)),
+    }
+
+
+def _estimate(job: Job, updates: Sequence[Update]) -> pa.Table:
+    columns = _grid(job, updates) | {name: np.concatenate([u.mean[name] for u in updates]) for name in QUANTITIES}
+    for name in (DENSITY, SPEED):
+        levels = np.concatenate([update.quantiles[name] for update in updates], axis=1)
+        columns |= {f"{name}_{level}": values for level, values in zip(LEVELS, levels, strict=True)}
+    # A link is either free or queued, so the mean of speed can lie between the two, where no particle is.
+    columns[f"{SPEED}_mean"], columns[SPEED] = columns[SPEED], columns[f"{SPEED}_p50"]
+    return pa.table(columns)
+
+
+def _decisions(job: Job, updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
+    schema = pa.schema(_DECISIONS | (_LABELS if job.simulated else {}))
+    words = {"": 0}  # text columns are gathered as numbers
+
+    def codes(*names: str) -> Array:
+        return np.array([words.setdefault(name, len(words)) for name in names], np.int32)
+
+    parts: list[dict[str, Any]] = []
+    for update, emission in zip(updates, emissions, strict=True):
+        for group, reports in emission.reports.items():
+            verdict, count = update.verdicts[group], len(reports)
+            part = {
+                "time_s": np.where(np.isnan(reports.time_s), update.time_s, reports.time_s),
+                "sensor": reports.sensor,
+                "kind": codes("probe" if group == PROBE else "loop").repeat(count),
+                "quantity": codes(job.setup.groups[group].quantity).repeat(count),
+                "link": reports.site.astype(np.int32),
+                "position_m": reports.position_m,
+                "value": reports.value,
+                "statistic": verdict.statistic,
+                "accepted": verdict.accepted,
+                "reason": np.where(verdict.accepted, 0, codes(*verdict.causes)[verdict.cause]),
+                "trust": np.full(count, np.nan) if verdict.trust is None else verdict.trust,
+            }
+            if labels := emission.labels.get(group):
+                fault = codes(*labels.names, "")[labels.fault]
+                part |= {"faulty": labels.fault >= 0, "fault": fault, "true_value": labels.true_value}
+            parts.append(part)
+    if not parts:
+        return schema.empty_table()
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in schema.names if name != "sensor"}
+    centres = job.scenario.corridor.centres_m.take(columns["link"], mode="clip")
+    distance = np.where(np.isnan(columns["position_m"]), centres, columns["position_m"])
+    columns |= {
+        "position_m": job.scenario.position_m(distance),
+        "sensor": pa.concat_arrays([p["sensor"] for p in parts]),
+    }
+    vocabulary = pa.array(list(words))
+    for name in columns.keys() & {"kind", "quantity", "reason", "fault"}:
+        columns[name] = vocabulary.take(columns[name])
+    return pa.table(columns, schema=schema)

@@ -1,0 +1,182 @@
+"""A scenario: checked settings and their road, read from and written to TOML with CSV tables."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+from pydantic import BaseModel
+
+from roadfuse.experiments.scenario.builtin import builtin_road
+from roadfuse.experiments.scenario.road import Road, read_road
+from roadfuse.experiments.scenario.settings import Settings, merge, validate
+from roadfuse.experiments.storage.contents import scenario_files
+from roadfuse.experiments.storage.files import user_path
+from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
+from roadfuse.experiments.storage.versions import FORMAT_VERSION
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.sensors.recorded.text.decoding import read_text
+
+_TABLES = ("links", "demand", "splits")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    settings: Settings
+    road: Road
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        settings, corridor = self.settings, self.corridor
+        link, step_s = int(np.argmin(corridor.crossing_s)), settings.time.step_s
+        if step_s > corridor.crossing_s[link] * (1 + 1e-9):
+            raise self.error(
+                f"time.step_s is {step_s:g}, but traffic crosses link {link} ({corridor.length_m[link]:g} m) in "
+                f"{corridor.crossing_s[link]:.2f} s. Set a step no longer than that, or join the link to a neighbour."
+            )
+        for name in ("incidents", "attacks"):
+            for i, event in enumerate(getattr(settings, name)):
+                if event.end_s <= event.start_s:
+                    raise self.error(f"{name}.{i}.end_s is {event.end_s:g}. It must be later than start_s.")
+        for i, incident in enumerate(settings.incidents):
+            if incident.link >= corridor.links:
+                raise self.error(f"incidents.{i}.link is {incident.link}. The links are 0 to {corridor.links - 1}.")
+        for i, attack in enumerate(settings.attacks):
+            if not attack.from_m < attack.to_m <= corridor.edges_m[-1]:
+                raise self.error(f"attacks.{i}.to_m must be above from_m and at most {corridor.edges_m[-1]:.0f}.")
+
+    @property
+    def corridor(self) -> Corridor:
+        return self.road.corridor
+
+    @property
+    def files(self) -> list[Path]:
+        """Those that it was read from."""
+        return [path for path in (self.path, *_table_paths(self.settings, self.path)) if path]
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path or 'scenario'}: {problem}")
+
+    def changed(self, changes: Mapping[str, Any]) -> "Scenario":
+        """A copy with these dotted keys set, as in `{"filter.gate": "trust"}`."""
+        settings = validate(merge(self.settings.model_dump(), changes), str(self.path or "scenario"))
+        same = all(getattr(settings.corridor, name) == getattr(self.settings.corridor, name) for name in _TABLES)
+        return Scenario(settings, self.road if same else _road(settings, self.path), self.path)
+
+    def identity(self) -> dict[str, Any]:
+        """All that results depend on: the settings, with a digest of each table in place of its path."""
+        digests = {f"corridor.{name}": digest for name, digest in self.road.digests.items()}
+        return merge(self.settings.model_dump(mode="json"), digests)
+
+    def position_m(self, distance_m: Any) -> Any:
+        """Distances from the upstream end, on the axis of the user's files."""
+        keys = self.settings.corridor
+        return keys.origin_m + (distance_m if keys.direction == "increasing" else -distance_m)
+
+    def distance_m(self, position_m: Any) -> Any:
+        keys = self.settings.corridor
+        return position_m - keys.origin_m if keys.direction == "increasing" else keys.origin_m - position_m
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
+        """Write `scenario.toml` and its tables, with every key explained."""
+        texts = self.texts()
+        with claimed(user_path(folder), TEMPLATES) as to:
+            if not (to.path / MANIFEST).exists():
+                to.adopt(_saved_by_format_1(to.path))
+            to.check(texts, overwrite)
+            for name, text in texts.items():
+                to.write(name, text)
+        return to.path / scenario_files()[0]
+
+    def texts(self, suffix: str = "") -> dict[str, str]:
+        """The content of its files, by name."""
+        toml, *tables = scenario_files(suffix)
+        paths = {f"corridor.{name}": file for name, file in zip(_TABLES, tables, strict=True)}
+        keys = merge(self.settings.model_dump(), paths | {"format_version": FORMAT_VERSION})
+        document = tomlkit.document()
+        _fill(document, Settings.model_validate(keys))
+        return {toml: document.as_string()} | dict(zip(tables, self.road.texts().values(), strict=True))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    if not (text := read_text(path)).strip():
+        raise InputError(f"{path}: the file is empty. Write some keys in it; `roadfuse init` shows them.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}. Mend that line; text needs straight quotes.") from None
+
+
+def load_scenario(path: str | Path | None = None, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """The scenario in a TOML file (or the folder that holds it), or else the built-in one, with dotted keys set."""
+    file, raw = None, Settings().model_dump()
+    if path is not None:
+        file = user_path(path) / "scenario.toml" if os.path.isdir(user_path(path)) else user_path(path)
+        keys = read_toml(file)
+        raw = {"name": file.resolve().parent.name.encode(errors="replace").decode()} | keys
+    settings = validate(merge(raw, {} if changes is None else changes), str(file or "scenario"))
+    return Scenario(settings, _road(settings, file), file)
+
+
+def _table_paths(settings: Settings, file: Path | None) -> list[Path | None]:
+    folder, names = file.parent if file else Path(), (getattr(settings.corridor, name) for name in _TABLES)
+    return [folder / user_path(name.replace("\\", "/")) if name else None for name in names]
+
+
+def _saved_by_format_1(folder: Path) -> list[str]:
+    """It kept no manifest. Its TOML is known by the first line, and its tables by their exact spelling."""
+    toml, *tables = scenario_files()
+    try:
+        if not (folder / toml).read_bytes().startswith(b"# The version of this file's format.\nformat_version = 1"):
+            return []
+        texts = load_scenario(folder).texts()
+        return [toml, *(name for name in tables if (folder / name).read_bytes() == texts[name].encode())]
+    except (OSError, InputError):
+        return []
+
+
+def _road(settings: Settings, file: Path | None) -> Road:
+    links, demand, splits = _table_paths(settings, file)
+    if links and demand:
+        return read_road(links, demand, splits)
+    if links or demand or splits:
+        raise InputError(f"{file or 'scenario'}: give both corridor.links and corridor.demand, or no table at all.")
+    return builtin_road()
+
+
+def _fill(table: Any, section: BaseModel) -> None:
+    """Each key under its meaning. One that is not set is there as a comment."""
+    for name, field in type(section).model_fields.items():
+        value = getattr(section, name)
+        if isinstance(value, BaseModel):
+            table[name] = _table(value)
+        elif isinstance(section, Settings) and isinstance(value, list):
+            table.add(tomlkit.nl()).add(tomlkit.comment(f"[[{name}]]: {field.description}."))
+            if value:
+                table[name] = [_table(item) for item in value]
+        else:
+            table.add(tomlkit.comment(f"{field.description}."))
+            if value is None:
+                table.add(tomlkit.comment(f"{name} ="))
+            else:
+                table[name] = _inline(value)
+
+
+def _table(section: BaseModel) -> Any:
+    _fill(table := tomlkit.table(), section)
+    return table
+
+
+def _inline(value: Any) -> Any:
+    if isinstance(value, BaseModel | dict):
+        (inline := tomlkit.inline_table()).update(dict(value))
+        return inline
+    if isinstance(value, list):
+        (array := tomlkit.array()).extend(map(_inline, value))
+        return array
+    return value

@@ -1,0 +1,226 @@
+"""Every key of a scenario, with its default and its meaning. `roadfuse init` and the docs are made from these."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
+from roadfuse.fusion.errors import InputError
+
+GateName = Literal["none", "fisher", "np", "predictive", "soft", "trust"]
+Alpha = Annotated[float, Field(gt=0, lt=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0, lt=1e12)]
+Size = Annotated[float, Field(ge=0, lt=1e12)]
+Seed = Annotated[int, Field(ge=0, lt=2**62)]
+
+
+def key(default: Any, meaning: str, **limits: Any) -> Any:
+    return Field(default, description=meaning, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class CorridorKeys(Section):
+    links: str | None = key(None, "CSV of the links, upstream first. Without it, the built-in corridor")
+    demand: str | None = key(None, "CSV of demands in veh/h: time_s, then link_N for each entry")
+    splits: str | None = key(None, "CSV of the shares that leave: time_s, then link_N for each off-ramp")
+    origin_m: float = key(0.0, "Position of the upstream end on the axis of the input and output files")
+    direction: Literal["increasing", "decreasing"] = key("increasing", "How positions change along the travel")
+
+
+class TimeKeys(Section):
+    start_s: float = key(0.0, "When a simulation starts, in seconds after midnight")
+    duration_s: Positive = key(43200.0, "How long it lasts. Recorded data sets its own span", le=366 * 86400)
+    step_s: Positive = key(5.0, "The model's step. No wave may cross a link in less", ge=0.01)
+    interval_s: Positive | None = key(
+        None, "Between updates: 300 for snapshot probes, 60 for trips, 30 for recorded data"
+    )
+
+
+class NoiseKeys(Section):
+    scale: Size = key(1.0, "Multiplies the three spreads below. 0 makes the traffic deterministic")
+    upstream: Size = key(0.05, "Relative spread of the upstream demand")
+    ramps: Size = key(0.15, "Relative spread of ramp demands and splits")
+    unknown_ramps: Share = key(0.0, "Spread of the share of traffic gained or lost where no off-ramp is listed")
+    correlation_per_min: Share = key(0.9, "How much of a departure from the profile is left a minute later")
+
+
+class DriftKeys(Section):
+    density_sd: Share = key(0.0, "Relative error that the model makes in density, in a minute")
+    capacity_sd: Share = key(0.0, "Long-run spread of each link's log capacity")
+    capacity_memory_s: Positive = key(1200.0, "How long a change in capacity lasts")
+    drops_per_link_h: Size = key(0.0, "Sudden changes of capacity tried on each link, per hour")
+    drops_at_end_h: Size = key(0.0, "The same on the last link, for queues that come from downstream")
+    end_capacity_sd: Share = key(0.0, "Spread that the last link's log capacity gains in a minute, as a random walk")
+    free_speed_sd: Share = key(0.0, "Long-run relative spread of each link's free speed")
+    free_speed_memory_s: Positive = key(3600.0, "How long a change in free speed lasts")
+
+
+class WorldKeys(Section):
+    seed: Seed = key(0, "Seed of the simulated day")
+
+
+class FaultModelKeys(Section):
+    name: str = key(..., "Shown in `reason`")
+    share: Positive = key(1.0, "Weight among the fault models")
+    mean: float = key(0.0, "The report is normal, with this mean plus `gain` times the true value")
+    gain: float = key(0.0, "See `mean`")
+    sd: Positive = key(..., "Its standard deviation")
+    relative: Size = key(0.0, "A part of the standard deviation that grows with the mean")
+
+
+class GroupKeys(Section):
+    alpha: Alpha | None = key(None, "This group's level, in place of filter.alpha")
+    prior_odds: Positive = key(1.0, "For np: the odds of faulty to healthy before the report is seen")
+    fault_start_s: float | None = key(None, "Simulated faults begin no earlier")
+    fault_end_s: float | None = key(None, "Simulated faults end by then")
+
+
+class LoopKeys(GroupKeys):
+    count: int = key(41, "Simulated loops, evenly spaced; at most one on a link", ge=0)
+    noise: Size = key(0.1, "Relative error of a healthy density")
+    noise_floor: Positive = key(0.1, "Its error on an empty road, in veh/km")
+    flow_noise: Size = key(0.04, "Relative error of a recorded flow, beyond that of counting")
+    speed_noise: Positive = key(4.5, "Error of a recorded speed, in m/s")
+    gate: GateName | None = key(None, "Unset: filter.gate if that is trust or the loops may be faulty, else none")
+    fault_model: Literal["broad"] | list[FaultModelKeys] = key("broad", "What np, soft and trust expect of a bad loop")
+    memory_s: Positive = key(21600.0, "For trust: how long a loop's record takes to fade")
+    fault_rate: Share = key(0.0, "Share of the simulated loops that are faulty")
+    faults: dict[str, Positive] = key(
+        {"dead": 1.0, "stuck": 1.0, "miscalibrated": 1.0}, "Their faults, by weight", min_length=1
+    )
+
+
+class ProbeKeys(GroupKeys):
+    mode: Literal["snapshot", "trips"] = key("snapshot", "Each device reports once, or drives and keeps reporting")
+    penetration: Share = key(0.02, "Share of the vehicles that report")
+    every_s: Positive = key(30.0, "For trips: between a device's reports")
+    devices: int | None = key(
+        None, "For trips: keep this many on the road, in place of `penetration`", ge=0, le=20_000_000
+    )
+    noise: Size = key(0.2, "Relative error of a healthy speed")
+    noise_floor: Positive = key(0.1, "Its error at a standstill, in m/s")
+    gate: GateName | None = key(None, "This group's gate, in place of filter.gate")
+    fault_model: Literal["right", "wrong", "broad"] | list[FaultModelKeys] | None = key(
+        None, "The paper's two faults, its zeros alone, a broad default, or a list. Unset: right for np, else broad"
+    )
+    memory_s: Positive = key(3600.0, "For trust: how long a device's record takes to fade")
+    fault_rate: Share = key(0.3, "Share of the simulated devices that are faulty")
+    faults: dict[str, Positive] = key({"paper": 1.0}, "Their faults, by weight", min_length=1)
+    part_way: Share = key(0.0, "For trips: share of the faulty devices whose fault starts or stops on the way")
+
+
+class FilterKeys(Section):
+    kind: Literal["local", "bootstrap"] = key("local", "Weights for each block of links, or one for the whole road")
+    particles: int = key(1024, "Size of the ensemble", ge=1, lt=2**31)
+    seed: Seed = key(0, "Seed of the filter")
+    gate: GateName | None = key(None, "Unset: fisher for simulations, trust for recorded data")
+    alpha: Alpha = key(0.01, "Level of fisher, np and predictive")
+    block_links: int = key(10, "For local: links in a block", ge=1)
+    taper_links: Size = key(4.0, "For local: how far a report reaches into other blocks")
+    resample_below: Share = key(0.5, "Resample a block whose effective size falls under this share")
+    incidents: bool | None = key(None, "Let particles carry losses of capacity. Unset: with the trust gate")
+    feed: Literal["all", "clean", "loops", "probes", "nothing"] = key("all", "The reports to use; clean is a floor")
+    clean_floor: bool | None = key(
+        None, "Also run the clean floor. Unset: up to 8,192 particles, if anything is faulty"
+    )
+
+
+class IncidentKeys(Section):
+    link: int = key(..., "The link that loses capacity, counted from 0", ge=0)
+    start_s: float = key(..., "When")
+    end_s: float = key(..., "Until")
+    capacity: Share = key(0.3, "The share of its capacity that is left")
+
+
+class AttackKeys(Section):
+    kind: Literal["ghost_jam", "masked_jam"] = key(..., "Slow devices on a free road, or fast ones through a queue")
+    from_m: Size = key(..., "Start of the stretch, from the upstream end")
+    to_m: Size = key(..., "Its end")
+    start_s: float = key(..., "When")
+    end_s: float = key(..., "Until")
+    ratio: Size = key(3.0, "Attackers for each other device on the stretch", le=10_000)
+    speed_m_s: Size | None = key(None, "What they claim. Unset: 5 for a ghost jam, the free speed for a masked one")
+
+
+class Settings(Section):
+    format_version: int = key(FORMAT_VERSION, "The version of this file's format", ge=1)
+    name: str = key("Built-in corridor", "Shown in the report")
+    corridor: CorridorKeys = CorridorKeys()
+    time: TimeKeys = TimeKeys()
+    noise: NoiseKeys = NoiseKeys()
+    world: WorldKeys = WorldKeys()
+    loops: LoopKeys = LoopKeys()
+    probes: ProbeKeys = ProbeKeys()
+    filter: FilterKeys = FilterKeys()
+    drift: DriftKeys = DriftKeys()
+    incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")
+    attacks: list[AttackKeys] = key([], "Coordinated attacks. They need probes.mode = trips")
+
+
+def parse_value(text: str) -> Any:
+    """A value from the command line: TOML if it is that, and otherwise plain text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def merge(raw: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`raw` with dotted keys replaced. A number picks an item of a list, as in `attacks.0.ratio`."""
+    merged: Any = dict(raw)
+    for dotted, value in changes.items():
+        merged = _replaced(merged, dotted.strip().split("."), value, dotted)
+    return merged
+
+
+def _replaced(inside: Any, path: Sequence[str], value: Any, dotted: str) -> Any:
+    if not path:
+        return value
+    if isinstance(inside, dict):
+        return inside | {path[0]: _replaced(inside.get(path[0], {}), path[1:], value, dotted)}
+    if isinstance(inside, list) and path[0].isdigit() and int(path[0]) < len(inside):
+        return [
+            _replaced(item, path[1:], value, dotted) if i == int(path[0]) else item for i, item in enumerate(inside)
+        ]
+    raise InputError(f"{dotted}: there is no such key. docs/scenarios.md lists them.")
+
+
+def validate(raw: Mapping[str, Any], source: str) -> Settings:
+    refuse_later(source, raw.get("format_version", FORMAT_VERSION))
+    try:
+        return Settings.model_validate(raw)
+    except ValidationError as error:
+        raise InputError("\n".join(f"{source}: {_explain(problem)}" for problem in error.errors())) from None
+
+
+def _explain(problem: Any) -> str:
+    place = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
+    if problem["type"] == "extra_forbidden":
+        given = problem["input"]
+        while isinstance(given, dict) and given:
+            name, given = next(iter(given.items()))
+            place += f".{name}"
+        known = all_keys(Settings)
+        same = [name for name in known if name.rsplit(".", 1)[-1] == place.rsplit(".", 1)[-1]]
+        close = difflib.get_close_matches(place, same, 1, 0) or difflib.get_close_matches(place, known, 1)
+        return f"{place} is not a key. " + (f"Did you mean {close[0]}?" if close else "docs/scenarios.md lists them.")
+    if problem["type"] == "missing":
+        return f"{place} is missing. Add it."
+    return f"{place} is {problem['input']!r}. {problem['msg'].replace('Input should', 'It must')}."
+
+
+def all_keys(section: type[BaseModel], prefix: str = "") -> dict[str, Any]:
+    """Each dotted key's pydantic field."""
+    found: dict[str, Any] = {}
+    for name, field in section.model_fields.items():
+        kinds = [field.annotation] if prefix else [field.annotation, *get_args(field.annotation)]
+        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]
+        found |= all_keys(inner[0], f"{prefix}{name}.") if inner else {prefix + name: field}
+    return found

@@ -1,0 +1,1 @@
+"""What is worked out from a run's tables: scores, sensors' health and travel times."""

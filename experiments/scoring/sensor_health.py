@@ -1,0 +1,84 @@
+"""Each sensor's record over a whole run, from the decisions, in memory that does not grow with their number."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from roadfuse.experiments.storage.parquet import StoredTable, column
+from roadfuse.fusion.gates.reports import name_keys
+
+_KEYS = ["kind", "sensor", "quantity"]
+_SENSORS_A_PASS, _BATCH_ROWS = 1_000_000, 2**19
+_FOLD = {"reports": "sum", "first_s": "min", "last_s": "max", "link": "last", "trust": "last", "faulty_reports": "sum"}
+
+
+def sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.Table]:
+    """A row for each sensor and quantity, in as many passes over the file as their number calls for."""
+    file = StoredTable(decisions)
+    passes = 1 + _distinct_sensors(file) // _SENSORS_A_PASS
+    for share in range(passes):
+        by_reason = _fold(_rows(file.schema.empty_table()), [*_KEYS, "reason"])
+        waiting: list[pa.Table] = []
+        for batch in file.batches(size=_BATCH_ROWS):
+            mine = (name_keys(batch["sensor"]) >> np.uint64(16)) % np.uint64(passes) == share
+            waiting.append(_rows(pa.Table.from_batches([batch.filter(mine)])))
+            if sum(map(len, waiting)) > max(len(by_reason), _BATCH_ROWS):
+                by_reason, waiting = _fold(pa.concat_tables([by_reason, *waiting]), [*_KEYS, "reason"]), []
+        yield _summed_up(
+            _fold(pa.concat_tables([by_reason, *waiting]), [*_KEYS, "reason"]),
+            "faulty" in file.schema.names,
+            suspects,
+        )
+
+
+def _distinct_sensors(file: StoredTable) -> int:
+    """An estimate, from the one name in 256 that its hash picks."""
+    picked = np.empty(0, np.uint64)
+    for batch in file.batches(["sensor"], _BATCH_ROWS):
+        keys = name_keys(batch["sensor"])
+        picked = np.union1d(picked, keys[keys % np.uint64(256) == 0])
+    return 256 * len(picked)
+
+
+def _rows(decisions: pa.Table) -> pa.Table:
+    count = len(decisions)
+    faulty = column(decisions, "faulty") if "faulty" in decisions.column_names else np.zeros(count)
+    return pa.table(
+        {name: decisions[name] for name in [*_KEYS, "reason"]}
+        | {
+            "reports": np.ones(count, np.int64),
+            "first_s": decisions["time_s"],
+            "last_s": decisions["time_s"],
+            "link": decisions["link"],
+            "trust": pa.array(column(decisions, "trust"), from_pandas=True),
+            "faulty_reports": faulty.astype(np.int64),
+        }
+    )
+
+
+def _fold(rows: pa.Table, keys: list[str], **more: str) -> pa.Table:
+    folds = _FOLD | more
+    folded = rows.group_by(keys, use_threads=False).aggregate(list(folds.items()))
+    return folded.rename_columns({f"{name}_{how}": name for name, how in folds.items()}).select([*keys, *folds])
+
+
+def _summed_up(by_reason: pa.Table, simulated: bool, suspects: Mapping[str, str]) -> pa.Table:
+    """The likeliest fault is the commonest reason for rejecting a sensor that is distrusted or mostly rejected."""
+    rejections = pc.if_else(pc.equal(by_reason["reason"], ""), 0, by_reason["reports"])
+    by_reason = by_reason.append_column("rejected", rejections)
+    order = [(key, "ascending") for key in _KEYS]
+    table = _fold(by_reason.sort_by("last_s"), _KEYS, rejected="sum").sort_by(order)
+    reasons = _fold(by_reason.sort_by([("rejected", "ascending"), ("reason", "ascending")]), _KEYS, reason="last")
+    trust = column(table, "trust")
+    suspect = np.where(np.isnan(trust), 2 * column(table, "rejected") > column(table, "reports"), trust < 0.5)
+    known = pa.array(list(suspects.values()), pa.string()).take(
+        pc.index_in(table["sensor"], pa.array(list(suspects), pa.string()))
+    )
+    known = pc.if_else(pc.equal(table["kind"], "loop"), known, None)
+    fault = pc.coalesce(known, pc.if_else(pa.array(suspect, pa.bool_()), reasons.sort_by(order)["reason"], ""))
+    table = table.append_column("suspect", pc.or_(pa.array(suspect, pa.bool_()), pc.is_valid(known)))
+    table = table.append_column("likeliest_fault", fault)
+    return table if simulated else table.drop_columns("faulty_reports")

@@ -1,0 +1,47 @@
+"""A filter's whole state in one sealed file, which any engine with any number of shards can take up."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.experiments.storage import sealed
+from roadfuse.fusion.filter.engine import Engine, Piece
+from roadfuse.fusion.numerics.arrays import Array
+
+_SCHEMA = pa.schema(
+    {"name": pa.string(), "dtype": pa.string(), "shape": pa.list_(pa.int64()), "data": pa.large_binary()}
+)
+
+
+def save(path: Path, engine: Engine, header: dict[str, Any]) -> None:
+    """A row for each array: the coordinator's memory first, then the state and log-weights of runs of tiles."""
+    memory, pieces = engine.snapshot()
+    tiles = (pair for at, state, logs in pieces for pair in ((f"state/{at}", state), (f"log_weights/{at}", logs)))
+    rows = itertools.starmap(_row, itertools.chain(memory.items(), tiles))
+    sealed.write(path, _SCHEMA, rows, header | {"memory": len(memory)})
+
+
+def restore(path: Path, engine: Engine, header: dict[str, Any]) -> None:
+    """`header` is what `sealed.verify` gave."""
+    arrays = map(_array, sealed.batches(path))
+
+    def pieces() -> Iterator[Piece]:
+        for name, state in arrays:
+            yield int(name.removeprefix("state/")), state, next(arrays)[1]
+
+    engine.restore(dict(itertools.islice(arrays, header["memory"])), pieces())
+
+
+def _row(name: str, array: Array) -> pa.Table:
+    data = pa.py_buffer(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    cell = pa.Array.from_buffers(pa.large_binary(), 1, [None, pa.py_buffer(np.array([0, len(data)], np.int64)), data])
+    return pa.table([[name], [array.dtype.str], [list(array.shape)], cell], schema=_SCHEMA)
+
+
+def _array(row: pa.RecordBatch) -> tuple[str, Array]:
+    name, dtype, shape, data = (column[0] for column in row.columns)
+    return name.as_py(), np.frombuffer(data.as_buffer(), dtype.as_py()).reshape(shape.as_py())

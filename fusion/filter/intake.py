@@ -1,0 +1,105 @@
+"""Sorting an update's reports into those that the filter can test and those rejected on sight."""
+
+import numpy as np
+
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.prediction import share_cells
+from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.filter.shard import Placed
+from roadfuse.fusion.gates.protocols import Verdict
+from roadfuse.fusion.gates.reports import Batch, Reports
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.compiled import kernel
+
+_FLAWS = ("not finite", "off the corridor", "outside the interval")
+_LARGEST = 1e15  # its square still fits a float32
+
+
+class Intake:
+    def __init__(self, setup: Setup, update: int, batch: Batch) -> None:
+        self.usable: dict[str, Reports] = {}
+        self._flaws: dict[str, Array] = {}
+        begin_s, none = setup.start_s + update * setup.interval_s, np.empty(0, np.int64)
+        steps, outputs, spans, values = [none], [none], [none], {}
+        if unknown := batch.keys() - setup.groups.keys():
+            raise InputError(f"There is no sensor group {min(unknown)!r}. The groups are: {', '.join(setup.groups)}.")
+        for name, group in setup.groups.items():
+            if name not in batch:
+                continue
+            reports = batch[name]
+            flaw, flawed, time_s, step, span, value = _screen(
+                *(np.array(column) for column in (reports.site, reports.value, reports.time_s, reports.start_s)),
+                float(begin_s),
+                float(setup.dynamics.step_s),
+                setup.steps,
+                setup.dynamics.sites,
+            )
+            reports = Reports(reports.sensor, reports.site, reports.value, time_s, reports.start_s, reports.position_m)
+            if flawed or not len(reports):
+                self._flaws[name], keep = flaw, np.flatnonzero(flaw < 0)
+                reports, step, span, value = reports.take(keep), step[keep], span[keep], value[keep]
+            if len(reports):
+                self.usable[name], values[name] = reports, value
+                steps.append(step)
+                outputs.append(np.asarray(setup.output(group, reports.site)))
+                spans.append(span)
+                if span.any():
+                    _check_windows(setup, name, group, reports.site, span)
+        self.cells, cell = share_cells(setup, np.concatenate(steps), np.concatenate(outputs), np.concatenate(spans))
+        self.readings, at = {}, 0
+        for name, reports in self.usable.items():
+            self.readings[name] = Placed(values[name], reports.site, cell[at : at + len(reports)])
+            at += len(reports)
+
+    def for_all_reports(self, verdicts: dict[str, Verdict]) -> dict[str, Verdict]:
+        """The gates' verdicts, with the reports that never reached a gate put back in their places."""
+        whole = dict(verdicts)
+        for name, flaw in self._flaws.items():
+            tested, count = flaw < 0, len(flaw)
+            verdict = Verdict(np.full(count, np.nan), np.zeros(count, bool), _FLAWS, flaw.astype(np.int64))
+            if given := verdicts.get(name):
+                verdict.statistic[tested], verdict.accepted[tested] = given.statistic, given.accepted
+                verdict.causes += given.causes
+                np.asarray(verdict.cause)[tested] = np.asarray(given.cause, np.int64) + len(_FLAWS)
+                if given.trust is not None:
+                    verdict.trust = np.full(count, np.nan)
+                    verdict.trust[tested] = given.trust
+            whole[name] = verdict
+        return whole
+
+
+def _check_windows(setup: Setup, name: str, group: SensorGroup, sites: Array, span: Array) -> None:
+    longest = np.ceil(group.window_s / setup.dynamics.step_s)
+    if span.max() > longest or not np.isin(sites[span > 0], group.averaged_sites).all():
+        raise InputError(
+            f"Group {name!r} has a report that is a mean over a window, at a site or of a length that the group does "
+            "not list. Add the site to its averaged_sites, and raise its window_s."
+        )
+
+
+@kernel
+def _screen(
+    sites: Array, values: Array, times_s: Array, starts_s: Array, begin_s: float, step_s: float, steps: int, count: int
+) -> tuple[Array, bool, Array, Array, Array, Array]:
+    """Each report's flaw (-1 for none), whether any has one, and its time, step, span in steps and float32 value."""
+    flaw, flawed = np.full(len(sites), -1, np.int8), False
+    step, span = np.zeros(len(sites), np.int64), np.zeros(len(sites), np.int64)
+    bounded = np.zeros((len(sites), 1), np.float32)
+    for r in range(len(sites)):
+        if np.isnan(times_s[r]):
+            times_s[r] = begin_s + steps * step_s
+        place = (times_s[r] - begin_s) / step_s
+        if not np.isfinite(values[r]):
+            flaw[r] = 0
+        elif not 0 <= sites[r] < count:
+            flaw[r] = 1
+        elif not -1e-3 <= place <= steps + 1e-3:
+            flaw[r] = 2
+        else:
+            step[r] = min(max(int(place + 0.5), 1), steps)
+            bounded[r, 0] = min(max(values[r], -_LARGEST), _LARGEST)
+            if starts_s[r] < times_s[r]:
+                span[r] = max(int(min((times_s[r] - starts_s[r]) / step_s, 1e9) + 0.5), 1)
+        flawed |= flaw[r] >= 0
+    return flaw, flawed, times_s, step, span, bounded

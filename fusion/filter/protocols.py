@@ -1,0 +1,72 @@
+"""What a filter is made of: dynamics, which a user can supply, and the groups of sensors that see them.
+
+Particles come in tiles: `state` is float32 `[tiles, rows, TILE]`. Treat every particle alike and on its own, and take
+random numbers only from `noise`: results then do not depend on how particles are split into shards.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from roadfuse.fusion.gates.protocols import Gate, SensorModel
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.streams import Noise
+
+
+class Dynamics(Protocol):
+    """A system in discrete time, laid out on a line of `sites`. One with no layout has a single site.
+
+    Quantiles are the dearest part of an estimate: an attribute `interval_quantities` limits them to those named.
+    """
+
+    quantities: tuple[str, ...]  # what can be measured and is estimated, at every site
+    sites: int
+    row_sites: Array  # the site of each row of the state; the filter may keep rows of its own after them
+    step_s: float
+
+    def start(self, state: Array, noise: Noise) -> None:
+        """Fill `state` with draws from the prior."""
+
+    def advance(self, state: Array, steps: range, noise: Noise) -> None:
+        """Take these steps in place."""
+
+    def observe(self, state: Array, step: int) -> Array:
+        """`[tiles, quantities, sites, TILE]` after `step` steps."""
+
+
+@runtime_checkable
+class Reseedable(Protocol):
+    """Dynamics that can move some particles to where sensors, against the whole ensemble, say that the truth is."""
+
+    reseed_quantities: tuple[str, ...]  # those whose value tells where that is
+
+    def reseed(self, state: Array, quantity: str, sites: Array, values: Array, step: int, noise: Noise) -> None: ...
+
+
+@runtime_checkable
+class Marginalising(Protocol):
+    """Dynamics in which each particle carries a Gaussian over a parameter that is linear in one quantity."""
+
+    marginal_quantity: str | None
+
+    def condition(self, state: Array, step: int, precision: Array, pull: Array) -> Array:
+        """Update those Gaussians, and return what integrating over them adds to the log-likelihood.
+
+        All `[tiles, sites, TILE]`: `precision` sums 1 / sd^2 over a site's reports, and `pull` sums (y - x) / sd^2.
+        """
+
+    def draw_marginal(self, state: Array, values: Array, step: int, noise: Noise) -> None:
+        """Add a draw from those Gaussians to the quantity's `values`, so that its intervals allow for them."""
+
+
+@dataclass(frozen=True)
+class SensorGroup:
+    """Sensors that measure one quantity and share a healthy model and a gate.
+
+    Those that report means over a window name the sites where they stand, and their longest window.
+    """
+
+    quantity: str
+    model: SensorModel
+    gate: Gate
+    averaged_sites: tuple[int, ...] = ()
+    window_s: float = 0.0

@@ -1,0 +1,132 @@
+"""Each sensor's record, and how one more report changes it."""
+
+import numpy as np
+
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.compiled import helper, kernel
+
+# Columns of a record. ODDS is the log-odds that the sensor is faulty. A score for each fault model follows.
+ODDS, TIME, POSITION, VALUE, REPEATS, LEAN, LEAN_VARIANCE, SCORES = range(8)
+# Causes that the record shows by itself. The fault models' come after them.
+CAUSES = ("wrong direction", "stuck", "bias", "contradicts its track")
+_BACKWARDS, _STUCK, _BIAS, _TRACK = range(4)
+# Columns of what `follow` returns for each report.
+BEFORE, AFTER, CAUSE, CONTRADICTED = range(4)
+
+PROVEN = -4.5  # the log-odds below which a sensor has earned a say
+GLITCH = 0.01  # the chance that a healthy sensor sends one bad report
+FLUKE = 0.05  # and that a faulty one sends a good one
+_MOST_EVIDENCE = 4.0  # in nats, from one report
+_CORROBORATED_EVIDENCE = 1.0  # against a proven device whose track bears it out: the ensemble may be what is wrong
+_FIRST_REPORT_S = 60.0  # a first report counts as one after this gap
+_LONGEST_HOP_S = 150.0  # a track with longer gaps says little about the speed at its ends
+
+
+class Ledger:
+    """Records sorted by key. Beyond `capacity`, those heard from longest ago are dropped."""
+
+    def __init__(self, faults: int, capacity: int) -> None:
+        self.capacity = capacity
+        self.keys = np.empty(0, np.uint64)
+        self.records = np.empty((0, SCORES + faults))
+
+    def look_up(self, keys: Array) -> Array:
+        """Copies of the records of distinct rising keys. An unknown sensor's has a TIME of NaN."""
+        at, known = self._find(keys)
+        records = np.zeros((len(keys), self.records.shape[1]))
+        records[:, TIME] = np.nan
+        records[known] = self.records[at[known]]
+        return records
+
+    def enter(self, keys: Array, records: Array, oldest_s: float) -> None:
+        at, known = self._find(keys)
+        self.records[at[known]] = records[known]
+        if not known.all():
+            self.keys = np.insert(self.keys, at[~known], keys[~known])
+            self.records = np.insert(self.records, at[~known], records[~known], axis=0)
+        keep = np.flatnonzero(self.records[:, TIME] >= oldest_s)
+        if len(keep) > self.capacity:
+            keep = np.sort(keep[np.argsort(self.records[keep, TIME], kind="stable")[-self.capacity :]])
+        if len(keep) < len(self.keys):
+            self.keys, self.records = self.keys[keep], self.records[keep]
+
+    def _find(self, keys: Array) -> tuple[Array, Array]:
+        at = self.keys.searchsorted(keys)
+        known = at < len(self.keys)
+        known[known] = self.keys[at[known]] == keys[known]
+        return at, known
+
+
+@helper
+def _check_track(record: Array, value: float, position: float, gap_s: float) -> tuple[float, int, bool]:
+    """Evidence against a claimed speed from the distance covered, its cause, and whether the two agree.
+
+    A track that agrees earns nothing, since an attacker can forge one.
+    """
+    speed = (position - record[POSITION]) / gap_s
+    if not (0 < gap_s <= _LONGEST_HOP_S and np.isfinite(speed)):
+        return 0.0, -1, False
+    spread = np.sqrt((0.2 * speed) ** 2 + 1.5**2 + (5 / gap_s) ** 2)
+    if speed < -spread:
+        return _MOST_EVIDENCE, _BACKWARDS, False
+    lean = min(max((0.5 * (value + record[VALUE]) - speed) / spread, -2.0), 2.0)
+    record[LEAN], record[LEAN_VARIANCE] = 0.9 * record[LEAN] + lean, 0.81 * record[LEAN_VARIANCE] + 1
+    # The mean speed of a hop may lie anywhere between the speeds at its ends.
+    beyond = max(min(value, record[VALUE]) - speed, speed - max(value, record[VALUE]), 0.0) / spread
+    jump, bias = 0.5 * beyond**2 - 4.5, 0.5 * record[LEAN] ** 2 / record[LEAN_VARIANCE] - 4.5
+    if max(jump, bias) <= 0:
+        return 0.0, -1, abs(value - speed) < 2.5 * spread
+    return min(max(jump, bias), _MOST_EVIDENCE), _TRACK if jump > bias else _BIAS, False
+
+
+@kernel
+def follow(
+    records: Array,
+    order: Array,
+    owner: Array,
+    columns: Array,
+    densities: Array,
+    base_rate: float,
+    memory_s: float,
+    independent_s: float,
+) -> Array:
+    """Run `records` through the reports in `order`, as a two-state hidden Markov chain for each sensor.
+
+    `columns` are time, position and value; `densities` are p0 and then each fault's density times its share.
+    With no densities only the track counts. BEFORE is the log-odds before the report is compared with the ensemble.
+    """
+    out = np.empty((4, len(order)))
+    for at, r in enumerate(order):
+        record, time_s, position, value = records[owner[at]], columns[0, r], columns[1, r], columns[2, r]
+        gap_s = time_s - record[TIME]
+        chance, weight, against, cause, agrees = base_rate, min(_FIRST_REPORT_S / independent_s, 1.0), 0.0, -1, False
+        if gap_s >= 0:
+            chance += (1 / (1 + np.exp(-record[ODDS])) - base_rate) * np.exp(-gap_s / memory_s)
+            weight = min(gap_s / independent_s, 1.0)
+            against, cause, agrees = _check_track(record, value, position, gap_s)
+            record[REPEATS] = record[REPEATS] + 1 if value == record[VALUE] and value != 0 else 0
+        odds, evidence = np.log(chance / (1 - chance)), against
+        if len(densities):
+            p0, p1, best = densities[0, r], 1e-12, 0
+            for k in range(len(densities) - 1):
+                p1 += densities[k + 1, r]
+            for k in range(len(densities) - 1):
+                record[SCORES + k] = 0.9 * record[SCORES + k] + densities[k + 1, r] / (p1 + p0)
+                best = k if record[SCORES + k] > record[SCORES + best] else best
+            evidence = np.log(((1 - FLUKE) * p1 + FLUKE * p0) / (GLITCH * p1 + (1 - GLITCH) * p0))
+            evidence = min(evidence, _CORROBORATED_EVIDENCE if agrees and odds < PROVEN else _MOST_EVIDENCE)
+            if against > 0:
+                evidence = max(evidence, against)
+            if record[REPEATS] >= 3:
+                cause = _STUCK
+            elif cause < 0 or (cause != _BACKWARDS and densities[best + 1, r] > 0.5 * (p1 + p0)):
+                cause = len(CAUSES) + best
+        record[ODDS] = min(max(odds + weight * evidence, -12.0), 12.0)
+        record[TIME], record[POSITION], record[VALUE] = time_s, position, value
+        out[BEFORE, r], out[AFTER, r], out[CAUSE, r], out[CONTRADICTED, r] = (
+            odds + against,
+            record[ODDS],
+            cause,
+            against,
+        )
+    return out

@@ -1,0 +1,90 @@
+"""The roles in a test that a user can fill: a sensor model, a fault model and a gate.
+
+`predicted` is float32 `[tiles, reports, TILE]` and `values` is `[reports, 1]`, so plain NumPy broadcasting does the
+right thing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.numerics.arrays import Array
+
+
+class SensorModel(Protocol):
+    """What a healthy sensor reports, given each particle's value of the quantity that it measures."""
+
+    def log_density(self, values: Array, predicted: Array) -> Array: ...
+
+    def residual(self, values: Array, predicted: Array) -> Array:
+        """(value - mean) / spread. Only `Fisher` needs it."""
+
+    def spread(self, predicted: Array) -> Array:
+        """The standard deviation. Only `Marginalising` dynamics need it."""
+
+    def cdf(self, values: Array, predicted: Array) -> Array:
+        """Only `Predictive` needs it."""
+
+
+class FaultModel(Protocol):
+    """What a faulty sensor reports. `share` is the weight of this fault among those given."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def share(self) -> float: ...
+
+    def log_density(self, values: Array, predicted: Array) -> Array:
+        """As `predicted`, or as `values` if the state plays no part."""
+
+
+@dataclass
+class Verdict:
+    """A gate's decision on each report.
+
+    A report multiplies a particle's weight by `(p0 + floor) ** power`: by default p0 if accepted, and 1 if not.
+    A rejected report's reason is `causes[cause]`. `trust` is the belief that its sensor is healthy.
+    """
+
+    statistic: Array
+    accepted: Array
+    causes: tuple[str, ...] = ("rejected",)
+    cause: Array | int = 0
+    power: Array | None = None
+    floor: Array | None = None
+    trust: Array | None = None
+
+
+class Gate(Protocol):
+    """A test in two halves: shards compute terms for each particle, and the coordinator decides on their means."""
+
+    def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
+        """Arrays shaped as `predicted` (or as `values`, if alike for all particles), each within +-1e12."""
+
+    def decide(self, means: Array, reports: Reports) -> Verdict:
+        """`means[term, report]` are weighted over the predicted ensemble."""
+
+
+@runtime_checkable
+class Learning(Protocol):
+    """A gate with a memory, which checkpoints must hold."""
+
+    def memory(self) -> dict[str, Array]: ...
+
+    def recall(self, memory: dict[str, Array]) -> None: ...
+
+
+@runtime_checkable
+class Reviewing(Protocol):
+    """A gate that gives its last word once the update's reports have all been weighed."""
+
+    def review(self, means: Array, reports: Reports) -> Verdict:
+        """As `decide`, with means over the updated ensemble."""
+
+    def challenges(self, since_s: float) -> tuple[Array, Array]:
+        """The sites where independent sensors have agreed against the ensemble since then, and their values."""
+
+    def anchors(self, since_s: float) -> Array:
+        """The sites where a proven fixed sensor has borne the ensemble out since then."""

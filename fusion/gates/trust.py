@@ -1,0 +1,127 @@
+"""The `trust` gate: `soft`, with a fault probability for each sensor that its own record moves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from roadfuse.fusion.gates import ledger
+from roadfuse.fusion.gates.dissent import Dissent, nearby, shared_error
+from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.gates.single_report import FaultMixture, FaultRate
+from roadfuse.fusion.numerics.arrays import Array
+
+_INDEPENDENT_S = {False: 15.0, True: 300.0}  # a sensor's reports closer than this count in proportion; by `fixed`
+_NEWCOMER = 0.1  # the least chance that an unknown sensor is faulty, however few faults there have been
+_SENSOR_VOTES = 2.0  # reports' worth of weight, in one update, for one sensor
+_UNPROVEN_VOTES = 3.0  # for all unproven sensors near one place
+_PROVEN_VOTES = 6.0  # for all proven ones
+
+
+class Trust:
+    """The statistic is the report's fault probability; above a half rejects, as does a distrusted sensor.
+
+    Records fade to the learned fault rate over `memory_s`, and at most `capacity` are kept. Two proven sensors
+    that agree against the ensemble have it reseeded. `fixed` sensors stand still, so a model's error stays with
+    them: their evidence counts more slowly, one of them is a quorum, and none is blamed for what its neighbours share.
+    """
+
+    def __init__(
+        self,
+        faults: Sequence[FaultModel],
+        fault_rate: float = 0.1,
+        memory_s: float = 3600.0,
+        capacity: int = 2_000_000,
+        fixed: bool = False,
+    ) -> None:
+        self.mixture, self.rate, self.memory_s = FaultMixture(faults), FaultRate(fault_rate), memory_s
+        self.ledger, self.dissent = ledger.Ledger(len(faults), capacity), Dissent(1 if fixed else 2)
+        self.fixed = fixed
+
+    def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
+        return [predicted, *self.mixture.density_terms(model, values, predicted)]
+
+    def decide(self, means: Array, reports: Reports) -> Verdict:
+        """Weigh each report by its sensor's past alone: the ensemble may not yet hold what it has seen."""
+        self._keys = reports.keys()
+        self._order = np.lexsort((reports.time_s, self._keys))
+        ordered = self._keys[self._order]
+        first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
+        self._sensors, self._owner = ordered[first], first.cumsum() - 1
+        self._records = self.ledger.look_up(self._sensors)
+
+        odds = self._follow(self._records.copy(), reports, np.empty((0, 0)))[ledger.BEFORE]
+        rate = _report_rate(odds)
+        floor = rate / (1 - rate) * self.mixture.density(means[2:])
+        faulty = floor / (floor + means[1])
+        return Verdict(faulty, faulty <= 0.5, power=self._votes(odds, reports.site), floor=floor)
+
+    def review(self, means: Array, reports: Reports) -> Verdict:
+        """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""
+        expected, p0, faults = means[0], means[1], self.mixture.shares[:, None] * means[2:]
+        p1, fit = self.mixture.density(means[2:]), p0
+        if self.fixed:
+            p0 = np.where(shared_error(reports.site, reports.value, expected), np.maximum(p0, 3 * p1), p0)
+        before, after, cause, contradicted = self._follow(self._records, reports, np.vstack([p0, faults]))
+        rate = _report_rate(before)
+        faulty, now_s = rate * p1 / (rate * p1 + (1 - rate) * p0), reports.time_s.max()
+        self.rate.learn(expit(self._records[:, ledger.ODDS]))
+        self.ledger.enter(self._sensors, self._records, now_s - 3 * self.memory_s)
+
+        # An exact zero is what broken sensors agree on, so it is no sign of a standstill.
+        credible = (before < 0) & (contradicted == 0) & (reports.value != 0)
+        self.dissent.note(
+            now_s,
+            credible & (fit < p1 / 10),
+            credible & (before < ledger.PROVEN),
+            key=self._keys,
+            time_s=reports.time_s,
+            site=reports.site,
+            value=reports.value,
+            high=reports.value > expected,
+        )
+        causes = ledger.CAUSES + self.mixture.names
+        return Verdict(faulty, (faulty <= 0.5) & (after <= 0), causes, cause.astype(np.int8), trust=expit(-after))
+
+    def challenges(self, since_s: float) -> tuple[Array, Array]:
+        return self.dissent.challenges(since_s)
+
+    def anchors(self, since_s: float) -> Array:
+        return np.flatnonzero(self.dissent.agreed_s > since_s) if self.fixed else np.empty(0, np.int64)
+
+    def memory(self) -> dict[str, Array]:
+        own = {"rate": self.rate.counts, "keys": self.ledger.keys, "records": self.ledger.records}
+        return own | {"agreed_s": self.dissent.agreed_s} | {f"held/{k}": v for k, v in self.dissent.held.items()}
+
+    def recall(self, memory: dict[str, Array]) -> None:
+        self.rate.counts, self.ledger.keys, self.ledger.records = memory["rate"], memory["keys"], memory["records"]
+        self.dissent.agreed_s = memory["agreed_s"]
+        self.dissent.held = {name: memory[f"held/{name}"] for name in self.dissent.held}
+
+    def _follow(self, records: Array, reports: Reports, densities: Array) -> Array:
+        columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value])
+        return ledger.follow(
+            records,
+            self._order,
+            self._owner,
+            columns,
+            densities,
+            max(self.rate.value, _NEWCOMER),
+            float(self.memory_s),
+            _INDEPENDENT_S[self.fixed],
+        )
+
+    def _votes(self, odds: Array, sites: Array) -> Array:
+        """Each report's power, limited by sensor and by place so that numbers alone cannot win."""
+        power = np.empty(len(odds))
+        power[self._order] = np.minimum(_SENSOR_VOTES / np.bincount(self._owner), 1)[self._owner]
+        power *= np.minimum(2 * expit(-odds), 1)
+        for members, limit in ((odds < ledger.PROVEN, _PROVEN_VOTES), (odds >= ledger.PROVEN, _UNPROVEN_VOTES)):
+            power[members] *= limit / np.maximum(nearby(sites, power * members), limit)[members]
+        return power
+
+
+def _report_rate(odds: Array) -> Array:
+    """The chance that a report is bad, from the log-odds that its sensor is."""
+    return ledger.GLITCH + expit(odds) * (1 - ledger.FLUKE - ledger.GLITCH)

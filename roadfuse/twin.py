@@ -1,0 +1,93 @@
+"""A twin experiment from Python: simulate a day, assimilate its reports, score the result."""
+
+import contextlib
+import logging
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from roadfuse.experiments.pipeline import Destination, run_job
+from roadfuse.experiments.running.hosts import Placement
+from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.running.simulation import day_key, simulated_sources, simulation_job, update_count
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.files import user_path
+from roadfuse.experiments.storage.parquet import StoredTable
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.sensors.simulated.faults import Fault
+from roadfuse.sensors.source import merged
+
+_SCORES = ("mape_pct", "clean_mape_pct", "label_error_pct", "oracle_label_error_pct", "coverage_90")
+
+
+class Day:
+    """A simulated day. It is made as it is read, the same each time, so it costs no memory."""
+
+    def __init__(self, scenario: Scenario, faults: Mapping[str, Fault] | None = None) -> None:
+        self.scenario, self._faults = scenario, faults
+        self._sources = simulated_sources(scenario, faults)
+
+    def __len__(self) -> int:
+        return update_count(self.scenario)
+
+    def __getitem__(self, update: int) -> dict[str, Reports]:
+        """One update's reports by group, as `Filter.step` takes them."""
+        index = range(len(self))[update]
+        return merged(source.emit(index) for source in self._sources).reports
+
+
+@dataclass(frozen=True)
+class Result:
+    """The tables and summary of `docs/outputs.md`."""
+
+    estimate: pa.Table = field(repr=False)
+    truth: pa.Table = field(repr=False)
+    decisions: pa.Table = field(repr=False)
+    sensors: pa.Table = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
+
+
+def simulate(scenario: Scenario, *, faults: Mapping[str, Fault] | None = None) -> Day:
+    """The truth and its reports. `faults` adds to the library that `probes.faults` and `loops.faults` choose from."""
+    return Day(scenario, faults)
+
+
+def assimilate(
+    day: Day,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    groups: Mapping[str, SensorGroup] | None = None,
+    engine: str = "ray",
+    shards: int | None = None,
+    address: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Filter a day. `changes` are dotted keys that leave the day as it is, as in `{"filter.gate": "soft"}`.
+
+    `groups` replaces the sensor groups `probe` or `loop`. With `out`, the files and the report are written there.
+    """
+    scenario = day.scenario.changed(changes or {})
+    if day_key(scenario) != day_key(day.scenario):
+        raise InputError("These changes would alter the simulated day. Make them in load_scenario, and simulate again.")
+    job, watcher = simulation_job(scenario, day._faults, groups), Watcher(tell=logging.getLogger("roadfuse").warning)
+    with contextlib.ExitStack() as stack:
+        folder = user_path(out or stack.enter_context(tempfile.TemporaryDirectory(prefix="roadfuse-")))
+        summary = run_job(job, Placement(engine, shards, address), Destination(folder, overwrite=overwrite), watcher)
+        if out:
+            from roadfuse.experiments.report.pages import draw_report
+
+            draw_report(folder)
+        names = ("estimate", "truth", "decisions", "sensors")
+        return Result(**{name: StoredTable(folder / f"{name}.parquet").read() for name in names}, summary=summary)
+
+
+def score(result: Result) -> dict[str, float]:
+    """The headline scores beside their floors. `result.summary` has the rest."""
+    return {name: result.summary[name] for name in _SCORES if result.summary.get(name) is not None}

@@ -1,0 +1,41 @@
+"""A loop station and its readings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from roadfuse.fusion.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Station:
+    """NaN where it is not known."""
+
+    position_m: float
+    x: float
+    y: float
+    lanes: float
+    road: str = ""  # freeway and compass direction, as in "210 W"
+
+
+@dataclass(frozen=True)
+class Series:
+    """One station's readings in time order, NaN where missing: flow (veh/h), speed (m/s), density (veh/km) and
+    occupancy (a share), over all its lanes.
+    """
+
+    name: str
+    station: Station
+    start_s: Array
+    end_s: Array
+    readings: dict[str, Array]
+
+    def speed_m_s(self) -> Array:
+        """As measured, or else flow over density."""
+        unknown = np.full(len(self.end_s), np.nan)
+        flow, density = self.readings.get("flow", unknown), self.readings.get("density", unknown)
+        return self.readings.get("speed", flow / np.where(density > 0, density, np.nan) / 3.6)
+
+    def only(self, rows: Array) -> "Series":
+        readings = {name: values[rows] for name, values in self.readings.items()}
+        return replace(self, start_s=self.start_s[rows], end_s=self.end_s[rows], readings=readings)

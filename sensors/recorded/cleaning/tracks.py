@@ -1,0 +1,76 @@
+"""What devices' successive positions show: which way each drives, and how fast."""
+
+import numpy as np
+
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.compiled import kernel
+
+_TRIP_GAP_S = 300.0
+_MOVED_M = 60.0  # further than position errors go
+
+
+@kernel
+def group_rows(group: Array, groups: int) -> tuple[Array, Array]:
+    """A counting sort: the rows in order of their group, and where each group's begin."""
+    bounds, order = np.zeros(groups + 1, np.int64), np.empty(len(group), np.int32)
+    for each in group:
+        bounds[each + 1] += 1
+    bounds = bounds.cumsum()
+    filled = bounds[:-1].copy()
+    for row, each in enumerate(group):
+        order[filled[each]] = row
+        filled[each] += 1
+    return order, bounds
+
+
+@kernel
+def sort_tracks(bounds: Array, time_s: Array, position_m: Array, speed: Array) -> Array:
+    """Sort each device's fixes in place by time, then position and speed. Marks all but the repeats."""
+    first_time = np.ones(len(time_s), np.bool_)
+    for device in range(len(bounds) - 1):
+        begin, stop = bounds[device], bounds[device + 1]
+        in_order = True
+        for i in range(begin + 1, stop):
+            in_order &= time_s[i - 1] < time_s[i]
+        if in_order:
+            continue
+        for key in (speed, position_m, time_s):
+            order = begin + np.argsort(key[begin:stop], kind="mergesort")
+            for column in (speed, position_m, time_s):
+                column[begin:stop] = column[order]
+        for i in range(begin + 1, stop):
+            same_speed = speed[i] == speed[i - 1] or (np.isnan(speed[i]) and np.isnan(speed[i - 1]))
+            first_time[i] = not (same_speed and time_s[i] == time_s[i - 1] and position_m[i] == position_m[i - 1])
+    return first_time
+
+
+@kernel
+def headings(device: Array, time_s: Array, position_m: Array) -> Array:
+    """For each fix in device and time order: 1 if positions rise there, -1 if they fall, 0 if that is not known.
+
+    A device at rest keeps its last heading, and one wild fix does not turn it: that takes two hops the other way.
+    """
+    heading, anchor, begun, current, doubted = np.zeros(len(device), np.int8), 0, 0, 0, -1
+    for i in range(1, len(device)):
+        if device[i] != device[i - 1] or time_s[i] - time_s[i - 1] > _TRIP_GAP_S:
+            anchor, begun, current, doubted = i, i, 0, -1
+            continue
+        if abs(position_m[i] - position_m[anchor]) > _MOVED_M:
+            hop = 1 if position_m[i] > position_m[anchor] else -1
+            if hop != current and (current == 0 or doubted >= 0):
+                heading[begun if current == 0 or doubted <= begun + 2 else doubted : i] = current = hop
+            anchor, doubted = i, -1 if hop == current else anchor + 1
+        heading[i] = current
+    return heading
+
+
+@kernel
+def speed_ratios(device: Array, time_s: Array, position_m: Array, speed: Array, devices: int) -> Array:
+    """For each device, the distance that its speeds add up to over the distance that it moved. NaN if it hardly did."""
+    claimed, moved = np.zeros(devices), np.zeros(devices)
+    for i in range(1, len(device)):
+        gap_s, hop = time_s[i] - time_s[i - 1], 0.5 * (speed[i] + speed[i - 1])
+        if device[i] == device[i - 1] and gap_s <= _TRIP_GAP_S and np.isfinite(hop):
+            claimed[device[i]] += hop * gap_s
+            moved[device[i]] += position_m[i] - position_m[i - 1]
+    return np.where(np.abs(moved) > 3 * _MOVED_M, claimed / np.abs(moved), np.nan)

@@ -1,0 +1,257 @@
+"""One recorded file as columns of numbers in known units, with its broken lines left out and logged."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.formats import pems, sumo
+from roadfuse.sensors.recorded.formats.columns import Column, Layout, resolve, unit_names
+from roadfuse.sensors.recorded.text import times
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.text.numbers import decimal_marks, is_text, parse_numbers
+from roadfuse.sensors.recorded.text.tables import Chunk, Table, open_table, peek
+from roadfuse.sensors.recorded.text.times import Clock, Moments
+
+TEXTS = ("device", "station", "lane", "freeway", "heading", "type")
+TIMES = ("time", "start", "end")
+MOST_ROWS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said about the files, where they do not say it themselves."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None  # dmy or mdy
+    timezone: str | None = None
+
+
+@dataclass
+class Rows:
+    """`values` are by role and lane. Those of a text role are indices into its sorted `names`."""
+
+    path: Path
+    layout: Layout
+    columns: dict[str, list[Column]]
+    lines: Array
+    values: dict[tuple[str, int | None], Array] = field(default_factory=dict)
+    names: dict[str, pa.Array] = field(default_factory=dict)
+    clock: Clock = Clock.OWN
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.columns
+
+    def __getitem__(self, role: str) -> Array:
+        return self.values[role, None]
+
+    def keep(self, wanted: Array) -> None:
+        if not wanted.all():
+            self.lines = self.lines[wanted]
+            for key in self.values:
+                self.values[key] = self.values[key][wanted]
+
+    def skip(self, broken: Array, why: str, log: ReadLog) -> None:
+        log.skip(self.path, self.lines[broken], why)
+        self.keep(~broken)
+
+    def require(self, role: str, what: str) -> None:
+        if role not in self:
+            raise InputError(f"{self.path}: no column gives {what}. Name it with {self.layout.advice(role, 'COLUMN')}.")
+
+    def unknown_unit(self, role: str) -> InputError:
+        columns, units = self.columns[role], ", ".join(unit_names(role))
+        name = columns[0].name if columns[0].lane is None else columns[0].name.replace(str(columns[0].lane), "*")
+        advice = self.layout.advice(role, name, "UNIT")
+        return InputError(f"{self.path}, column {name!r}: its unit is not known. Add {advice}, where UNIT is {units}.")
+
+
+def open_recorded(path: Path, layout: Layout, hints: Hints, log: ReadLog) -> Table:
+    if sumo.is_xml(path):
+        return sumo.open_output(path)
+    if pems.is_five_minute(path):
+        return pems.open_five_minute(path, log)
+    return open_table(path, layout.knows, log, hints.encoding)
+
+
+def read_rows(
+    table: Table, layout: Layout, hints: Hints, log: ReadLog, wanted: Callable[[pa.Array], Array] | None = None
+) -> Rows:
+    """`wanted` picks rows by their station's name, before the rest of them is parsed."""
+    columns = resolve(table, layout)
+    if not columns:
+        raise InputError(
+            f"{table.path}: no column is known among {', '.join(table.header)[:300]}. "
+            f"Name them with {layout.flag} ROLE=COLUMN."
+        )
+    if "date" in columns and not columns.keys() & set(TIMES):
+        columns["time"] = columns.pop("date")
+    first, chunks = peek(table.chunks(sorted({column.at for each in columns.values() for column in each})))
+    if first is None:
+        raise InputError(f"{table.path}: there are no rows to read under the header. Give a file with some.")
+    parser = _Parser(table, layout, columns, hints, log, first)
+    for chunk in chunks:
+        if wanted and "station" in columns:
+            mine = wanted(_names(chunk.columns[columns["station"][0].at]))
+            chunk = Chunk(chunk.lines[mine], {at: cells.filter(mine) for at, cells in chunk.columns.items()})
+        parser.add(chunk)
+    return parser.finish()
+
+
+def _names(cells: pa.Array) -> pa.Array:
+    """A spreadsheet may have saved 400041 as 400041.0."""
+    return pc.replace_substring_regex(
+        pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null("")), r"^(\d+)[.,]0+$", r"\1"
+    )
+
+
+def unify(names: Sequence[pa.Array], codes: list[Array]) -> tuple[pa.Array, Array]:
+    """One sorted list of names for several, and the codes, which this consumes, as indices into it."""
+    merged = pc.dictionary_encode(pa.concat_arrays(list(names)))
+    order = np.asarray(pc.sort_indices(merged.dictionary))
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order))
+    lookups = np.split(rank[merged.indices.to_numpy()], np.cumsum([len(each) for each in names])[:-1])
+    for i, lookup in enumerate(lookups):
+        codes[i] = lookup[codes[i]]
+    return merged.dictionary.take(order), joined(codes)
+
+
+def joined(parts: list[Array]) -> Array:
+    """Empties the list, so that the parts' memory is free for the next column."""
+    whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    parts.clear()
+    return whole
+
+
+class _Parser:
+    def __init__(
+        self, table: Table, layout: Layout, columns: dict[str, list[Column]], hints: Hints, log: ReadLog, first: Chunk
+    ) -> None:
+        self.table, self.layout, self.columns, self.hints, self.log = table, layout, columns, hints, log
+        self.cells = [(role, column) for role, each in columns.items() for column in each if role != "date"]
+        numeric = {
+            c.at: first.columns[c.at]
+            for role, c in self.cells
+            if role not in TEXTS and _numeric(role, first.columns[c.at])
+        }
+        self.marks = decimal_marks(table, numeric, hints.decimal)
+        self.lines: list[Array] = []
+        self.parts: dict[tuple[str, int | None], list[Array]] = defaultdict(list)
+        self.names: dict[str, list[pa.Array]] = defaultdict(list)
+        self.month_first: dict[str, dict[int, Array]] = defaultdict(dict)  # by part
+        self.typical: dict[str, float] = {}
+        self.clocks: dict[str, Clock] = {}
+        self.example, self.count = "", 0
+
+    def add(self, chunk: Chunk) -> None:
+        sound, parsed = np.ones(len(chunk.lines), bool), {}
+        others = {}
+        for role, column in self.cells:
+            cells = chunk.columns[column.at]
+            if role in TEXTS:
+                encoded = pc.dictionary_encode(_names(cells))
+                self.names[role].append(encoded.dictionary)
+                parsed[role, column.lane] = encoded.indices.to_numpy()
+            elif role in TIMES:
+                moments = self._moments(role, column, chunk)
+                parsed[role, column.lane], others[role] = moments.seconds, moments.month_first
+            else:
+                values, bad = parse_numbers(cells, self.marks[column.at])
+                self.log.skip(self.table.path, chunk.lines[bad & sound], f"{column.name} is not a number")
+                parsed[role, column.lane], sound = values * abs(column.unit or 1), sound & ~bad
+        for role, other in others.items():
+            if other is not None:
+                self.month_first[role][len(self.lines)] = other[sound]
+        self.lines.append(chunk.lines[sound].astype(np.int32))
+        for key, values in parsed.items():
+            self.parts[key].append(values[sound])
+        self.count += len(chunk.lines)
+        if self.count > MOST_ROWS:
+            raise InputError(f"{self.table.path}: over {MOST_ROWS:,} rows. Split it by day, and estimate each part.")
+
+    def _moments(self, role: str, column: Column, chunk: Chunk) -> Moments:
+        cells = chunk.columns[column.at]
+        if column.at in self.marks:
+            values = parse_numbers(cells, self.marks[column.at])[0]
+            if role not in self.typical and np.isfinite(values).any():
+                self.typical[role] = float(np.median(values[np.isfinite(values)]))
+            if (
+                column.unit is None
+                and not self.count
+                and self.typical.get(role, 0) < 60_000
+                and times.may_be_days(values)
+            ):
+                raise InputError(
+                    f"{self.table.path}, column {column.name!r}: {cells[0]} may be seconds or a spreadsheet's date. "
+                    f"Add {self.layout.advice(role, column.name, 'days')} or "
+                    f"{self.layout.advice(role, column.name, 's')}."
+                )
+            moments = times.from_numbers(values, column.unit, self.typical.get(role, 0))
+        else:
+            moments = _dated(cells)
+        if "date" in self.columns and moments.clock is Clock.OWN:
+            cells = chunk.columns[self.columns["date"][0].at]
+            if np.isfinite((day := _dated(cells)).seconds).any():
+                other = None if day.month_first is None else day.month_first + moments.seconds
+                moments = Moments(day.seconds + moments.seconds, day.clock, other)
+        if moments.month_first is not None and not self.example:
+            row = int(np.argmax(moments.month_first != moments.seconds))
+            self.example = f"line {chunk.lines[row]}: {cells[row]}"
+        if np.isfinite(moments.seconds).any() and self.clocks.setdefault(role, moments.clock) is not moments.clock:
+            return Moments(np.full(len(cells), np.nan), moments.clock)
+        return moments
+
+    def finish(self) -> Rows:
+        for role, others in self.month_first.items():
+            if self._month_is_first([self.parts[role, None][at] for at in others], list(others.values())):
+                self.parts[role, None] = [others.get(at, part) for at, part in enumerate(self.parts[role, None])]
+        rows = Rows(self.table.path, self.layout, self.columns, joined(self.lines))
+        for (role, lane), parts in self.parts.items():
+            if role in TEXTS:
+                rows.names[role], rows.values[role, lane] = unify(self.names.pop(role), parts)
+            else:
+                rows.values[role, lane] = joined(parts)
+        rows.clock = next(iter(self.clocks.values()), Clock.OWN)
+        if len(set(self.clocks.values())) > 1:
+            raise InputError(
+                f"{rows.path}: its start and end times are of different kinds. "
+                f"Leave one out with {self.layout.flag} end="
+            )
+        return rows
+
+    def _month_is_first(self, day_first: list[Array], month_first: list[Array]) -> bool:
+        """A few bad dates may be slips, so one reading must fail on over one row in a hundred that the other reads."""
+        if self.hints.date_order:
+            return self.hints.date_order == "mdy"
+        lead = sum(int(np.isnan(a).sum() - np.isnan(b).sum()) for a, b in zip(day_first, month_first, strict=True))
+        if abs(lead) <= sum(map(len, day_first)) / 100:
+            raise InputError(
+                f"{self.table.path}, {self.example} may have its day or its month first. "
+                "Add --date-order dmy or --date-order mdy."
+            )
+        return lead > 0
+
+
+def _dated(cells: pa.Array) -> Moments:
+    return times.from_typed(cells) if pa.types.is_temporal(cells.type) else times.from_text(cells.cast(pa.string()))
+
+
+def _numeric(role: str, cells: pa.Array) -> bool:
+    if role not in TIMES or not is_text(cells):
+        return True
+    if pa.types.is_temporal(cells.type):
+        return False
+    texts = cells[:1000].cast(pa.string()).fill_null("")
+    dates = pc.match_substring_regex(texts, r"\d[:/T]\d|\d-[\d\pL]+-\d|\d\.\d\d?\.\d|\pL{3}.*\d")
+    return bool(2 * np.asarray(dates).sum() <= np.asarray(pc.match_substring_regex(texts, r"\d")).sum())

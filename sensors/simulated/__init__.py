@@ -1,0 +1,1 @@
+"""A simulated world, and the loops, fleets, faults and attackers that watch it."""

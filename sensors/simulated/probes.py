@@ -1,0 +1,52 @@
+"""Simulated probes in the paper's way: at each update, every vehicle has the same chance to report its speed once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
+from roadfuse.sensors.models import Gaussian
+from roadfuse.sensors.simulated.faults import Faults
+from roadfuse.sensors.simulated.world import SimulatedSource, World
+from roadfuse.sensors.source import PROBE, Emission, Labels
+
+
+@dataclass(frozen=True)
+class Probes:
+    penetration: float
+    model: Gaussian
+    faults: Faults
+
+
+def device_names(numbers: Array, prefix: str = "device-") -> pa.Array:
+    return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
+
+
+class SnapshotProbes(SimulatedSource):
+    def __init__(self, world: World, probes: Probes) -> None:
+        super().__init__(world, every_step=False)
+        self.probes = probes
+
+    def begin(self) -> None:
+        self._devices = 0
+
+    def measure(self, update: int, trace: Array) -> Emission:
+        world, road, faults, model = self.world, self.world.corridor, self.probes.faults, self.probes.model
+        random, now_s = world.random("probes", update), world.end_s(update)
+        density, speed = trace[-1, QUANTITIES.index(DENSITY)], trace[-1, QUANTITIES.index(SPEED)]
+        link = np.repeat(
+            np.arange(road.links), random.poisson(self.probes.penetration * density * road.length_m / 1000)
+        )
+        error, (place, luck, pick, trait) = random.standard_normal(len(link)), random.random((4, len(link)))
+        kind = np.where((luck < faults.rate) & (faults.start_s <= now_s < faults.end_s), faults.kinds(pick), -1)
+        moving, then = np.abs(faults.speeds(kind, speed[link], road.free_speed_m_s[link])), self.replayed(speed)[link]
+        value, old = moving + model.spread(moving) * error, then + model.spread(then) * error
+        value = faults.corrupt(kind, random, value=value, first=value, old=old, age_s=np.zeros(len(link)), trait=trait)
+        names = device_names(self._devices + np.arange(len(link)))
+        self._devices += len(link)
+        reports = Reports(names, link, value, now_s, position_m=road.edges_m[link] + place * road.length_m[link])
+        return Emission({PROBE: reports}, {PROBE: Labels(speed[link], kind, faults.names)})

@@ -1,0 +1,98 @@
+"""Simulated probes on trips: who enters where, and the coordinated attacks among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
+from roadfuse.sensors.simulated.faults import Fault, Faults
+from roadfuse.sensors.simulated.fleet import Fleet
+from roadfuse.sensors.simulated.probes import Probes
+from roadfuse.sensors.simulated.world import SimulatedSource, World
+from roadfuse.sensors.source import PROBE, Emission, Labels
+
+_GHOST_SPEED_M_S = 5.0
+
+
+@dataclass(frozen=True)
+class Attack:
+    """`ratio` attackers for each other device on a stretch. They move at the speed that they claim."""
+
+    kind: str  # ghost_jam or masked_jam
+    from_m: float
+    to_m: float
+    start_s: float
+    end_s: float
+    ratio: float
+    speed_m_s: float | None
+
+    def speed(self, traffic: Array, free: Array) -> Array:
+        if self.speed_m_s is not None:
+            return np.full_like(free, self.speed_m_s)
+        return np.full_like(free, _GHOST_SPEED_M_S) if self.kind == "ghost_jam" else free
+
+
+class TripProbes(SimulatedSource):
+    """With `devices`, that many are on the road at all times, whatever the demand: a synthetic load."""
+
+    def __init__(
+        self, world: World, probes: Probes, every_s: float, devices: int | None, attacks: Sequence[Attack]
+    ) -> None:
+        super().__init__(world, every_step=True)
+        self.probes, self.every_s, self.devices, self.attacks = probes, every_s, devices, attacks
+
+    def begin(self) -> None:
+        world, model = self.world, self.probes.model
+        self._public = Fleet(world, "device", self.every_s, model, self.probes.faults)
+        self._attackers = []
+        for i, attack in enumerate(self.attacks):
+            faults = Faults(1, {attack.kind: 1}, {attack.kind: Fault(lambda r: r.value, attack.speed)})
+            self._attackers.append(Fleet(world, f"unit{i}", self.every_s, model, faults))
+
+    def measure(self, update: int, trace: Array) -> Emission:
+        speeds, begin_s = trace[:, QUANTITIES.index(SPEED)], self.world.end_s(update - 1)
+        old_speed = self.replayed(speeds[-1])
+        self._admit(update, begin_s)
+        parts = [self._public.drive(update, speeds, old_speed)]
+        for attack, fleet in zip(self.attacks, self._attackers, strict=True):
+            self._reinforce(attack, fleet, update, begin_s)
+            parts.append(fleet.drive(update, speeds, old_speed))
+        names: tuple[str, ...] = ()
+        kinds = []
+        for _, labels in parts:
+            kinds.append(np.where(labels.fault < 0, -1, labels.fault + len(names)))
+            names += labels.names
+        true = np.concatenate([labels.true_value for _, labels in parts])
+        return Emission(
+            {PROBE: Reports.join([r for r, _ in parts])}, {PROBE: Labels(true, np.concatenate(kinds), names)}
+        )
+
+    def _admit(self, update: int, begin_s: float) -> None:
+        """Devices arrive with the demand, and draw their exit from the splits."""
+        world, road, random = self.world, self.world.corridor, self.world.random("arrivals", update)
+        edges = road.edges_m
+        if self.devices is not None:
+            count = self.devices - len(self._public)
+            self._public.add(
+                random.random(count) * edges[-1], np.full(count, begin_s), np.full(count, edges[-1]), random
+            )
+            return
+        period = max(int(road.times_s.searchsorted(begin_s, "right")) - 1, 0)
+        demand = np.minimum(road.demand_veh_s[period], road.entry_capacity_veh_s)
+        entry = np.repeat(road.entries, random.poisson(self.probes.penetration * demand * world.interval_s))
+        leaves = (random.random((len(entry), len(road.exits))) < road.split[period]) & (road.exits > entry[:, None])
+        exit_m = np.where(leaves, edges[road.exits], edges[-1]).min(axis=1, initial=edges[-1])
+        self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)
+
+    def _reinforce(self, attack: Attack, fleet: Fleet, update: int, begin_s: float) -> None:
+        if not attack.start_s <= begin_s < attack.end_s:
+            fleet.devices["exit_m"][:] = 0
+            return
+        random = self.world.random(f"{fleet.name} arrivals", update)
+        wanted = attack.ratio * max(self._public.count_between(attack.from_m, attack.to_m), 1)
+        count = max(int(np.ceil(wanted)) - len(fleet), 0)
+        position_m = random.uniform(attack.from_m, attack.to_m, count)
+        fleet.add(position_m, np.full(count, begin_s), np.full(count, attack.to_m), random)
