@@ -47,7 +47,12 @@ class RayShards:
             common = ray.put(common)  # one copy for each node, rather than for each shard
         firsts = [() if own is None else (pack([own[i]]),) for i in range(len(self.actors))]
         refs = [actor.call.remote(method, *first, common) for actor, first in zip(self.actors, firsts, strict=True)]
-        return [unpack(packet) for packet in ray.get(refs, timeout=self.limit_s)]
+        try:
+            return [unpack(packet) for packet in ray.get(refs, timeout=self.limit_s)]
+        except ray.exceptions.RayTaskError as error:
+            if not isinstance(error.cause, ray.exceptions.RayError):  # none may still be writing when a state is loaded
+                ray.wait(refs, num_returns=len(refs), timeout=self.limit_s)
+            raise
 
 
 class CoordinatorActor(_Actor):

@@ -1,4 +1,10 @@
-"""The two errors that users see. This module imports nothing, so the command line can load it cheaply."""
+"""The two errors that users see, and checks of their arguments. It imports only the standard library, so the command
+line can load it cheaply.
+"""
+
+import math
+import numbers
+from typing import Any
 
 
 class InputError(ValueError):
@@ -7,3 +13,30 @@ class InputError(ValueError):
 
 class ClusterError(RuntimeError):
     """An actor or node died or stopped answering."""
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:
+    """The value, if it is a finite number from `low` (or `above` it) to `high`."""
+    try:
+        sound = not isinstance(value, str | bytes) and math.isfinite(value) and low <= value <= high
+    except (TypeError, ValueError, OverflowError):
+        sound = False
+    if not sound or (above and value == low):
+        limits = [f"above {low:g}" if above else f"of {low:g} or more"] * (low > -math.inf)
+        limits += [f"up to {high:g}"] * (high < math.inf)
+        raise InputError(f"{name} is {value!r}. Give a {'number ' + ', '.join(limits) if limits else 'finite number'}.")
+    return float(value)
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    if not isinstance(value, numbers.Real) or not low <= value <= high or value % 1:  # type: ignore[operator]
+        raise InputError(f"{name} is {value!r}. Give a whole number from {low:,} to {high:,}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def require_parts(name: str, value: Any, example: str, *parts: str) -> None:
+    """For an object that must fill a role, which `example` names."""
+    if missing := [part for part in parts if not hasattr(value, part)]:
+        raise InputError(f"{name} is {value!r}, which has no {missing[0]}. Give {example}.")
+    if isinstance(value, type):
+        raise InputError(f"{name} is the class {value.__name__}. Give an object of it, as in {value.__name__}(...).")

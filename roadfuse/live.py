@@ -2,17 +2,23 @@
 
 import contextlib
 import logging
+import numbers
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from roadfuse.experiments.running.filters import simulation_setup
+import numpy as np
+
+from roadfuse.experiments.running.filters import named_groups, simulation_setup
 from roadfuse.experiments.running.hosts import Placement, hosting_one
-from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
 from roadfuse.experiments.storage import checkpoints, sealed
+from roadfuse.experiments.storage.files import user_path
 from roadfuse.experiments.storage.versions import require_same
-from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.errors import InputError, number, whole_number
 from roadfuse.fusion.filter.coordinator import Update
+from roadfuse.fusion.filter.intake import RefusedBatchError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.gates.reports import Reports
@@ -37,7 +43,14 @@ class Filter:
         shards: int | None = None,
         address: str | None = None,
     ) -> None:
-        setup = Setup(dynamics, dict(groups), particles, interval_s or dynamics.step_s, seed, block_sites=block_sites)
+        setup = Setup(
+            dynamics,
+            named_groups(groups),
+            whole_number("particles", particles, 1, 2**31 - 1),
+            getattr(dynamics, "step_s", 1.0) if interval_s is None else number("interval_s", interval_s, 0, above=True),
+            whole_number("seed", seed, -(2**63), 2**63 - 1),
+            block_sites=None if block_sites is None else whole_number("block_sites", block_sites, 0, 2**31),
+        )
         self._open(setup, Placement(engine, shards, address), {})
 
     @classmethod
@@ -51,15 +64,24 @@ class Filter:
         address: str | None = None,
     ) -> Self:
         """The scenario's road, with the groups `loop` (veh/km) and `probe` (m/s). `groups` replaces or adds some."""
+        require_scenario(scenario)
         made = cls.__new__(cls)
         made._open(simulation_setup(scenario, groups), Placement(engine, shards, address), scenario.identity())
         return made
 
     def _open(self, setup: Setup, placement: Placement, identity: dict[str, Any]) -> None:
-        shape = {name: getattr(setup, name) for name in ("particles", "interval_s", "seed", "start_s", "blocks")}
+        shape = {
+            name: np.asarray(getattr(setup, name)).item()
+            for name in ("particles", "interval_s", "seed", "start_s", "blocks")
+        }
         groups = {name: [group.quantity, type(group.gate).__name__] for name, group in setup.groups.items()}
         self._identity = identity | {"live": shape | {"rows": len(setup.row_sites), "groups": groups}}
-        self._setup, self._updates, self._closed = setup, 0, False
+        self._identity["sensors"] = {
+            f"{name}.{part}": _described(getattr(group, part))
+            for name, group in setup.groups.items()
+            for part in ("model", "gate")
+        }
+        self._setup, self._updates, self._closed, self._torn = setup, 0, False, False
         with contextlib.ExitStack() as stack:
             host = stack.enter_context(hosting_one(setup, placement, {}, logging.getLogger("roadfuse").warning))
             self._engine = stack.enter_context(contextlib.closing(host.engine(setup, placement.shards, {})))
@@ -71,27 +93,50 @@ class Filter:
         return self._setup.start_s + self._updates * self._setup.interval_s
 
     def step(self, reports: Mapping[str, Reports] | None = None) -> Update:
-        """Run one interval on, and fuse its reports, given by group. With none it is a forecast."""
-        if self._closed:
-            raise InputError("This filter is closed. Make a new one, and load its state.")
-        if not isinstance(reports or {}, Mapping) or not all(isinstance(r, Reports) for r in (reports or {}).values()):
+        """Run one interval on, and fuse its reports, given by group. With none it is a forecast.
+
+        If a gate or model raises part of the way, the filter refuses to go on until a state is loaded.
+        """
+        self._require_whole()
+        reports = {} if reports is None else reports
+        if not isinstance(reports, Mapping) or not all(isinstance(each, Reports) for each in reports.values()):
             raise InputError("step takes the reports by group, as in {'probe': Reports(...)}.")
-        (update,) = self._engine.run([reports or {}])
-        self._updates += 1
+        self._torn = True
+        try:
+            (update,) = self._engine.run([reports])
+        except RefusedBatchError:
+            self._torn = False
+            raise
+        self._updates, self._torn = self._updates + 1, False
         return update
 
     def save(self, path: str | Path) -> None:
-        """Write the whole state to one file, atomically."""
-        checkpoints.save(Path(path), self._engine, {"identity": self._identity, "done": self._updates})
+        """Write the whole state to one file, atomically. It replaces no file but an earlier state."""
+        self._require_whole()
+        file = user_path(path)
+        if os.path.lexists(file) and not sealed.is_ours(file):
+            raise InputError(f"{file} was not written by roadfuse, and would be replaced. Choose another name.")
+        checkpoints.save(file, self._engine, {"identity": self._identity, "done": self._updates})
 
     def load(self, path: str | Path) -> None:
         """Take up a state that a filter with the same settings saved, on any engine."""
-        header = sealed.verify(Path(path))
+        self._require_open()
+        header = sealed.verify(file := user_path(path))
         if "identity" not in header:
-            raise InputError(f"{path} belongs to a run. Go on with that run by --resume.")
-        require_same(Path(path), header["identity"], self._identity, "Make the filter as it was then.")
-        checkpoints.restore(Path(path), self._engine, header)
-        self._updates = header["done"]
+            raise InputError(f"{file} belongs to a run. Go on with that run by --resume.")
+        require_same(file, header["identity"], self._identity, "Make the filter as it was then.")
+        self._torn = True
+        checkpoints.restore(file, self._engine, header)
+        self._updates, self._torn = header["done"], False
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise InputError("This filter is closed. Make a new one, and load its state.")
+
+    def _require_whole(self) -> None:
+        self._require_open()
+        if self._torn:
+            raise InputError("This filter's last step failed part of the way. Load a saved state, or make a new one.")
 
     def close(self) -> None:
         self._closed = True
@@ -102,3 +147,14 @@ class Filter:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+def _described(part: Any) -> Any:
+    """The settings of one of roadfuse's own models or gates. A user's may hold anything, so it goes by its name."""
+    if isinstance(part, tuple):
+        return [_described(each) for each in part]
+    if not type(part).__module__.startswith("roadfuse."):
+        return type(part).__name__
+    held = vars(part)
+    settings = {name: float(value) for name, value in held.items() if isinstance(value, numbers.Real)}
+    return settings | ({"faults": _described(held["mixture"].faults)} if "mixture" in held else {})

@@ -11,18 +11,20 @@ from typing import Any
 import pyarrow as pa
 
 from roadfuse.experiments.pipeline import Destination, run_job
+from roadfuse.experiments.running.filters import named_groups
 from roadfuse.experiments.running.hosts import Placement
 from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.running.simulation import day_key, simulated_sources, simulation_job, update_count
-from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
 from roadfuse.experiments.storage.files import user_path
 from roadfuse.experiments.storage.parquet import StoredTable
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.sensors.simulated.faults import Fault
-from roadfuse.sensors.source import merged
+from roadfuse.sensors.source import LOOP_DENSITY, PROBE, merged
 
+_LOG = logging.getLogger("roadfuse")
 _SCORES = ("mape_pct", "clean_mape_pct", "label_error_pct", "oracle_label_error_pct", "coverage_90")
 
 
@@ -30,6 +32,7 @@ class Day:
     """A simulated day. It is made as it is read, the same each time, so it costs no memory."""
 
     def __init__(self, scenario: Scenario, faults: Mapping[str, Fault] | None = None) -> None:
+        require_scenario(scenario)
         self.scenario, self._faults = scenario, faults
         self._sources = simulated_sources(scenario, faults)
 
@@ -73,10 +76,14 @@ def assimilate(
 
     `groups` replaces the sensor groups `probe` or `loop`. With `out`, the files and the report are written there.
     """
-    scenario = day.scenario.changed(changes or {})
+    if not isinstance(day, Day):
+        raise InputError(f"assimilate takes a Day, not a {type(day).__name__}. Make one with simulate(scenario).")
+    if groups is not None and (idle := named_groups(groups).keys() - {PROBE, LOOP_DENSITY}):
+        _LOG.warning("A simulated day has no reports for the group %r, so it does nothing.", min(map(str, idle)))
+    scenario = day.scenario.changed({} if changes is None else changes)
     if day_key(scenario) != day_key(day.scenario):
         raise InputError("These changes would alter the simulated day. Make them in load_scenario, and simulate again.")
-    job, watcher = simulation_job(scenario, day._faults, groups), Watcher(tell=logging.getLogger("roadfuse").warning)
+    job, watcher = simulation_job(scenario, day._faults, groups), Watcher(tell=_LOG.warning)
     with contextlib.ExitStack() as stack:
         folder = user_path(out or stack.enter_context(tempfile.TemporaryDirectory(prefix="roadfuse-")))
         summary = run_job(job, Placement(engine, shards, address), Destination(folder, overwrite=overwrite), watcher)
@@ -90,4 +97,6 @@ def assimilate(
 
 def score(result: Result) -> dict[str, float]:
     """The headline scores beside their floors. `result.summary` has the rest."""
+    if not isinstance(result, Result):
+        raise InputError(f"score takes what assimilate returns, not a {type(result).__name__}.")
     return {name: result.summary[name] for name in _SCORES if result.summary.get(name) is not None}

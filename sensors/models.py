@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.errors import InputError, number
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
-from roadfuse.fusion.numerics.simd import least, load, most, multiply_add, sqrt, store
+from roadfuse.fusion.numerics.simd import TILE, least, load, most, multiply_add, sqrt, store
 from roadfuse.fusion.numerics.special import log, normal_cdf
 
 _LOG_DENSITY, _RESIDUAL, _CDF = range(3)
 _LOG_2PI = math.log(2 * math.pi)
+_LEAST_SD, _LARGEST = 1e-18, 1e18  # their squares still fit a float32
 _FAR = 1e6  # in standard deviations: further is no different, and would overflow
 
 
@@ -28,8 +29,9 @@ class Gaussian:
     share: float = 1.0
 
     def __post_init__(self) -> None:
-        if not self.sd > 0:
-            raise InputError(f"Gaussian: sd is {self.sd}. Give a number above 0, however small.")
+        number("Gaussian: sd", self.sd, _LEAST_SD, _LARGEST)
+        for name in ("relative", "gain", "offset"):
+            number(f"Gaussian: {name}", getattr(self, name), -_LARGEST, _LARGEST)
 
     def log_density(self, values: Array, predicted: Array) -> Array:
         if self.gain == 0:
@@ -48,7 +50,13 @@ class Gaussian:
 
     def _evaluate(self, what: int, values: Array, predicted: Array) -> Array:
         shape = float(self.sd), float(self.relative), float(self.gain), float(self.offset)
-        return _gaussian(what, np.array(values, np.float32), np.ascontiguousarray(predicted, np.float32), *shape)
+        values, predicted = np.array(values, np.float32), np.ascontiguousarray(predicted, np.float32)
+        if predicted.ndim != 3 or predicted.shape[2] != TILE or values.shape != (predicted.shape[1], 1):
+            raise InputError(
+                f"Gaussian: values have the shape {values.shape} and predicted {predicted.shape}. "
+                f"Give [reports, 1] and [tiles, reports, {TILE}]."
+            )
+        return _gaussian(what, values, predicted, *shape)
 
 
 @kernel
@@ -79,6 +87,9 @@ class Broad:
     high: float
     name: str = "random"
     share: float = 1.0
+
+    def __post_init__(self) -> None:
+        number("Broad: high", self.high, 0, _LARGEST, above=True)
 
     def log_density(self, values: Array, predicted: Array) -> Array:
         scale = self.high / 20

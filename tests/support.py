@@ -37,7 +37,7 @@ def roadfuse(*arguments, code=0, draw=False):
         pytest.raises(SystemExit) as end,
     ):
         main()
-    assert end.value.code == code, printed.getvalue()
+    assert end.value.code in (code if isinstance(code, tuple) else (code,)), printed.getvalue()
     return printed.getvalue()
 
 

@@ -1,6 +1,7 @@
 """The files of one estimate, read onto one clock and one axis."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -53,6 +54,12 @@ class Observed:
     fixes: Fixes
     direction: int
     clock: Clock
+
+    def within(self, first_s: float, last_s: float) -> "Observed":
+        """The fixes are cut in place."""
+        self.fixes.keep((self.fixes.time_s >= first_s) & (self.fixes.time_s <= last_s))
+        loops = [series.only((series.start_s >= first_s) & (series.end_s <= last_s)) for series in self.loops]
+        return dataclasses.replace(self, loops=[series for series in loops if len(series.end_s)])
 
     def span_s(self) -> tuple[float, float]:
         parts = [each for series in self.loops for each in (series.start_s, series.end_s)] + [self.fixes.time_s]
@@ -146,9 +153,9 @@ def _one_clock(clocks: dict[Path, Clock]) -> Clock:
 def _moment(flag: str, text: str | None, clock: Clock, hints: Hints, otherwise: float) -> float:
     if text is None:
         return otherwise
-    if text.lstrip("-").replace(".", "", 1).isdigit():
+    if re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", text):
         return float(text)
-    given = times.from_text(pa.array([text]))
+    given = times.from_text(pa.array([text.encode(errors="replace").decode()]))
     seconds = given.seconds
     if given.clock is Clock.LOCAL and hints.timezone:
         seconds = times.to_absolute(seconds, np.zeros(1), hints.timezone)

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -31,6 +32,10 @@ from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
 
 MOST_ROWS = 50_000_000  # of the estimate: updates times links
 _LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
+_SIMULATION_KEYS = (
+    r"world|incidents|attacks|time\.(start|duration)_s|filter\.clean_floor|loops\.count"
+    r"|(loops|probes)\.fault(s|_rate|_start_s|_end_s)|probes\.(mode|penetration|every_s|devices|part_way)"
+)
 _QUANTITIES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}
 
 
@@ -38,6 +43,7 @@ def recorded_job(
     inputs: Inputs, path: Path | None, changes: dict[str, Any], held_out: Sequence[str], forecast_s: float, log: ReadLog
 ) -> Job:
     """With no scenario at `path`, one is derived from what the filter is fed."""
+    _check_changes(changes, path, log)
     scenario = load_scenario(path, changes) if path else None
     if scenario:
         sign = 1 if scenario.settings.corridor.direction == "increasing" else -1
@@ -47,13 +53,16 @@ def recorded_job(
             )
         inputs = replace(inputs, direction=sign)
     observed = read_inputs(inputs, log)
-    (first_s, last_s), places = observed.span_s(), [s.station.position_m for s in observed.loops]
-    places += [observed.fixes.position_m.min(), observed.fixes.position_m.max()] if len(observed.fixes) else []
     fed, held = holdout.split(observed, held_out)
+    (first_s, last_s), places = fed.span_s(), [s.station.position_m for s in observed.loops]
+    places += [fed.fixes.position_m.min(), fed.fixes.position_m.max()] if len(fed.fixes) else []
+    held = held.within(first_s, last_s)
     scenario = scenario or derive_scenario(fed, (min(places), max(places)), changes, log)
     if scenario.settings.filter.feed == "clean":
         raise scenario.error("filter.feed is clean, which needs a simulation's labels. Set it to all.")
     interval_s = scenario.settings.time.interval_s or INTERVAL_S
+    if interval_s > DAY_S:
+        raise scenario.error(f"time.interval_s is {interval_s:g}. Give at most a day, {DAY_S}.")
     start_s = float(np.floor(first_s / interval_s) * interval_s)
     updates, ahead = (
         int(update_of(np.array([last_s]), start_s, interval_s)[0]) + 1,
@@ -105,6 +114,16 @@ def recorded_job(
         stamp=(stamp := functools.partial(_timestamps, zone) if dated else None),
         extras=functools.partial(_extras, scenario, kept_out, start_s, interval_s, updates, bool(ahead), stamp),
     )
+
+
+def _check_changes(changes: dict[str, Any], path: Path | None, log: ReadLog) -> None:
+    if not path and (given := [key for key in changes if key.startswith("corridor")]):
+        raise InputError(
+            f"--set {given[0]}: the corridor is derived from the data. To change it, edit the scenario in the results "
+            "folder and pass that back."
+        )
+    if idle := [key for key in changes if re.match(_SIMULATION_KEYS, key)]:
+        log.note(f"Only simulations use {', '.join(idle)}, so that does nothing here.")
 
 
 def _on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import LoopKeys, ProbeKeys
+from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.protocols import FaultModel, Gate
@@ -109,9 +110,20 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
         LOOP_DENSITY: SensorGroup(DENSITY, healthy_model(loops), make_gate(scenario, loops, loop_high=jam)),
         PROBE: SensorGroup(SPEED, healthy_model(probes), make_gate(scenario, probes)),
     }
-    return make_setup(scenario, groups | dict(own or {}), scenario.settings.time.start_s, interval_s(scenario))
+    return make_setup(
+        scenario,
+        groups | named_groups({} if own is None else own),
+        scenario.settings.time.start_s,
+        interval_s(scenario),
+    )
 
 
 def name_of(gate: Gate) -> str:
     """As a scenario calls it. A user's own goes by its class."""
     return _GATE_NAMES.get(type(gate), type(gate).__name__)
+
+
+def named_groups(groups: Mapping[str, SensorGroup]) -> dict[str, SensorGroup]:
+    if not isinstance(groups, Mapping):
+        raise InputError("groups takes a SensorGroup under each name, as in {'probe': SensorGroup(...)}.")
+    return dict(groups)

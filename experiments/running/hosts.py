@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import psutil
 
-from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.errors import InputError, whole_number
 from roadfuse.fusion.filter.engine import Engine, InlineEngine, usable_cores, warm_up
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
@@ -31,10 +31,12 @@ class Placement:
     timeout_s: float = 30.0
 
     def __post_init__(self) -> None:
-        if self.engine not in ("ray", "inline"):
+        if not isinstance(self.engine, str) or self.engine not in ("ray", "inline"):
             raise InputError(f"The engine is {self.engine!r}. Choose ray or inline.")
-        if self.shards is not None and self.shards < 1:
-            raise InputError(f"--shards is {self.shards}. Give 1 or more.")
+        if self.shards is not None:
+            object.__setattr__(self, "shards", whole_number("--shards", self.shards, 1, 2**20))
+        if not isinstance(self.address, str | None):
+            raise InputError(f"The address is {self.address!r}. Give HOST:PORT.")
         if not 0 < self.timeout_s < 1e6:
             raise InputError(f"--timeout is {self.timeout_s}. Give a number of seconds above 0, such as 30.")
         if self.address and self.engine == "inline":

@@ -10,6 +10,7 @@ from roadfuse.experiments.running.filters import healthy_model, input_noise, int
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import LoopKeys
+from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.sensors.simulated.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
 from roadfuse.sensors.simulated.loops import SimulatedLoops, evenly_spaced
@@ -46,6 +47,8 @@ def day_key(scenario: Scenario) -> str:
 
 
 def simulated_sources(scenario: Scenario, own_faults: Mapping[str, Fault] | None = None) -> list[Source]:
+    if not isinstance(own_faults or {}, Mapping) or not all(isinstance(f, Fault) for f in (own_faults or {}).values()):
+        raise InputError("faults takes a Fault under each name, as in {'halved': Fault(...)}.")
     settings, road, own = scenario.settings, scenario.corridor, dict(own_faults or {})
     loops, keys, time = settings.loops, settings.probes, settings.time
     incidents = [Incident(**incident.model_dump()) for incident in settings.incidents]
@@ -61,6 +64,11 @@ def simulated_sources(scenario: Scenario, own_faults: Mapping[str, Fault] | None
         keys.penetration, healthy_model(keys), _faults(scenario, "probes", PROBE_FAULTS | own, keys.part_way)
     )
     if keys.mode == "trips":
+        if keys.every_s < time.step_s:
+            raise scenario.error(
+                f"probes.every_s is {keys.every_s:g}. A device reports at most once a step: raise it, or lower "
+                f"time.step_s from {time.step_s:g}."
+            )
         attacks = [Attack(**attack.model_dump()) for attack in settings.attacks]
         return [*sources, TripProbes(world, probes, keys.every_s, keys.devices, attacks)]
     needs_trips = [f"the fault {name}" for name in keys.faults if probes.faults.library[name].lasting]

@@ -180,3 +180,8 @@ def _inline(value: Any) -> Any:
         (array := tomlkit.array()).extend(map(_inline, value))
         return array
     return value
+
+
+def require_scenario(given: object) -> None:
+    if not isinstance(given, Scenario):
+        raise InputError(f"{given!r:.80} is not a scenario. Make one with load_scenario(path).")

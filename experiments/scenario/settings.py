@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
@@ -13,8 +14,10 @@ from roadfuse.fusion.errors import InputError
 GateName = Literal["none", "fisher", "np", "predictive", "soft", "trust"]
 Alpha = Annotated[float, Field(gt=0, lt=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Positive = Annotated[float, Field(gt=0, lt=1e12)]
+Positive = Annotated[float, Field(ge=1e-12, lt=1e12)]
 Size = Annotated[float, Field(ge=0, lt=1e12)]
+Moment = Annotated[float, Field(gt=-1e10, lt=1e10)]  # seconds: a Unix time in milliseconds is far beyond
+Place = Annotated[float, Field(gt=-1e9, lt=1e9)]
 Seed = Annotated[int, Field(ge=0, lt=2**62)]
 
 
@@ -30,12 +33,12 @@ class CorridorKeys(Section):
     links: str | None = key(None, "CSV of the links, upstream first. Without it, the built-in corridor")
     demand: str | None = key(None, "CSV of demands in veh/h: time_s, then link_N for each entry")
     splits: str | None = key(None, "CSV of the shares that leave: time_s, then link_N for each off-ramp")
-    origin_m: float = key(0.0, "Position of the upstream end on the axis of the input and output files")
+    origin_m: Place = key(0.0, "Position of the upstream end on the axis of the input and output files")
     direction: Literal["increasing", "decreasing"] = key("increasing", "How positions change along the travel")
 
 
 class TimeKeys(Section):
-    start_s: float = key(0.0, "When a simulation starts, in seconds after midnight")
+    start_s: Moment = key(0.0, "When a simulation starts, in seconds after midnight")
     duration_s: Positive = key(43200.0, "How long it lasts. Recorded data sets its own span", le=366 * 86400)
     step_s: Positive = key(5.0, "The model's step. No wave may cross a link in less", ge=0.01)
     interval_s: Positive | None = key(
@@ -69,8 +72,8 @@ class WorldKeys(Section):
 class FaultModelKeys(Section):
     name: str = key(..., "Shown in `reason`")
     share: Positive = key(1.0, "Weight among the fault models")
-    mean: float = key(0.0, "The report is normal, with this mean plus `gain` times the true value")
-    gain: float = key(0.0, "See `mean`")
+    mean: Place = key(0.0, "The report is normal, with this mean plus `gain` times the true value")
+    gain: Place = key(0.0, "See `mean`")
     sd: Positive = key(..., "Its standard deviation")
     relative: Size = key(0.0, "A part of the standard deviation that grows with the mean")
 
@@ -168,15 +171,18 @@ def parse_value(text: str) -> Any:
     """A value from the command line: TOML if it is that, and otherwise plain text."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return text
 
 
 def merge(raw: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`raw` with dotted keys replaced. A number picks an item of a list, as in `attacks.0.ratio`."""
+    if not isinstance(changes, Mapping) or not all(isinstance(name, str) for name in changes):
+        raise InputError(f"The changes are {changes!r:.80}. Give values by key, as in {{'filter.gate': 'soft'}}.")
     merged: Any = dict(raw)
     for dotted, value in changes.items():
-        merged = _replaced(merged, dotted.strip().split("."), value, dotted)
+        plain = value.item() if isinstance(value, np.generic) else value
+        merged = _replaced(merged, dotted.strip().split("."), plain, dotted)
     return merged
 
 
@@ -185,7 +191,7 @@ def _replaced(inside: Any, path: Sequence[str], value: Any, dotted: str) -> Any:
         return value
     if isinstance(inside, dict):
         return inside | {path[0]: _replaced(inside.get(path[0], {}), path[1:], value, dotted)}
-    if isinstance(inside, list) and path[0].isdigit() and int(path[0]) < len(inside):
+    if isinstance(inside, list) and path[0].isdecimal() and int(path[0]) < len(inside):
         return [
             _replaced(item, path[1:], value, dotted) if i == int(path[0]) else item for i, item in enumerate(inside)
         ]

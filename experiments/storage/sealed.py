@@ -68,3 +68,12 @@ def batches(path: Path) -> Iterator[pa.RecordBatch]:
 def table(path: Path) -> pa.Table:
     with path.open("rb") as file:
         return pa.ipc.open_stream(file).read_all().replace_schema_metadata()
+
+
+def is_ours(path: Path) -> bool:
+    """Whether it starts as these files do, whatever has happened to the rest. An empty file holds nothing to lose."""
+    try:
+        with path.open("rb") as file:
+            return not path.stat().st_size or b"roadfuse" in (pa.ipc.open_stream(file).schema.metadata or {})
+    except (OSError, pa.ArrowException):
+        return False

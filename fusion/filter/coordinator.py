@@ -13,7 +13,7 @@ from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.shard import Challenge, Summary
 from roadfuse.fusion.gates.dissent import flanked
-from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict
+from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics import histograms, sums
 from roadfuse.fusion.numerics.arrays import Array
@@ -66,7 +66,11 @@ class Coordinator:
         clock.append(time.perf_counter())
 
         verdicts = {
-            name: self._gates[name].decide(_means([totals[name] for totals, _ in predicted]), reports)
+            name: checked(
+                self._gates[name].decide(_means([totals[name] for totals, _ in predicted]), reports),
+                len(reports),
+                self._gates[name],
+            )
             for name, reports in intake.usable.items()
         }
         clock.append(time.perf_counter())
@@ -91,7 +95,8 @@ class Coordinator:
         self._route(summaries)
         for name in reviewed:
             means = _means([each.reviews[name] for each in summaries])
-            verdicts[name] = self._reviewers[name].review(means, intake.usable[name])
+            gate, reports = self._reviewers[name], intake.usable[name]
+            verdicts[name] = checked(gate.review(means, reports), len(reports), gate)
         names = setup.dynamics.quantities
         mean = (bounds[0] + _means([each.means for each in summaries])).reshape(len(names), -1)
         levels = histograms.quantiles(_add([each.counts for each in summaries]), bounds, rows)
@@ -118,7 +123,7 @@ class Coordinator:
         return memory
 
     def recall(self, memory: dict[str, Array]) -> None:
-        self.updates = int(memory["updates"][0])
+        self.updates, self._deliveries = int(memory["updates"][0]), [[] for _ in self.shards.tiles]
         for name, gate in self._gates.items():
             if isinstance(gate, Learning):
                 prefix = f"{name}/"

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -75,7 +75,10 @@ class ThreadShards:
             return getattr(self.members[i], method)(*(() if own is None else (own[i],)), *shared)
 
         others = [self.pool.submit(on, i) for i in range(1, len(self.members))]
-        return [on(0), *(other.result() for other in others)]
+        try:
+            return [on(0), *(other.result() for other in others)]
+        finally:
+            wait(others)  # after an error too, so that none is still writing when a state is loaded
 
 
 class InlineEngine:

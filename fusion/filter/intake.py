@@ -16,6 +16,10 @@ _FLAWS = ("not finite", "off the corridor", "outside the interval")
 _LARGEST = 1e15  # its square still fits a float32
 
 
+class RefusedBatchError(InputError):
+    """Raised before anything has moved, so the filter can go on."""
+
+
 class Intake:
     def __init__(self, setup: Setup, update: int, batch: Batch) -> None:
         self.usable: dict[str, Reports] = {}
@@ -23,7 +27,9 @@ class Intake:
         begin_s, none = setup.start_s + update * setup.interval_s, np.empty(0, np.int64)
         steps, outputs, spans, values = [none], [none], [none], {}
         if unknown := batch.keys() - setup.groups.keys():
-            raise InputError(f"There is no sensor group {min(unknown)!r}. The groups are: {', '.join(setup.groups)}.")
+            raise RefusedBatchError(
+                f"There is no sensor group {min(map(str, unknown))!r}. The groups are: {', '.join(setup.groups)}."
+            )
         for name, group in setup.groups.items():
             if name not in batch:
                 continue
@@ -72,7 +78,7 @@ class Intake:
 def _check_windows(setup: Setup, name: str, group: SensorGroup, sites: Array, span: Array) -> None:
     longest = np.ceil(group.window_s / setup.dynamics.step_s)
     if span.max() > longest or not np.isin(sites[span > 0], group.averaged_sites).all():
-        raise InputError(
+        raise RefusedBatchError(
             f"Group {name!r} has a report that is a mean over a window, at a site or of a length that the group does "
             "not list. Add the site to its averaged_sites, and raise its window_s."
         )

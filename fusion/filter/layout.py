@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.errors import InputError, number, require_parts, whole_number
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
 _LEAST_TAPER = 0.02
+_MOST_STEPS = 1_000_000  # in an update, and updates in a window
 
 
 @dataclass(frozen=True)
@@ -28,17 +29,26 @@ class Setup:
     resample_below: float = 0.5
 
     def __post_init__(self) -> None:
-        if not 1 <= self.particles < 2**31:
-            raise InputError(f"particles is {self.particles}. Give a count from 1 to {2**31 - 1}.")
-        if self.steps < 1 or abs(self.steps * self.dynamics.step_s - self.interval_s) > 1e-6:
+        _check_dynamics(self.dynamics)
+        number("The interval", self.interval_s, 0, above=True)
+        number("The start", self.start_s)
+        if (
+            not 0.5 < self.interval_s / self.dynamics.step_s <= _MOST_STEPS
+            or abs(self.steps * self.dynamics.step_s - self.interval_s) > 1e-6
+        ):
             raise InputError(
-                f"The interval of {self.interval_s:g} s is not a whole number of {self.dynamics.step_s:g} s steps. "
-                "Change one of them."
+                f"The interval of {self.interval_s:g} s is not a whole number of {self.dynamics.step_s:g} s steps, "
+                f"from 1 to {_MOST_STEPS:,}. Change one of them."
             )
         for name, group in self.groups.items():
-            if group.quantity not in self.dynamics.quantities:
+            if not isinstance(name, str) or not isinstance(group, SensorGroup):
+                raise InputError(f"Group {name!r} is {group!r}. Give a SensorGroup under each name.")
+            if not isinstance(group.quantity, str) or group.quantity not in self.dynamics.quantities:
                 known = ", ".join(self.dynamics.quantities)
                 raise InputError(f"Group {name!r} measures {group.quantity!r}. Choose one of: {known}.")
+            for site in group.averaged_sites:
+                whole_number(f"An averaged site of group {name!r}", site, 0, self.dynamics.sites - 1)
+            number(f"The window_s of group {name!r}", group.window_s, 0, _MOST_STEPS * self.interval_s)
 
     @cached_property
     def steps(self) -> int:
@@ -63,19 +73,22 @@ class Setup:
         return np.arange(self.dynamics.sites) * self.blocks // self.dynamics.sites
 
     @cached_property
-    def taper(self) -> tuple[Array, Array]:
-        """`reach[site]`, the first and stop block that a report there touches, and `strength[site, block]`.
-
-        Strength is 1 inside the report's block and falls as a Gaussian of the distance to another's nearest site.
+    def taper(self) -> tuple[Array, Array, Array]:
+        """`reach[site]`, the first and stop block that a report there touches; `ends[block]`, its first and last site;
+        and the report's `strength[distance]` in a block whose nearest site is that far: a Gaussian, 1 within it.
         """
-        sites, blocks = np.arange(self.dynamics.sites)[:, None], np.arange(self.blocks)
-        first = np.searchsorted(self.site_blocks, blocks)
-        last = np.searchsorted(self.site_blocks, blocks, side="right") - 1
-        distance = np.maximum(np.maximum(first - sites, sites - last), 0)
-        strength = np.exp(-0.5 * (distance / max(self.taper_sites, 1e-9)) ** 2)
-        near = strength >= _LEAST_TAPER
-        reach = np.stack([near.argmax(axis=1), near.argmax(axis=1) + near.sum(axis=1)], axis=1)
-        return reach, strength
+        sites, blocks = np.arange(self.dynamics.sites), np.arange(self.blocks)
+        strength = np.exp(-0.5 * (sites / max(self.taper_sites, 1e-9)) ** 2)
+        furthest = np.count_nonzero(strength >= _LEAST_TAPER) - 1
+        first, last = (self.site_blocks.take(sites + step, mode="clip") for step in (-furthest, furthest))
+        ends = [self.site_blocks.searchsorted(blocks), self.site_blocks.searchsorted(blocks, "right") - 1]
+        return np.stack([first, last + 1], axis=1), np.stack(ends, axis=1), strength
+
+    @cached_property
+    def block_rows(self) -> list[Array]:
+        """The rows of a particle that each block resamples."""
+        blocks = self.site_blocks[self.row_sites]
+        return np.split(np.argsort(blocks, kind="stable"), np.bincount(blocks, minlength=self.blocks).cumsum()[:-1])
 
     @cached_property
     def watched(self) -> Array:
@@ -101,4 +114,14 @@ class Setup:
     @property
     def bytes_needed(self) -> int:
         """A bound on the ensemble's memory: state, as much again for predictions, and weights."""
-        return self.tiles * TILE * (8 * len(self.row_sites) + 16 * self.blocks)
+        rows = len(self.dynamics.row_sites) + len(self.watched) * self.memory_updates
+        return self.tiles * TILE * (8 * rows + 16 * self.blocks)
+
+
+def _check_dynamics(dynamics: Dynamics) -> None:
+    parts = ("start", "advance", "observe", "quantities", "sites", "row_sites", "step_s")
+    require_parts("The dynamics", dynamics, "an object that follows roadfuse.Dynamics", *parts)
+    number("The dynamics' step_s", dynamics.step_s, 0, above=True)
+    sites, row_sites = whole_number("The dynamics' sites", dynamics.sites, 1, 2**31), np.asarray(dynamics.row_sites)
+    if row_sites.ndim != 1 or row_sites.dtype.kind not in "iuf" or not ((row_sites >= 0) & (row_sites < sites)).all():
+        raise InputError(f"The dynamics' row_sites must give a site from 0 to {sites - 1} for each row of the state.")

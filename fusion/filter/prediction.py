@@ -4,10 +4,12 @@ Reports that look at the same output over the same steps share a cell, so a mill
 than the cells that they fall in.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
@@ -56,7 +58,10 @@ def gather(source: Array, rows: Array) -> Array:
 def observe(setup: Setup, state: Array, step: int) -> Array:
     """`[tiles, outputs, TILE]`."""
     outputs = np.ascontiguousarray(setup.dynamics.observe(state, step), np.float32)
-    return outputs.reshape(len(state), len(setup.dynamics.quantities) * setup.dynamics.sites, TILE)
+    wanted = (len(state), len(setup.dynamics.quantities), setup.dynamics.sites, TILE)
+    if outputs.size != math.prod(wanted) or outputs.shape[-1] != TILE:
+        raise InputError(f"The dynamics' observe returned the shape {outputs.shape}. Return {wanted}.")
+    return outputs.reshape(len(state), -1, TILE)
 
 
 class Prediction:

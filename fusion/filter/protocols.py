@@ -4,9 +4,11 @@ Particles come in tiles: `state` is float32 `[tiles, rows, TILE]`. Treat every p
 random numbers only from `noise`: results then do not depend on how particles are split into shards.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+from roadfuse.fusion.errors import InputError, number, require_parts
 from roadfuse.fusion.gates.protocols import Gate, SensorModel
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import Noise
@@ -70,3 +72,10 @@ class SensorGroup:
     gate: Gate
     averaged_sites: tuple[int, ...] = ()
     window_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_parts("SensorGroup: model", self.model, "a sensor model, such as Gaussian(1.0)", "log_density")
+        require_parts("SensorGroup: gate", self.gate, "a gate, such as Fisher(0.01)", "terms", "decide")
+        number("SensorGroup: window_s", self.window_s, 0)
+        if not isinstance(self.averaged_sites, Collection):
+            raise InputError(f"SensorGroup: averaged_sites is {self.averaged_sites!r}. Give a tuple of sites.")

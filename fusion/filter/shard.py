@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter import resampling, weights
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.prediction import Cells, Prediction, gather, observe
@@ -74,7 +75,6 @@ class Shard:
         self.log_weights[:] = self._even
         self._weights = aligned(self.log_weights.shape)
         self._weights_stale = True
-        self._block_rows = [np.flatnonzero(setup.site_blocks[setup.row_sites] == b) for b in range(setup.blocks)]
         self._output_blocks = np.tile(setup.site_blocks, len(setup.dynamics.quantities))
         self._marginal = setup.dynamics if isinstance(setup.dynamics, Marginalising) else None
         self._dead: dict[int, Array] = {}
@@ -160,7 +160,7 @@ class Shard:
                     self._add_terms(reviews, name, chunk, predicted)
         deaths, copies, parcel = np.zeros(setup.blocks, np.int64), np.zeros(setup.blocks, np.int64), {}
         for block in resampled:
-            block_rows = self._block_rows[block]
+            block_rows = setup.block_rows[block]
             dead, extra, shift = resampling.resample_block(
                 self.state, block_rows, self._weights, block, cumulative, offset, setup.particles, self.tiles.start
             )
@@ -177,7 +177,7 @@ class Shard:
         """Finish the last resampling with the copies that other shards hold for this one."""
         for handle, shifts in deliveries:
             for block, surplus in self._fetch(handle).items():
-                resampling.unpack(self.state, self._block_rows[block], self._dead[block], surplus, shifts[block])
+                resampling.unpack(self.state, self.setup.block_rows[block], self._dead[block], surplus, shifts[block])
 
     def export(self, tiles: range) -> tuple[Array, Array]:
         """The state and log-weights of some of this shard's tiles, by global number."""
@@ -225,25 +225,30 @@ class Shard:
             if name not in totals:
                 totals[name] = sums.zeros(len(terms), len(sites))
             for total, term in zip(totals[name][:, part], terms, strict=True):
-                if term.ndim == 3:
+                if np.ndim(term) == 3:
                     blocks = self.setup.site_blocks[sites[part]]
                     sums.add_weighted(total, _full(term, seen), self._weights[chunk], blocks)
                 elif self.tiles.start + chunk.start == 0:
-                    sums.add_constant(total, np.broadcast_to(term, values.shape)[:, 0].astype(np.float64))
+                    sums.add_constant(total, _shaped(term, values.shape)[:, 0].astype(np.float64))
 
     def _condition(self, dynamics: Marginalising, chunk: slice, noise: Noise, evidence: Array, bounds: Array) -> None:
         setup, state, step = self.setup, self.state[chunk], (self._prediction.update + 1) * self.setup.steps
         gain, sites = dynamics.condition(state, step, evidence[0], evidence[1]), np.arange(setup.dynamics.sites)
         no_floor, whole = np.full(len(sites), -np.inf), np.ones(len(sites))
-        weights.add_likelihoods(self.log_weights[chunk], _full(gain, gain), no_floor, whole, sites, *setup.taper)
+        weights.add_likelihoods(self.log_weights[chunk], _full(gain, evidence[0]), no_floor, whole, sites, *setup.taper)
         histograms.widen_range(bounds, self._drawn(observe(setup, state, step), chunk, noise))
 
 
+def _shaped(array: Array, shape: tuple[int, ...]) -> Array:
+    """What a user's function returned, in the shape that the kernels need: they do not check bounds."""
+    try:
+        return array if getattr(array, "shape", None) == shape else np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"A model or gate returned the shape {np.shape(array)} where {shape} is needed.") from None
+
+
 def _full(array: Array, like: Array) -> Array:
-    """What a user's function returned, as the kernels need it: they do not check bounds."""
-    if array.shape != like.shape:
-        array = np.broadcast_to(array, like.shape)
-    return np.ascontiguousarray(array, np.float32)
+    return np.ascontiguousarray(_shaped(array, like.shape), np.float32)
 
 
 def _add_evidence(evidence: Array, group: SensorGroup, sites: Array, values: Array, seen: Array, share: Array) -> None:

@@ -32,7 +32,14 @@ def even_weights(first_tile: int, tiles: int, particles: int) -> Array:
 
 @kernel
 def add_likelihoods(
-    log_weights: Array, log_p0: Array, log_floor: Array, power: Array, sites: Array, reach: Array, strength: Array
+    log_weights: Array,
+    log_p0: Array,
+    log_floor: Array,
+    power: Array,
+    sites: Array,
+    reach: Array,
+    ends: Array,
+    strength: Array,
 ) -> None:
     """log w += strength power log(p0 + floor), in every block within reach of each report."""
     tiles, reports, _ = log_p0.shape
@@ -47,7 +54,8 @@ def add_likelihoods(
             wide, site = widen(term), sites[r]
             for block in range(reach[site, 0], reach[site, 1]):
                 row = tile * log_weights.shape[1] + block
-                store(log_weights, row, multiply_add(wide, power[r] * strength[site, block], load(log_weights, row)))
+                distance = max(ends[block, 0] - site, site - ends[block, 1], 0)
+                store(log_weights, row, multiply_add(wide, power[r] * strength[distance], load(log_weights, row)))
 
 
 @kernel

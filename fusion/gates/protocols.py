@@ -6,8 +6,11 @@ right thing.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
+from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -88,3 +91,36 @@ class Reviewing(Protocol):
 
     def anchors(self, since_s: float) -> Array:
         """The sites where a proven fixed sensor has borne the ensemble out since then."""
+
+
+def checked(verdict: Verdict, count: int, gate: object) -> Verdict:
+    """What a gate returned, with an entry for each of `count` reports in every field: kernels do not check bounds."""
+    who = f"The gate {type(gate).__name__}"
+    if not isinstance(verdict, Verdict):
+        raise InputError(f"{who} returned {verdict!r:.80}. Return a Verdict.")
+
+    def column(name: str, kind: type) -> Any:
+        if (given := getattr(verdict, name)) is None and name in ("power", "floor", "trust"):
+            return None
+        try:
+            values: Array = np.asarray(given, kind)
+        except (TypeError, ValueError):
+            raise InputError(f"{who} returned {given!r:.80} as {name}. Give numbers.") from None
+        if values.shape not in ((), (count,)):
+            raise InputError(
+                f"{who} returned a {name} of the shape {values.shape} for {count} reports. Give one for each."
+            )
+        if name in ("power", "floor") and not (np.isfinite(values) & (values >= 0)).all():
+            raise InputError(f"{who} returned a {name} that is negative or not finite. Give numbers of 0 or more.")
+        return values if values.ndim else np.full(count, values)
+
+    statistic, accepted, cause = column("statistic", float), column("accepted", bool), column("cause", np.int64)
+    if not ((-len(verdict.causes) <= cause) & (cause < len(verdict.causes))).all():
+        raise InputError(f"{who} returned a cause beyond its {len(verdict.causes)} causes. Give indices into them.")
+    return Verdict(
+        statistic,
+        accepted,
+        tuple(verdict.causes),
+        cause,
+        *(column(name, float) for name in ("power", "floor", "trust")),
+    )

@@ -28,15 +28,15 @@ class Reports:
         start_s: ArrayLike = np.nan,
         position_m: ArrayLike = np.nan,
     ) -> None:
-        self.value = np.atleast_1d(np.asarray(value, np.float64))
+        self.value = np.atleast_1d(_numbers("value", value))
+        if self.value.ndim > 1:
+            raise InputError(f"Reports: value has the shape {self.value.shape}. Give one number, or a flat list.")
         count = len(self.value)
-        self.site = _column("site", site, count, np.int64)
-        self.time_s = _column("time_s", time_s, count, np.float64)
-        self.start_s = _column("start_s", start_s, count, np.float64)
-        self.position_m = _column("position_m", position_m, count, np.float64)
-        if not isinstance(sensor, pa.Array):
-            sensor = pa.array([sensor] * count if np.isscalar(sensor) else sensor)
-        self.sensor = sensor if sensor.type == pa.string() else sensor.cast(pa.string())
+        self.site = _sites(_column("site", site, count))
+        self.time_s = _column("time_s", time_s, count)
+        self.start_s = _column("start_s", start_s, count)
+        self.position_m = _column("position_m", position_m, count)
+        self.sensor = _names(sensor, count)
         if len(self.sensor) != count or self.sensor.null_count:
             raise InputError(f"Reports: give one sensor name, or one for each of the {count} values.")
 
@@ -45,19 +45,19 @@ class Reports:
 
     def take(self, rows: Array) -> "Reports":
         """The reports at these indices."""
-        numbers = (column[rows] for column in self._numbers())
+        numbers = (column[rows] for column in self._columns())
         return Reports(self.sensor.take(rows), *numbers)
 
     @staticmethod
     def join(parts: Sequence["Reports"]) -> "Reports":
-        numbers = (np.concatenate(columns) for columns in zip(*(part._numbers() for part in parts), strict=True))
+        numbers = (np.concatenate(columns) for columns in zip(*(part._columns() for part in parts), strict=True))
         return Reports(pa.concat_arrays([part.sensor for part in parts]), *numbers)
 
     def keys(self) -> Array:
         """A 64-bit hash of each sensor's name."""
         return name_keys(self.sensor)
 
-    def _numbers(self) -> tuple[Array, ...]:
+    def _columns(self) -> tuple[Array, ...]:
         return self.site, self.value, self.time_s, self.start_s, self.position_m
 
 
@@ -70,13 +70,36 @@ def name_keys(names: pa.Array) -> Array:
     return _hash(bounds, np.frombuffer(text or b"", np.uint8).copy())
 
 
-def _column(name: str, values: ArrayLike, count: int, dtype: type) -> Array:
-    column: Array = np.asarray(values, dtype)
+def _numbers(name: str, values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"Reports: {name} is {values!r:.80}. Give one number, or a flat list of them.") from None
+
+
+def _column(name: str, values: ArrayLike, count: int) -> Array:
+    column = _numbers(name, values)
     if column.ndim == 0:
         return np.full(count, column)
     if column.shape != (count,):
-        raise InputError(f"Reports: {name} has {column.size} entries for {count} values. Give one, or one for each.")
+        raise InputError(f"Reports: {name} has the shape {column.shape} for {count} values. Give one, or one for each.")
     return column
+
+
+def _sites(column: Array) -> Array:
+    if not (whole := (np.abs(column) < 2**53) & (column == np.floor(column))).all():
+        raise InputError(f"Reports: site is {column[~whole][0]}. Give the number of a link, a whole number.")
+    return column.astype(np.int64)
+
+
+def _names(sensor: Any, count: int) -> pa.Array:
+    try:
+        if not isinstance(sensor, pa.Array):
+            sensor = pa.array([sensor] * count if np.isscalar(sensor) else sensor)
+        sensor = sensor.combine_chunks() if isinstance(sensor, pa.ChunkedArray) else sensor
+        return sensor if sensor.type == pa.string() else sensor.cast(pa.string())
+    except (TypeError, ValueError, OverflowError, pa.ArrowException):
+        raise InputError(f"Reports: sensor is {sensor!r:.80}. Give one name, or a list of names of one kind.") from None
 
 
 @kernel

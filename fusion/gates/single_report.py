@@ -1,11 +1,12 @@
 """The gates that judge each report alone. `docs/method.md` gives the rules."""
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.special import ndtr
 
-from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.errors import InputError, number, require_parts
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
@@ -17,8 +18,8 @@ LEAST_DENSITY = 1e-12  # under any fault: a report that nothing explains is a fa
 
 
 def check_probability(name: str, value: float) -> None:
-    if not 0 < value < 1:
-        raise InputError(f"{name} is {value}. Give a number between 0 and 1, such as 0.01.")
+    if not isinstance(value, numbers.Real) or not 0 < value < 1:
+        raise InputError(f"{name} is {value!r}. Give a number between 0 and 1, such as 0.01.")
 
 
 class AcceptAll:
@@ -47,19 +48,22 @@ class Fisher:
 
 
 class FaultRate:
-    """A running share of faults: online EM, worth 20 cases at first and remembering about 2,000."""
+    """A running share of faults, by online EM."""
+
+    _FIRST_CASES, _REMEMBERED_CASES = 20.0, 2000  # what the first guess is worth, and how many cases count
+    _LEAST, _MOST = 0.005, 0.6  # so that the gate neither stops doubting nor stops listening
 
     def __init__(self, first_guess: float) -> None:
         check_probability("fault_rate", first_guess)
-        self.counts = np.array([20 * first_guess, 20.0])
+        self.counts = np.array([self._FIRST_CASES * first_guess, self._FIRST_CASES])
 
     @property
     def value(self) -> float:
-        return float(np.clip(self.counts[0] / self.counts[1], 0.005, 0.6))
+        return float(np.clip(self.counts[0] / self.counts[1], self._LEAST, self._MOST))
 
     def learn(self, fault_probability: Array) -> None:
         cases = len(fault_probability)
-        self.counts = self.counts * np.exp(-cases / 2000) + [fault_probability.sum(), cases]
+        self.counts = self.counts * np.exp(-cases / self._REMEMBERED_CASES) + [fault_probability.sum(), cases]
 
 
 class _Rated:
@@ -99,9 +103,11 @@ class FaultMixture:
     """Several fault models as one density p1, and the likeliest of them."""
 
     def __init__(self, faults: Sequence[FaultModel]) -> None:
-        shares = np.array([fault.share for fault in faults], float)
-        if not len(shares) or not (shares > 0).all():
-            raise InputError("This gate needs at least one fault model, each with a share above 0.")
+        if not isinstance(faults, Collection) or not len(faults):
+            raise InputError("This gate needs a list of at least one fault model, as in [Broad(50)].")
+        for fault in faults:
+            require_parts("A fault model", fault, "one such as Broad(50)", "log_density", "name", "share")
+        shares = np.array([number(f"The share of {fault.name}", fault.share, 0, above=True) for fault in faults])
         self.faults, self.shares = tuple(faults), shares / shares.sum()
         self.names = tuple(fault.name for fault in faults)
 
@@ -127,8 +133,7 @@ class NeymanPearson:
 
     def __init__(self, faults: Sequence[FaultModel], alpha: float = 0.01, prior_odds: float = 1.0) -> None:
         check_probability("alpha", alpha)
-        if not 0 < prior_odds < np.inf:
-            raise InputError(f"prior_odds is {prior_odds}. Give a number above 0; 1 is the plain likelihood ratio.")
+        number("prior_odds", prior_odds, 0, above=True)
         self.mixture, self.alpha, self.prior_odds = FaultMixture(faults), alpha, prior_odds
 
     def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:

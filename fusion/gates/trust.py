@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
+from roadfuse.fusion.errors import InputError, number, whole_number
 from roadfuse.fusion.gates import ledger
 from roadfuse.fusion.gates.dissent import Dissent, nearby, shared_error
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
@@ -36,6 +37,8 @@ class Trust:
         fixed: bool = False,
     ) -> None:
         self.mixture, self.rate, self.memory_s = FaultMixture(faults), FaultRate(fault_rate), memory_s
+        number("memory_s", memory_s, 0, above=True)
+        capacity = whole_number("capacity", capacity, 1, 2**62)
         self.ledger, self.dissent = ledger.Ledger(len(faults), capacity), Dissent(1 if fixed else 2)
         self.fixed = fixed
 
@@ -44,6 +47,7 @@ class Trust:
 
     def decide(self, means: Array, reports: Reports) -> Verdict:
         """Weigh each report by its sensor's past alone: the ensemble may not yet hold what it has seen."""
+        self._check(means, reports)
         self._keys = reports.keys()
         self._order = np.lexsort((reports.time_s, self._keys))
         ordered = self._keys[self._order]
@@ -59,6 +63,9 @@ class Trust:
 
     def review(self, means: Array, reports: Reports) -> Verdict:
         """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""
+        self._check(means, reports)
+        if not np.array_equal(getattr(self, "_keys", ()), reports.keys()):
+            raise InputError("Trust.review takes the reports that decide has just had.")
         expected, p0, faults = means[0], means[1], self.mixture.shares[:, None] * means[2:]
         p1, fit = self.mixture.density(means[2:]), p0
         if self.fixed:
@@ -95,9 +102,15 @@ class Trust:
         return own | {"agreed_s": self.dissent.agreed_s} | {f"held/{k}": v for k, v in self.dissent.held.items()}
 
     def recall(self, memory: dict[str, Array]) -> None:
+        if memory["records"].shape != (len(memory["keys"]), self.ledger.records.shape[1]):
+            raise InputError("Trust: this memory is from a gate with other fault models. Make the gate as it was.")
         self.rate.counts, self.ledger.keys, self.ledger.records = memory["rate"], memory["keys"], memory["records"]
         self.dissent.agreed_s = memory["agreed_s"]
         self.dissent.held = {name: memory[f"held/{name}"] for name in self.dissent.held}
+
+    def _check(self, means: Array, reports: Reports) -> None:
+        if np.shape(means) != (wanted := (2 + len(self.mixture.names), len(reports))):
+            raise InputError(f"Trust: the means have the shape {np.shape(means)}. Give those of its terms, {wanted}.")
 
     def _follow(self, records: Array, reports: Reports, densities: Array) -> Array:
         columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value])

@@ -60,7 +60,7 @@ def normal_cdf(z: Any) -> Any:
 
 def exp_of(logs: Array) -> Array:
     """exp of a `[tiles, reports, TILE]` or `[reports, 1]` array."""
-    if logs.ndim < 3:
+    if np.ndim(logs) != 3 or logs.shape[2] != TILE:
         return np.exp(logs)
     return _exp_rows(np.ascontiguousarray(logs, np.float32))
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from roadfuse.fusion.errors import whole_number
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 from roadfuse.fusion.numerics.simd import TILE, lane_numbers, multiply_add, sqrt, store, to_float
@@ -112,5 +113,8 @@ class Noise:
         return self._draw(rows, step, stream, False)
 
     def _draw(self, rows: int, step: int, stream: int, gaussian: bool) -> Array:
-        out = np.empty((self.tiles, rows, TILE), np.float32)
-        return _fill(out, self.seed, int(stream), step, self.first_tile, gaussian)
+        out = np.empty((self.tiles, whole_number("Noise: rows", rows, 0, 2**31), TILE), np.float32)
+        stream, step = (
+            whole_number(f"Noise: {name}", n, -(2**63), 2**63 - 1) for name, n in (("stream", stream), ("step", step))
+        )
+        return _fill(out, self.seed, stream, step, self.first_tile, gaussian)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 
 REPLAY_S = 3600.0
@@ -31,6 +32,10 @@ class Fault:
     report: Callable[[Readings], Array]
     drive: Callable[[Array, Array], Array] | None = None
     lasting: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.report) or not (self.drive is None or callable(self.drive)):
+            raise InputError("Fault: give functions, as in Fault(lambda readings: readings.value / 2).")
 
 
 def _zero(readings: Readings) -> Array:
@@ -89,7 +94,10 @@ class Faults:
         for index, name in enumerate(self.names):
             if len(rows := np.flatnonzero(kind == index)):
                 readings = Readings(random=random, **{key: column[rows] for key, column in columns.items()})
-                values[rows] = self.library[name].report(readings)
+                reported = self.library[name].report(readings)
+                if np.shape(reported) not in ((), (1,), rows.shape):
+                    raise InputError(f"The fault {name} gave {np.size(reported)} values for {len(rows)} readings.")
+                values[rows] = reported
         return values
 
     def speeds(self, kind: Array, traffic: Array, free: Array) -> Array:

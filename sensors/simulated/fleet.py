@@ -1,14 +1,15 @@
 """Devices that persist: they enter, drive, report every so often and leave. Attackers are fleets of their own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.models import Gaussian
 from roadfuse.sensors.simulated.faults import Faults
-from roadfuse.sensors.simulated.probes import device_names
 from roadfuse.sensors.simulated.world import World
 from roadfuse.sensors.source import Labels
 
@@ -23,6 +24,7 @@ class Fleet:
     every_s: float
     model: Gaussian
     faults: Faults
+    naming: Callable[[Array], pa.Array]  # from the numbers of its devices
 
     def __post_init__(self) -> None:
         self.devices: dict[str, Array] = {
@@ -84,7 +86,7 @@ class Fleet:
             "age_s": time_s - devices["from_s"][rows],
         }
         value = self.faults.corrupt(kind, random, value=value, old=old, **own)
-        reports = Reports(device_names(devices["number"][rows], f"{self.name}-"), links, value, time_s, position_m=at_m)
+        reports = Reports(self.naming(devices["number"][rows]), links, value, time_s, position_m=at_m)
 
         staying = (position >= 0) & (position < devices["exit_m"])
         self.devices = {field: column[staying] for field, column in devices.items()}

@@ -22,8 +22,8 @@ class Probes:
     faults: Faults
 
 
-def device_names(numbers: Array, prefix: str = "device-") -> pa.Array:
-    return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
+def device_names(numbers: Array) -> pa.Array:
+    return pc.binary_join_element_wise("device-", pa.array(numbers).cast(pa.string()), "")
 
 
 class SnapshotProbes(SimulatedSource):

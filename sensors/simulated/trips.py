@@ -1,16 +1,19 @@
 """Simulated probes on trips: who enters where, and the coordinated attacks among them."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.streams import fractions
 from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
 from roadfuse.sensors.simulated.faults import Fault, Faults
 from roadfuse.sensors.simulated.fleet import Fleet
-from roadfuse.sensors.simulated.probes import Probes
+from roadfuse.sensors.simulated.probes import Probes, device_names
 from roadfuse.sensors.simulated.world import SimulatedSource, World
 from roadfuse.sensors.source import PROBE, Emission, Labels
 
@@ -46,11 +49,15 @@ class TripProbes(SimulatedSource):
 
     def begin(self) -> None:
         world, model = self.world, self.probes.model
-        self._public = Fleet(world, "device", self.every_s, model, self.probes.faults)
+        self._public = Fleet(
+            world, "device", self.every_s, model, self.probes.faults, functools.partial(self._names, 0)
+        )
         self._attackers = []
         for i, attack in enumerate(self.attacks):
             faults = Faults(1, {attack.kind: 1}, {attack.kind: Fault(lambda r: r.value, attack.speed)})
-            self._attackers.append(Fleet(world, f"unit{i}", self.every_s, model, faults))
+            self._attackers.append(
+                Fleet(world, f"unit{i}", self.every_s, model, faults, functools.partial(self._names, 1 + i))
+            )
 
     def measure(self, update: int, trace: Array) -> Emission:
         speeds, begin_s = trace[:, QUANTITIES.index(SPEED)], self.world.end_s(update - 1)
@@ -66,9 +73,17 @@ class TripProbes(SimulatedSource):
             kinds.append(np.where(labels.fault < 0, -1, labels.fault + len(names)))
             names += labels.names
         true = np.concatenate([labels.true_value for _, labels in parts])
-        return Emission(
-            {PROBE: Reports.join([r for r, _ in parts])}, {PROBE: Labels(true, np.concatenate(kinds), names)}
-        )
+        reports, labels = Reports.join([r for r, _ in parts]), Labels(true, np.concatenate(kinds), names)
+        if self.attacks:
+            order = np.lexsort((reports.keys(), reports.time_s))
+            reports, labels = reports.take(order), labels.take(order)
+        return Emission({PROBE: reports}, {PROBE: labels})
+
+    def _names(self, fleet: int, numbers: Array) -> pa.Array:
+        """Under attack, all fleets' numbers are scrambled into one range, so that no name gives an attacker away."""
+        if self.attacks:
+            numbers = (fractions(self.world.seed, fleet, numbers) * 2**52).astype(np.int64)
+        return device_names(numbers)
 
     def _admit(self, update: int, begin_s: float) -> None:
         """Devices arrive with the demand, and draw their exit from the splits."""

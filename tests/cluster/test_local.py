@@ -75,6 +75,7 @@ import psutil, roadfuse
 from roadfuse import Filter, Fisher, Reports, SensorGroup
 class Faulty:
     def residual(self, values, predicted): raise KeyError("mine")
+    log_density = residual
 groups = {"probe": SensorGroup("speed_m_s", Faulty(), Fisher())}
 first = Filter.for_scenario(roadfuse.load_scenario())
 try:

@@ -24,7 +24,7 @@ def test_the_written_scenario_is_the_built_in_one_however_it_is_saved_again(fold
         edit(folder / name, r"\.", ",", "utf-16")
     edit(folder / "scenario.toml", "\n", "\r\n", "utf-8-sig")
     assert roadfuse.load_scenario(folder).identity() == roadfuse.load_scenario().identity()
-    assert "--overwrite" in support.roadfuse("init", folder, code=2)
+    assert "changed since" in support.roadfuse("init", folder, "--overwrite", code=2)
 
 
 @pytest.mark.parametrize(
