@@ -113,7 +113,7 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
         if floor := clean_floor(job):
             summary["clean_mape_pct"] = score_job(floor, InlineHost(), None)["mape_pct"]
         facts |= {"engine": placement.engine, "checkpoint_seconds": journal.checkpoint_seconds, "events": events}
-        return summary | facts | _described(job)
+        return _described(job) | summary | facts
 
     kind, tables = "simulation" if job.simulated else "recorded", (*contents.RUN_TABLES, *job.tables)
     return complete(Work(kind, job.scenario, job.identity(), tables, job.files, do), to)

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from roadfuse.experiments.running.filters import named_groups, simulation_setup
+from roadfuse.experiments.running.filters import live_setup, named_groups
 from roadfuse.experiments.running.hosts import Placement, hosting_one
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
 from roadfuse.experiments.storage import checkpoints, sealed
@@ -63,10 +63,13 @@ class Filter:
         shards: int | None = None,
         address: str | None = None,
     ) -> Self:
-        """The scenario's road, with the groups `loop` (veh/km) and `probe` (m/s). `groups` replaces or adds some."""
+        """The scenario's road, with the groups `loop` (veh/km) and `probe` (m/s). `groups` replaces or adds some.
+
+        A scenario that `estimate` derived also has `loop_flow` (veh/h) and `loop_speed` (m/s), and gives its estimate.
+        """
         require_scenario(scenario)
         made = cls.__new__(cls)
-        made._open(simulation_setup(scenario, groups), Placement(engine, shards, address), scenario.identity())
+        made._open(live_setup(scenario, groups), Placement(engine, shards, address), scenario.identity())
         return made
 
     def _open(self, setup: Setup, placement: Placement, identity: dict[str, Any]) -> None:

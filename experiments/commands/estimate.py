@@ -120,11 +120,14 @@ def estimate(
     """Estimate traffic from recorded loop and GNSS files. With no scenario, derive one from them."""
     from roadfuse.experiments.field.recorded import recorded_job
     from roadfuse.experiments.pipeline import run_job
+    from roadfuse.experiments.storage.progress import Progress
     from roadfuse.sensors.recorded.text.log import ReadLog
 
     placement, to, log = where.placement(), output.destination(checkpoint_every, csv), ReadLog(strict)
-    inputs = given.inputs()
-    job = recorded_job(inputs, scenario, changes.keys(gate=gate, alpha=alpha), holdout or (), 60 * forecast, log)
+    inputs, earlier = given.inputs(), Progress(to.folder).format_1_estimate() if to.resume else None
+    job = recorded_job(
+        inputs, scenario, changes.keys(gate=gate, alpha=alpha), holdout or (), 60 * forecast, log, earlier
+    )
     for message in log.messages():
         terminal.tell(message)
     terminal.work_in(to.folder, "Updates", lambda watcher: run_job(job, placement, to, watcher))

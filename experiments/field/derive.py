@@ -1,12 +1,14 @@
 """A scenario from the data alone: the corridor's extent and links, and a diagram fitted to the loops."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from roadfuse.experiments.field.inputs import Observed
-from roadfuse.experiments.scenario.road import Road
+from roadfuse.experiments.running.filters import RECORDED_INTERVAL_S
+from roadfuse.experiments.scenario.road import UNLISTED, Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import merge, validate
 from roadfuse.fusion.errors import InputError
@@ -16,66 +18,113 @@ from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 MOST_LENGTH_M = 500_000.0
-INTERVAL_S = 30.0
-LINK_M = 150.0
+_LINK_RANGE_M, _PROBED_LINK_M = (20.0, 250.0), 150.0
+_MOST_FINE_LINKS = 400  # a longer road takes longer links
+_USUAL_LOAD = 0.65  # of the capacity, where nothing is counted
+_LEAST_LINKS, _LINKS_BETWEEN_STATIONS = 24, 6
+_LINKS_BEFORE, _LINKS_AFTER = 0.1, 1.5  # beyond the data: the last one's capacity stands for whatever is downstream
 WAVE_M_S, _WAVE_RANGE_M_S = 5.5, (4.6, 8.0)
 _OVER_PEAK = 1.1  # a station's capacity, over the flow that it is seen to keep up
 _SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
 # What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
 FIELD_DEFAULTS: dict[str, Any] = {
-    "noise.upstream": 0.3,
-    "noise.unknown_ramps": 0.037,
+    "recorded": True,
+    "noise.upstream": 0.4,
     "noise.correlation_per_min": 0.98,
-    "drift.density_sd": 0.3,
+    "drift.density_sd": 0.2,
     "drift.capacity_sd": 0.075,
-    "drift.drops_per_link_h": 0.02,
-    "drift.drops_at_end_h": 3.0,
-    "drift.end_capacity_sd": 0.2,
+    "drift.drops_at_end_h": 0.5,
     "drift.free_speed_sd": 0.09,
     "drift.free_speed_memory_s": 2400.0,
     "probes.noise": 0.06,
     "probes.noise_floor": 2.7,
-    "loops.noise": 0.14,
+    "probes.surprise": 0.05,
+    "loops.noise": 0.2,
     "loops.noise_floor": 5.0,
-    "filter.particles": 2048,
+    "loops.flow_noise": 0.1,
+    "loops.surprise": 0.1,
+    "filter.particles": 512,
     "filter.block_links": 1,
-    "filter.taper_links": 3.0,
 }
+_UNKNOWN_RAMPS_A_KM, _DROPS_A_KM_H = 0.08, 0.1
+_TAPER_M = 450.0
+_MOST_SPLIT = 0.3
 
 
 def derive_scenario(
     observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], log: ReadLog
 ) -> Scenario:
-    # The last link lies past the data: its capacity stands for whatever is downstream.
-    low, high = (
-        end + LINK_M * (0.7 * observed.direction + side) for end, side in zip(extent_m, (-0.8, 0.8), strict=True)
-    )
+    road, origin_m = derive_road(observed, extent_m, _link_m(observed, extent_m), log)
+    length_m = float(road.links["length_m"][0])
+    centres = origin_m + observed.direction * road.corridor.centres_m
+    road = _with_ramps(road, observed.loops, centres)
+    interval_s = changes.get("time.interval_s", RECORDED_INTERVAL_S)
+    longest_step_s = length_m / (_SPEED_ROOM * road.links["free_speed_m_s"].max())
+    usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
+    keys = FIELD_DEFAULTS | {
+        "name": "Estimate from recorded data",
+        "corridor.origin_m": origin_m,
+        "corridor.direction": "increasing" if observed.direction > 0 else "decreasing",
+        "time.interval_s": interval_s,
+        "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
+        "noise.unknown_ramps": round(_UNKNOWN_RAMPS_A_KM * float(np.sqrt(length_m / 1000)), 4),
+        "drift.drops_per_link_h": round(_DROPS_A_KM_H * length_m / 1000, 4),
+        "filter.taper_links": round(min(_TAPER_M / length_m, len(centres) / 6), 1),
+    }
+    return Scenario(validate(merge({}, keys | changes), "the derived scenario"), road)
+
+
+def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:
+    """Short enough to show what the sensors can tell apart."""
+    limits = [(extent_m[1] - extent_m[0]) / _LEAST_LINKS, *[_PROBED_LINK_M] * bool(len(observed.fixes))]
+    if len(places := np.unique([series.station.position_m for series in observed.loops])) > 1:
+        limits.append(float(np.median(np.diff(places))) / _LINKS_BETWEEN_STATIONS)
+    if extent_m[0] == extent_m[1]:
+        return _PROBED_LINK_M
+    return float(np.clip(max(min(limits), (extent_m[1] - extent_m[0]) / _MOST_FINE_LINKS), *_LINK_RANGE_M))
+
+
+def derive_road(observed: Observed, extent_m: tuple[float, float], link_m: float, log: ReadLog) -> tuple[Road, float]:
+    """Links of at least that length, and the position of their upstream end."""
+    rising = observed.direction > 0
+    margins = (-_LINKS_BEFORE, _LINKS_AFTER) if rising else (-_LINKS_AFTER, _LINKS_BEFORE)
+    low, high = (end + link_m * margin for end, margin in zip(extent_m, margins, strict=True))
     if high - low > MOST_LENGTH_M:
         raise InputError(
             f"The positions span {(high - low) / 1000:,.0f} km, and the limit is {MOST_LENGTH_M / 1000:.0f}. "
             "Check their unit and that both files use one axis, or choose a stretch with --postmiles."
         )
-    links = max(int((high - low) / LINK_M), 2)
-    length_m, rising = float(np.ceil(max((high - low) / links, LINK_M))), observed.direction > 0
-    origin_m = float(np.floor(low) if rising else np.ceil(high))
-    centres = origin_m + observed.direction * length_m * (np.arange(links) + 0.5)
-    diagram = _diagram(observed, centres, log)
+    links = max(int((high - low) / link_m), 2)
+    length_m, origin_m = (
+        float(np.ceil(max((high - low) / links, link_m))),
+        float(np.floor(low) if rising else np.ceil(high)),
+    )
+    diagram = _diagram(observed, origin_m + observed.direction * length_m * (np.arange(links) + 0.5), log)
     flows = [np.nanmean(s.readings["flow"]) for s in observed.loops if "flow" in s.readings]
-    demand = float(np.median(flows)) if flows else 0.65 * diagram["lanes"][0] * diagram["capacity_veh_h_lane"][0]
-    start = {"time_s": np.zeros(1)}
+    capacity = diagram["lanes"][0] * diagram["capacity_veh_h_lane"][0]
+    demand, start = float(np.median(flows)) if flows else _USUAL_LOAD * capacity, {"time_s": np.zeros(1)}
     table = {"length_m": np.full(links, length_m), **diagram, "on_ramp_lanes": np.zeros(links)}
-    interval_s = changes.get("time.interval_s", INTERVAL_S)
-    longest_step_s = length_m / (_SPEED_ROOM * diagram["free_speed_m_s"].max())
-    usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
-    keys = FIELD_DEFAULTS | {
-        "name": "Estimate from recorded data",
-        "corridor.origin_m": origin_m,
-        "corridor.direction": "increasing" if rising else "decreasing",
-        "time.interval_s": interval_s,
-        "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
-    }
-    settings = validate(merge({}, keys | changes), "the derived scenario")
-    return Scenario(settings, Road(table, start | {"link_0": np.array([round(demand)], float)}, start))
+    return Road(table, start | {"link_0": np.array([round(demand)], float)}, start), origin_m
+
+
+def _with_ramps(road: Road, loops: Sequence[Series], centres_m: Array) -> Road:
+    """Where one station counts more or less than the last, the links between them gain or lose that share evenly."""
+    counting = sorted(
+        (s for s in loops if (s.readings.get("flow", np.empty(0)) > 0).any()), key=lambda s: s.station.position_m
+    )
+    if len(counting) < 2:
+        return road
+    logs = [0.0]
+    for one, next_one in itertools.pairwise(counting):
+        _, mine, its = np.intersect1d(one.end_s, next_one.end_s, return_indices=True)
+        flows = np.array([one.readings["flow"][mine], next_one.readings["flow"][its]])
+        before, after = flows[:, (flows > 0).all(axis=0)].sum(axis=1)
+        logs.append(logs[-1] + (np.log(after / before) if before else 0.0))
+    along = np.interp(centres_m, [series.station.position_m for series in counting], logs)
+    usual = np.median([np.nanmean(s.readings["flow"]) / np.exp(level) for s, level in zip(counting, logs, strict=True)])
+    split = np.clip(1 - np.exp(np.diff(along, prepend=along[0])), -_MOST_SPLIT, _MOST_SPLIT).round(4) + 0.0
+    demand = road.demand | {"link_0": np.array([round(usual * np.exp(along[0]))], float)}
+    return Road(road.links | {UNLISTED: split}, demand, road.splits)
 
 
 def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Array]:
@@ -104,7 +153,8 @@ def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Ar
     }
     diagram["capacity_veh_h_lane"] = (along(capacity, LANES * LANE_VEH_H) / diagram["lanes"]).round()
     log.note(
-        f"Derived {len(centres_m)} links with a free speed of about {usual_speed:.1f} m/s. Capacity, about "
+        f"Derived {len(centres_m)} links of {abs(centres_m[1] - centres_m[0]):.0f} m, with a free speed of about "
+        f"{usual_speed:.1f} m/s. Capacity, about "
         f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {_median(wave, WAVE_M_S):.1f} m/s, are {basis}. "
         "To change them, edit the scenario in the results folder and pass it back."
     )

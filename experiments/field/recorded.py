@@ -1,11 +1,11 @@
-"""From recorded files to a job for the runner."""
+"""From recorded files to a job: read them, derive and calibrate a scenario if none is given, and build its filter."""
 
 import datetime
 import functools
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,107 +13,222 @@ import numpy as np
 import pyarrow as pa
 
 from roadfuse.experiments.field import holdout
-from roadfuse.experiments.field.derive import INTERVAL_S, derive_scenario
+from roadfuse.experiments.field.calibration import calibrate
+from roadfuse.experiments.field.derive import derive_road, derive_scenario
+from roadfuse.experiments.field.feeds import note_gaps, on_corridor, stations_of
 from roadfuse.experiments.field.inputs import Inputs, Observed, read_inputs
-from roadfuse.experiments.running.filters import healthy_model, make_gate, make_setup
+from roadfuse.experiments.field.results import add_results
+from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
+from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, recorded_group
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.scenario.scenario import Scenario, load_scenario
-from roadfuse.experiments.scoring.travel_times import travel_times
-from roadfuse.experiments.storage.parquet import read_maps, write_tables
+from roadfuse.experiments.scenario.settings import Settings, merge, validate
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
-from roadfuse.sensors.models import Gaussian
+from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.fixes import Fixes
 from roadfuse.sensors.recorded.source import Recorded, RecordedSource, update_of
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import DAY_S, Clock, time_zone
-from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
+from roadfuse.sensors.source import PROBE
 
 MOST_ROWS = 50_000_000  # of the estimate: updates times links
-_LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
+_MOST_CALIBRATED_FIXES = 300_000
+_FORMAT_1_LINK_M = 150.0
 _SIMULATION_KEYS = (
     r"world|incidents|attacks|time\.(start|duration)_s|filter\.clean_floor|loops\.count"
     r"|(loops|probes)\.fault(s|_rate|_start_s|_end_s)|probes\.(mode|penetration|every_s|devices|part_way)"
 )
-_QUANTITIES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}
 
 
 def recorded_job(
-    inputs: Inputs, path: Path | None, changes: dict[str, Any], held_out: Sequence[str], forecast_s: float, log: ReadLog
+    inputs: Inputs,
+    path: Path | None,
+    changes: dict[str, Any],
+    held_out: Sequence[str],
+    forecast_s: float,
+    log: ReadLog,
+    format_1: dict[str, Any] | None = None,
 ) -> Job:
-    """With no scenario at `path`, one is derived from what the filter is fed."""
+    """With no scenario at `path`, one is derived from what the filter is fed. `format_1` is the identity of work that
+    format 1 began, which goes on with the scenario that was derived then.
+    """
     _check_changes(changes, path, log)
     scenario = load_scenario(path, changes) if path else None
-    if scenario:
-        sign = 1 if scenario.settings.corridor.direction == "increasing" else -1
-        if inputs.direction == -sign:
-            raise scenario.error(
-                "its corridor.direction is not that of --direction. Leave the flag out, or edit the file."
-            )
-        inputs = replace(inputs, direction=sign)
-    observed = read_inputs(inputs, log)
+    observed = read_inputs(_along(inputs, scenario), log)
+    places = [series.station.position_m for series in observed.loops]  # where one stands is known, if held out too
+    everywhere, whole_span = _extent(places, observed), observed.span_s()
     fed, held = holdout.split(observed, held_out)
-    (first_s, last_s), places = fed.span_s(), [s.station.position_m for s in observed.loops]
-    places += [fed.fixes.position_m.min(), fed.fixes.position_m.max()] if len(fed.fixes) else []
-    held = held.within(first_s, last_s)
-    scenario = scenario or derive_scenario(fed, (min(places), max(places)), changes, log)
-    if scenario.settings.filter.feed == "clean":
-        raise scenario.error("filter.feed is clean, which needs a simulation's labels. Set it to all.")
-    interval_s = scenario.settings.time.interval_s or INTERVAL_S
-    if interval_s > DAY_S:
-        raise scenario.error(f"time.interval_s is {interval_s:g}. Give at most a day, {DAY_S}.")
-    start_s = float(np.floor(first_s / interval_s) * interval_s)
-    updates, ahead = (
-        int(update_of(np.array([last_s]), start_s, interval_s)[0]) + 1,
-        int(np.ceil(forecast_s / interval_s)),
-    )
-    if (updates + ahead) * scenario.corridor.links > MOST_ROWS:
-        raise InputError(
-            f"{updates + ahead:,} updates of {scenario.corridor.links:,} links are over the limit of {MOST_ROWS:,} "
-            "rows. "
-            "Raise --interval, or choose a part with --since and --until."
-        )
-    if not (groups := _on_corridor(fed, scenario, log)):
+    dated = observed.clock is not Clock.OWN
+    zone = inputs.hints.timezone or ("UTC" if observed.clock is Clock.ABSOLUTE else None)
+    span_s, about = whole_span if format_1 else fed.span_s(), dict[str, Any]()
+    if not scenario and format_1:
+        scenario = _as_format_1_derived(fed, everywhere, format_1, changes)
+    elif not scenario:
+        scenario, about["left_out_check"] = _calibrated(fed, _extent(places, fed), zone, changes, log)
+    timing = _Timing.of(scenario, span_s, forecast_s)
+    if not (groups := on_corridor(fed, scenario, log)):
         ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
         raise scenario.error(
             f"no reading is on the corridor, from {ends[0]:.0f} to {ends[1]:.0f} m. Check corridor.origin_m."
         )
-    dated, zone = (
-        observed.clock is not Clock.OWN,
-        inputs.hints.timezone or ("UTC" if observed.clock is Clock.ABSOLUTE else None),
-    )
-    sensors = {name: _sensor_group(name, each, scenario) for name, each in groups.items()}
-    setup = make_setup(scenario, sensors, start_s, interval_s, True, _midnight_s(start_s, zone) if dated else 0)
-    about: dict[str, Any] = {
-        "dated": dated,
-        "timezone": zone if dated else None,
-        "notes": log.messages(),
-        "broken_lines": log.broken,
-    }
-    about |= {
-        "broken_line_count": log.broken_count,
-        "forecast_from_s": start_s + updates * interval_s if ahead else None,
-    }
+    clock = functools.partial(_clock, zone, dated)
+    note_gaps(fed, clock, log)
+    sensors = _sensor_groups(scenario, groups, fed.loops)
+    midnight_s = _midnight_s(timing.start_s, zone) if dated else 0
+    about |= {"dated": dated, "timezone": zone if dated else None, "notes": log.messages(), "broken_lines": log.broken}
+    about |= {"broken_line_count": log.broken_count, "forecast_from_s": timing.end_s if timing.ahead else None}
     kept_out = {
-        ("probe" if n == PROBE else "loop", _QUANTITIES[n]): each
-        for n, each in _on_corridor(held, scenario, ReadLog()).items()
+        ("probe" if name == PROBE else "loop", MEASURES[name]): each
+        for name, each in on_corridor(held.within(*span_s), scenario, ReadLog()).items()
     }
-    return Job(
+    updates = timing.updates + timing.ahead
+    job = Job(
         scenario,
-        setup,
-        [RecordedSource(groups, scenario.corridor, start_s, interval_s, updates + ahead)],
-        updates + ahead,
-        ("travel_time", *["forecast"] * bool(ahead), *["holdout"] * bool(kept_out)),
+        make_setup(scenario, sensors, timing.start_s, timing.interval_s, True, midnight_s),
+        [RecordedSource(groups, scenario.corridor, timing.start_s, timing.interval_s, updates)],
+        updates,
+        ("hindsight", "travel_time", *["forecast"] * bool(timing.ahead), *["holdout"] * bool(kept_out)),
         [*scenario.files, *inputs.files()],
         simulated=False,
-        forecast_updates=ahead,
-        inputs={"data": _digest(groups), "holdout": list(held_out), "updates": updates, "forecast": ahead},
+        forecast_updates=timing.ahead,
+        inputs={
+            "data": _digest(groups),
+            "holdout": list(held_out),
+            "updates": timing.updates,
+            "forecast": timing.ahead,
+        },
         about=about,
         suspects=log.suspects,
-        stamp=(stamp := functools.partial(_timestamps, zone) if dated else None),
-        extras=functools.partial(_extras, scenario, kept_out, start_s, interval_s, updates, bool(ahead), stamp),
+        stamp=functools.partial(_timestamps, zone) if dated else None,
     )
+    return replace(job, extras=functools.partial(add_results, job, kept_out, clock))
+
+
+@dataclass(frozen=True)
+class _Timing:
+    """The updates that hold the data, and those `ahead` of them."""
+
+    start_s: float
+    interval_s: float
+    updates: int
+    ahead: int
+
+    @staticmethod
+    def of(scenario: Scenario, span_s: tuple[float, float], forecast_s: float) -> "_Timing":
+        if scenario.settings.filter.feed == "clean":
+            raise scenario.error("filter.feed is clean, which needs a simulation's labels. Set it to all.")
+        if (interval_s := scenario.settings.time.interval_s or RECORDED_INTERVAL_S) > DAY_S:
+            raise scenario.error(f"time.interval_s is {interval_s:g}. Give at most a day, {DAY_S}.")
+        start_s = float(np.floor(span_s[0] / interval_s) * interval_s)
+        if (rows := (span_s[1] - start_s + forecast_s) / interval_s * scenario.corridor.links) > MOST_ROWS:
+            raise InputError(
+                f"The estimate would have {rows:,.0f} rows, and the limit is {MOST_ROWS:,}. Raise --interval, or "
+                "choose a part with --since and --until."
+            )
+        updates = int(update_of(np.array(span_s[1:]), start_s, interval_s)[0]) + 1
+        return _Timing(start_s, interval_s, updates, int(np.ceil(forecast_s / interval_s)))
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.updates * self.interval_s
+
+    def known_s(self, time_s: Array) -> Array:
+        """The end of the update that holds each time."""
+        return self.start_s + (update_of(time_s, self.start_s, self.interval_s) + 1) * self.interval_s
+
+
+def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
+    if not scenario:
+        return inputs
+    sign = 1 if scenario.settings.corridor.direction == "increasing" else -1
+    if inputs.direction == -sign:
+        raise scenario.error("its corridor.direction is not that of --direction. Leave the flag out, or edit the file.")
+    return replace(inputs, direction=sign)
+
+
+def _extent(places: list[float], observed: Observed) -> tuple[float, float]:
+    ends = [observed.fixes.position_m.min(), observed.fixes.position_m.max()] if len(observed.fixes) else []
+    return min(places + ends), max(places + ends)
+
+
+def _calibrated(
+    fed: Observed, extent_m: tuple[float, float], zone: str | None, changes: dict[str, Any], log: ReadLog
+) -> tuple[Scenario, dict[str, Any] | None]:
+    """The derived scenario, fitted to the sensors that look sound, and its check. The user's `changes` stand."""
+    faulty = faulty_stations(fed.loops)
+    for name, fault in faulty.items():
+        log.suspects.setdefault(name, fault)
+        log.note(f"Station {name} looks {fault} beside its neighbours, and is marked as faulty in the scenario.")
+    sound = replace(
+        fed, loops=[series for series in fed.loops if series.name not in faulty], fixes=_sound_fixes(fed.fixes)
+    )
+    listed = {"stations": [station.model_dump() for station in stations_of(fed.loops, faulty)]}
+    scenario = derive_scenario(sound, extent_m, listed | changes, log)
+    timing = _Timing.of(scenario, fed.span_s(), 0)
+    reports = {
+        name: _believable(each.reports(scenario.corridor))
+        for name, each in on_corridor(sound, scenario, ReadLog()).items()
+    }
+    keys, check = calibrate(scenario, reports, timing.known_s)
+    keys |= {
+        "time.start_s": timing.start_s,
+        "time.midnight_s": 0 if fed.clock is Clock.OWN else _midnight_s(timing.start_s, zone),
+    }
+    if check:
+        log.note(
+            f"At a sensor left out, the error of speed was {check['error_m_s']:.2f} m/s, against "
+            f"{check['smoothing_error_m_s']:.2f} for plain smoothing ({check['sensors']:,} sensors, each in turn)."
+        )
+    return scenario.changed(keys | changes), check
+
+
+def _sound_fixes(fixes: Fixes) -> Fixes:
+    """A copy with a bounded number of them, and none from a device that its own track belies."""
+    sound = replace(fixes)
+    sound.keep(sound.device % (1 + len(sound) // _MOST_CALIBRATED_FIXES) == 0)
+    if not (belied := off_their_tracks(sound)[sound.device]).all():
+        sound.keep(~belied)
+    return sound
+
+
+def _believable(reports: Reports) -> Reports:
+    """An exact zero may be a fault, and calibration can do without the true ones."""
+    return reports.take(np.flatnonzero(reports.value > 0))
+
+
+def _as_format_1_derived(
+    fed: Observed, extent_m: tuple[float, float], identity: dict[str, Any], changes: dict[str, Any]
+) -> Scenario:
+    """Its identity has the settings but only digests of the tables. The road is made again, for those to check."""
+    keys = {name: value for name, value in identity.items() if name in Settings.model_fields}
+    tables = dict.fromkeys(("corridor.links", "corridor.demand", "corridor.splits"))
+    settings = validate(merge(keys, tables | changes), "the stored scenario")
+    return Scenario(settings, derive_road(fed, extent_m, _FORMAT_1_LINK_M, ReadLog())[0])
+
+
+def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], loops: Sequence[Series]) -> dict[str, SensorGroup]:
+    """A scenario of a real road has all of them, as its live filter does. Any other has those that report."""
+    if scenario.settings.recorded:
+        known = scenario.settings.stations
+        listed = {(each.position_m, each.interval_s) for each in known}
+        stations = [*known, *(each for each in stations_of(loops) if (each.position_m, each.interval_s) not in listed)]
+        return {name: recorded_group(scenario, name, stations) for name in MEASURES}
+    reporting = {
+        name: set(each.names.take(np.unique(each.sensor)).to_pylist()) for name, each in groups.items() if name != PROBE
+    }
+    return {
+        name: recorded_group(scenario, name, stations_of([s for s in loops if s.name in reporting.get(name, ())]))
+        for name in groups
+    }
+
+
+def _clock(zone: str | None, dated: bool, moment_s: float) -> str:
+    if not dated:
+        return f"{moment_s:,.0f} s"
+    return f"{datetime.datetime.fromtimestamp(moment_s, time_zone(zone or 'UTC')):%Y-%m-%d %H:%M}"
 
 
 def _check_changes(changes: dict[str, Any], path: Path | None, log: ReadLog) -> None:
@@ -124,53 +239,6 @@ def _check_changes(changes: dict[str, Any], path: Path | None, log: ReadLog) -> 
         )
     if idle := [key for key in changes if re.match(_SIMULATION_KEYS, key)]:
         log.note(f"Only simulations use {', '.join(idle)}, so that does nothing here.")
-
-
-def _on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
-    fixes, groups = observed.fixes, {}
-    on = scenario.corridor.link_at(scenario.distance_m(fixes.position_m)) >= 0
-    loops = [
-        s for s in observed.loops if scenario.corridor.link_at(np.array(scenario.distance_m(s.station.position_m))) >= 0
-    ]
-    if not on.all() or len(loops) < len(observed.loops):
-        log.note(
-            f"Left out {(~on).sum():,} fixes and {len(observed.loops) - len(loops)} stations beyond the corridor's "
-            "ends."
-        )
-    fixes.keep(on)
-    if len(fixes):
-        groups[PROBE] = Recorded(
-            fixes.names, fixes.device, fixes.time_s, scenario.distance_m(fixes.position_m), fixes.speed_m_s
-        )
-    names, places = pa.array([s.name for s in loops], pa.string()), np.array([s.station.position_m for s in loops])
-    for group, reading in _LOOP_GROUPS.items():
-        parts = [(i, s.only(np.isfinite(s.readings[reading]))) for i, s in enumerate(loops) if reading in s.readings]
-        if any(len(series.end_s) for _, series in parts):
-            columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in parts]
-            sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
-            groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor]), value, start_s)
-    return groups
-
-
-def _sensor_group(name: str, recorded: Recorded, scenario: Scenario) -> SensorGroup:
-    settings, road = scenario.settings, scenario.corridor
-    if recorded.start_s is None:
-        return SensorGroup(SPEED, healthy_model(settings.probes), make_gate(scenario, settings.probes, True))
-    keys, windows, capacity = (
-        settings.loops,
-        recorded.time_s - recorded.start_s,
-        3600 * float(road.capacity_veh_s.max()),
-    )
-    counting = np.sqrt(
-        capacity / 2 * 3600 / max(float(np.median(windows)), settings.time.step_s)
-    )  # Poisson, at half capacity
-    model, high = {
-        LOOP_FLOW: (Gaussian(float(counting), keys.flow_noise), 1.5 * capacity),
-        LOOP_SPEED: (Gaussian(keys.speed_noise), 45.0),
-        LOOP_DENSITY: (healthy_model(keys), 1000 * float(road.jam_density_veh_m.max())),
-    }[name]
-    sites = tuple(np.unique(road.link_at(recorded.distance_m[windows > 0])).tolist())
-    return SensorGroup(_QUANTITIES[name], model, make_gate(scenario, keys, True, high), sites, float(windows.max()))
 
 
 def _midnight_s(moment_s: float, zone: str | None) -> float:
@@ -190,27 +258,3 @@ def _digest(groups: dict[str, Recorded]) -> str:
 
 def _timestamps(zone: str | None, time_s: Array) -> pa.Array:
     return pa.array(np.round(time_s * 1000).astype(np.int64), pa.timestamp("ms", zone))
-
-
-def _extras(
-    scenario: Scenario,
-    held: dict[tuple[str, str], Recorded],
-    start_s: float,
-    interval_s: float,
-    updates: int,
-    forecast: bool,
-    stamp: Any,
-    folder: Path,
-) -> dict[str, Any]:
-    names = {SPEED, f"{SPEED}_p05", f"{SPEED}_p95", *(quantity for _, quantity in held)}
-    maps = read_maps([folder / f"{name}.parquet" for name in ("estimate", "forecast")[: 1 + forecast]], names)
-    tables = {"travel_time": travel_times(maps, scenario.corridor.length_m)[:updates]}
-    seconds = tables["travel_time"]["travel_time_s"].to_numpy()
-    keys: dict[str, Any] = {
-        "travel_time_s_median": float(np.median(seconds)),
-        "travel_time_s_max": float(seconds.max()),
-    }
-    if held:
-        tables["holdout"], keys["holdout"] = holdout.score(held, maps, scenario, start_s, interval_s)
-    write_tables(folder, [tables], stamp)
-    return keys

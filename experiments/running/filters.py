@@ -1,9 +1,11 @@
 """From a scenario to a filter's set-up: its dynamics, sensor models and gates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.scenario.settings import LoopKeys, ProbeKeys
+from roadfuse.experiments.scenario.settings import LoopKeys, ProbeKeys, StationKeys
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import SensorGroup
@@ -11,10 +13,12 @@ from roadfuse.fusion.gates.protocols import FaultModel, Gate
 from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson, Predictive, Soft
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
-from roadfuse.fusion.traffic.model import DENSITY, SPEED, InputNoise, TrafficModel
+from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED, InputNoise, TrafficModel
+from roadfuse.fusion.traffic.waves.correction import RealTime, Waves
+from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors import models
 from roadfuse.sensors.models import Gaussian
-from roadfuse.sensors.source import LOOP_DENSITY, PROBE
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
 
 _GATE_NAMES: dict[type, str] = {
     AcceptAll: "none",
@@ -24,6 +28,9 @@ _GATE_NAMES: dict[type, str] = {
     Soft: "soft",
     Trust: "trust",
 }
+RECORDED_INTERVAL_S = 30.0
+MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
+_MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
 _NAMED_MODELS: dict[str, tuple[FaultModel, ...]] = {
     "right": models.PAPER_FAULTS,
     "wrong": (models.ZERO_SPEED,),
@@ -72,7 +79,7 @@ def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = F
         case "soft":
             return Soft(faults)
         case "trust":
-            return Trust(faults, memory_s=keys.memory_s, fixed=isinstance(keys, LoopKeys))
+            return Trust(faults, memory_s=keys.memory_s, fixed=isinstance(keys, LoopKeys), surprise=keys.surprise)
     return AcceptAll()
 
 
@@ -100,6 +107,7 @@ def make_setup(
         keys.block_links if keys.kind == "local" else None,
         keys.taper_links,
         keys.resample_below,
+        RealTime(waves_of(scenario)) if recorded and settings.correction.enabled else None,
     )
 
 
@@ -116,6 +124,59 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
         scenario.settings.time.start_s,
         interval_s(scenario),
     )
+
+
+def waves_of(scenario: Scenario) -> Waves:
+    keys, road, offsets = scenario.settings.correction, scenario.corridor, np.zeros(scenario.corridor.links)
+    for station in scenario.settings.stations:
+        if (link := road.link_at(np.array(scenario.distance_m(station.position_m)))) >= 0:
+            offsets[link] = np.maximum(station.offset_m_s, -road.free_speed_m_s[link] / 2)
+    return Waves(
+        road,
+        MEASURES,
+        PROBE,
+        Shape(**keys.shape),
+        keys.scale_m,
+        keys.scale_s,
+        keys.sd_factor,
+        keys.filter_share,
+        offsets,
+    )
+
+
+def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys]) -> SensorGroup:
+    """One of `MEASURES`, for these stations."""
+    settings, road = scenario.settings, scenario.corridor
+    if name == PROBE:
+        return SensorGroup(SPEED, healthy_model(settings.probes), make_gate(scenario, settings.probes, True))
+    keys, capacity = settings.loops, 3600 * float(road.capacity_veh_s.max())
+    windows = np.array([station.interval_s for station in stations] or [0.0])
+    counting = np.sqrt(
+        capacity / 2 * 3600 / max(float(np.median(windows)), settings.time.step_s)
+    )  # Poisson, at half capacity
+    model, high = {
+        LOOP_FLOW: (Gaussian(float(counting), keys.flow_noise), _MOST_OVER_CAPACITY * capacity),
+        LOOP_SPEED: (Gaussian(keys.speed_noise), _FASTEST_LOOP_M_S),
+        LOOP_DENSITY: (healthy_model(keys), 1000 * float(road.jam_density_veh_m.max())),
+    }[name]
+    links = road.link_at(scenario.distance_m(np.array([each.position_m for each in stations if each.interval_s])))
+    tested = gate_name(scenario, keys, True) != "none"
+    barred = tuple(station.name for station in settings.stations if station.faulty and tested)
+    sites = tuple(np.unique(links[links >= 0]).tolist())
+    return SensorGroup(
+        MEASURES[name], model, make_gate(scenario, keys, True, high), sites, float(windows.max()), barred
+    )
+
+
+def live_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None) -> Setup:
+    if not scenario.settings.recorded:
+        return simulation_setup(scenario, own)
+    time, groups = (
+        scenario.settings.time,
+        {name: recorded_group(scenario, name, scenario.settings.stations) for name in MEASURES},
+    )
+    groups |= named_groups({} if own is None else own)
+    return make_setup(scenario, groups, time.start_s, time.interval_s or RECORDED_INTERVAL_S, True, time.midnight_s)
 
 
 def name_of(gate: Gate) -> str:

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from roadfuse.experiments.running.job import Job
-from roadfuse.experiments.storage.parquet import Tables
+from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.filter.coordinator import PHASES, Update
+from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
 from roadfuse.sensors.source import PROBE, Emission
@@ -59,13 +60,25 @@ def _grid(job: Job, updates: Sequence[Update]) -> dict[str, Array]:
 
 
 def _estimate(job: Job, updates: Sequence[Update]) -> pa.Table:
-    columns = _grid(job, updates) | {name: np.concatenate([u.mean[name] for u in updates]) for name in QUANTITIES}
+    mean = {name: np.concatenate([update.mean[name] for update in updates]) for name in QUANTITIES}
+    levels = {name: np.concatenate([update.quantiles[name] for update in updates], axis=1) for name in (DENSITY, SPEED)}
+    return pa.table(_grid(job, updates) | estimate_columns(Estimate(mean, levels)))
+
+
+def estimate_in(rows: pa.Table | pa.RecordBatch) -> Estimate:
+    """The reverse of `estimate_columns`."""
+    mean = {name: column(rows, f"{name}_mean" if name == SPEED else name) for name in QUANTITIES}
+    levels = {name: np.stack([column(rows, f"{name}_{level}") for level in LEVELS]) for name in (DENSITY, SPEED)}
+    return Estimate(mean, levels)
+
+
+def estimate_columns(estimate: Estimate) -> dict[str, Array]:
+    columns = {name: estimate.mean[name] for name in QUANTITIES}
     for name in (DENSITY, SPEED):
-        levels = np.concatenate([update.quantiles[name] for update in updates], axis=1)
-        columns |= {f"{name}_{level}": values for level, values in zip(LEVELS, levels, strict=True)}
+        columns |= {f"{name}_{level}": values for level, values in zip(LEVELS, estimate.quantiles[name], strict=True)}
     # A link is either free or queued, so the mean of speed can lie between the two, where no particle is.
     columns[f"{SPEED}_mean"], columns[SPEED] = columns[SPEED], columns[f"{SPEED}_p50"]
-    return pa.table(columns)
+    return columns
 
 
 def _decisions(job: Job, updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:

@@ -41,8 +41,8 @@ def update_count(scenario: Scenario) -> int:
 
 def day_key(scenario: Scenario) -> str:
     """The same for scenarios that simulate the same truth and reports."""
-    judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s"}
-    apart: Any = {"name": True, "filter": True, "drift": True, "loops": judging, "probes": judging}
+    judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s", "surprise"}
+    apart: Any = {"name": True, "filter": True, "drift": True, "correction": True, "loops": judging, "probes": judging}
     return scenario.settings.model_dump_json(exclude=apart)
 
 

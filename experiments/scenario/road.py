@@ -17,6 +17,7 @@ from roadfuse.sensors.recorded.text.tables import open_table, peek, plain
 
 Columns = dict[str, Array]
 LINK_COLUMNS = ("length_m", "lanes", "free_speed_m_s", "wave_speed_m_s", "capacity_veh_h_lane", "on_ramp_lanes")
+UNLISTED = "unlisted_split"  # an optional column of the links
 RAMP_CAPACITY_VEH_H_LANE = 1900
 MOST_LINKS = 20_000
 
@@ -38,7 +39,16 @@ class Road:
         ramp_capacity[0] = capacity[0]
         speeds = links["free_speed_m_s"], links["wave_speed_m_s"]
         return Corridor(
-            links["length_m"], *speeds, capacity, entries, ramp_capacity, exits, times_s, demand / 3600, split
+            links["length_m"],
+            *speeds,
+            capacity,
+            entries,
+            ramp_capacity,
+            exits,
+            times_s,
+            demand / 3600,
+            split,
+            links.get(UNLISTED),
         )
 
     @cached_property
@@ -64,7 +74,7 @@ def _csv(columns: Columns) -> str:
 
 
 def read_road(links_path: Path, demand_path: Path, splits_path: Path | None) -> Road:
-    links, lines = _read(links_path, "link|" + "|".join(LINK_COLUMNS), LINK_COLUMNS[:-1])
+    links, lines = _read(links_path, "|".join(["link", *LINK_COLUMNS, UNLISTED]), LINK_COLUMNS[:-1])
     count = len(lines)
     if not 2 <= count <= MOST_LINKS:
         raise InputError(f"{links_path}: {count:,} links. A corridor has from 2 to {MOST_LINKS:,}.")
@@ -74,10 +84,13 @@ def read_road(links_path: Path, demand_path: Path, splits_path: Path | None) -> 
         _require(
             links_path, lines, "link", links["link"], links["link"] == np.arange(count), "Number the links 0, 1, 2..."
         )
-    links = {name: links.get(name, np.zeros(count)) for name in LINK_COLUMNS}
+    unlisted, links = links.get(UNLISTED), {name: links.get(name, np.zeros(count)) for name in LINK_COLUMNS}
     for name, column in links.items():
         good = column >= 0 if name == "on_ramp_lanes" else column > 0
         _require(links_path, lines, name, column, good & (column < 1e7), "Give a positive number, under 10 million.")
+    if unlisted is not None:
+        _require(links_path, lines, UNLISTED, unlisted, np.abs(unlisted) <= 1, "Give a share from -1 to 1.")
+        links[UNLISTED] = unlisted
     demand = _read_profiles(demand_path, count, 0, 1e7, "Give vehicles an hour, 0 or more.")
     if "link_0" not in demand:
         raise InputError(f"{demand_path}: there is no column link_0. Add the upstream demand under that name.")

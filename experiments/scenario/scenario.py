@@ -20,6 +20,7 @@ from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors.recorded.text.decoding import read_text
 
 _TABLES = ("links", "demand", "splits")
@@ -43,6 +44,8 @@ class Scenario:
             for i, event in enumerate(getattr(settings, name)):
                 if event.end_s <= event.start_s:
                     raise self.error(f"{name}.{i}.end_s is {event.end_s:g}. It must be later than start_s.")
+        if unknown := settings.correction.shape.keys() - set(Shape._fields):
+            raise self.error(f"correction.shape names {min(unknown)!r}. Choose from: {', '.join(Shape._fields)}.")
         for i, incident in enumerate(settings.incidents):
             if incident.link >= corridor.links:
                 raise self.error(f"incidents.{i}.link is {incident.link}. The links are 0 to {corridor.links - 1}.")

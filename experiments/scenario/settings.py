@@ -38,7 +38,10 @@ class CorridorKeys(Section):
 
 
 class TimeKeys(Section):
-    start_s: Moment = key(0.0, "When a simulation starts, in seconds after midnight")
+    start_s: Moment = key(
+        0.0, "When a simulation or a live filter starts, in seconds after midnight or on the clock of the data"
+    )
+    midnight_s: Moment = key(0.0, "For a live filter on a real road: the time from which the profiles count")
     duration_s: Positive = key(43200.0, "How long it lasts. Recorded data sets its own span", le=366 * 86400)
     step_s: Positive = key(5.0, "The model's step. No wave may cross a link in less", ge=0.01)
     interval_s: Positive | None = key(
@@ -65,6 +68,25 @@ class DriftKeys(Section):
     free_speed_memory_s: Positive = key(3600.0, "How long a change in free speed lasts")
 
 
+class CorrectionKeys(Section):
+    enabled: bool = key(True, "For recorded data: correct the filter's estimate by kriging the accepted reports")
+    filter_share: Share = key(0.1, "The filter's share of the speed where reports are near")
+    sd_factor: Positive = key(1.0, "Multiplies the width of the intervals of speed", le=1000)
+    scale_m: Positive = key(500.0, "Reports this far apart count as far as those `scale_s` apart")
+    scale_s: Positive = key(100.0, "See `scale_m`")
+    shape: dict[str, Annotated[float, Field(ge=1e-6, le=1e6)]] = key(
+        {}, "Numbers of the covariance that differ from the defaults, by name"
+    )
+
+
+class StationKeys(Section):
+    name: str = key(..., "As in the loop files")
+    position_m: Place = key(..., "On the axis of the input")
+    interval_s: Size = key(..., "The longest time that one of its readings covers", le=86400)
+    offset_m_s: float = key(0.0, "How much too fast it reads on a free road", ge=-10, le=10)
+    faulty: bool = key(False, "Reject all its readings")
+
+
 class WorldKeys(Section):
     seed: Seed = key(0, "Seed of the simulated day")
 
@@ -81,6 +103,7 @@ class FaultModelKeys(Section):
 class GroupKeys(Section):
     alpha: Alpha | None = key(None, "This group's level, in place of filter.alpha")
     prior_odds: Positive = key(1.0, "For np: the odds of faulty to healthy before the report is seen")
+    surprise: Share = key(0.0, "For trust: the chance that a healthy sensor sees what no particle holds")
     fault_start_s: float | None = key(None, "Simulated faults begin no earlier")
     fault_end_s: float | None = key(None, "Simulated faults end by then")
 
@@ -155,6 +178,7 @@ class AttackKeys(Section):
 class Settings(Section):
     format_version: int = key(FORMAT_VERSION, "The version of this file's format", ge=1)
     name: str = key("Built-in corridor", "Shown in the report")
+    recorded: bool = key(False, "It is of a real road: a live filter is then the one that `estimate` runs")
     corridor: CorridorKeys = CorridorKeys()
     time: TimeKeys = TimeKeys()
     noise: NoiseKeys = NoiseKeys()
@@ -163,6 +187,8 @@ class Settings(Section):
     probes: ProbeKeys = ProbeKeys()
     filter: FilterKeys = FilterKeys()
     drift: DriftKeys = DriftKeys()
+    correction: CorrectionKeys = CorrectionKeys()
+    stations: list[StationKeys] = key([], "The loop stations of a real road")
     incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")
     attacks: list[AttackKeys] = key([], "Coordinated attacks. They need probes.mode = trips")
 

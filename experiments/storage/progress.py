@@ -31,12 +31,17 @@ class Progress:
             return files.read_json(self.path / _STARTED, "identity")
         return contents.read_summary(self.folder) if (self.folder / contents.SUMMARY).exists() else None
 
+    def format_1_estimate(self) -> dict[str, Any] | None:
+        """Its identity, if the folder holds one. Format 1 called an estimate a run."""
+        stored = self.stored()
+        if stored and stored["format_version"] == 1 and "inputs.data" in dotted(stored["identity"]):
+            return dict(stored["identity"]) | {"command": "estimate"}
+        return None
+
     def resumes(self, identity: dict[str, Any]) -> bool:
         """Whether the folder holds this very work. Other work is refused."""
         if stored := self.stored():
-            before = stored["identity"]
-            if "inputs.data" in dotted(before):  # format 1 called an estimate a run
-                before = before | {"command": "estimate"}
+            before = self.format_1_estimate() or stored["identity"]
             require_same(self.folder, before, identity, "Give the same again, or start afresh with --overwrite.")
         return stored is not None
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from roadfuse.fusion.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def refuse_later(source: object, version: object) -> None:

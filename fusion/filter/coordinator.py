@@ -11,6 +11,7 @@ import numpy as np
 from roadfuse.fusion.filter import resampling, weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.filter.shard import Challenge, Summary
 from roadfuse.fusion.gates.dissent import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
@@ -50,6 +51,11 @@ class Coordinator:
         self.setup, self.shards, self.updates = setup, shards, 0
         self._gates = {name: copy.deepcopy(group.gate) for name, group in setup.groups.items()}
         self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
+        self._correction = copy.deepcopy(setup.correction)
+        learning = {name: gate for name, gate in self._gates.items() if isinstance(gate, Learning)}
+        self._learning: dict[str, Learning] = learning | (
+            {"(correction)": self._correction} if self._correction else {}
+        )
         self._deliveries: list[list[tuple[Any, Array]]] = [[] for _ in shards.tiles]
         wanted = getattr(setup.dynamics, "interval_quantities", setup.dynamics.quantities)
         self._bounded = np.repeat([name in wanted for name in setup.dynamics.quantities], setup.dynamics.sites)
@@ -101,11 +107,19 @@ class Coordinator:
         mean = (bounds[0] + _means([each.means for each in summaries])).reshape(len(names), -1)
         levels = histograms.quantiles(_add([each.counts for each in summaries]), bounds, rows)
         self.updates += 1
+        time_s = setup.start_s + self.updates * setup.interval_s
+        levels = levels.reshape(len(levels), len(names), -1).swapaxes(0, 1)
+        estimate = Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
+        if self._correction:
+            accepted = {
+                name: intake.usable[name].take(np.flatnonzero(each.accepted)) for name, each in verdicts.items()
+            }
+            estimate = self._correction.correct(time_s, estimate, accepted)
         clock.append(time.perf_counter())
         return Update(
-            time_s=setup.start_s + self.updates * setup.interval_s,
-            mean=dict(zip(names, mean, strict=True)),
-            quantiles=dict(zip(names, levels.reshape(len(levels), len(names), -1).swapaxes(0, 1), strict=True)),
+            time_s=time_s,
+            mean=estimate.mean,
+            quantiles=estimate.quantiles,
             verdicts=intake.for_all_reports(verdicts),
             effective_size=total.effective_size,
             seconds={phase: clock[i + 1] - clock[i] for i, phase in enumerate(PHASES)},
@@ -117,17 +131,15 @@ class Coordinator:
         self.shards.call("receive", self._deliveries)
         self._deliveries = [[] for _ in self.shards.tiles]
         memory = {"updates": np.array([self.updates])}
-        for name, gate in self._gates.items():
-            if isinstance(gate, Learning):
-                memory |= {f"{name}/{key}": value for key, value in gate.memory().items()}
+        for name, part in self._learning.items():
+            memory |= {f"{name}/{key}": value for key, value in part.memory().items()}
         return memory
 
     def recall(self, memory: dict[str, Array]) -> None:
         self.updates, self._deliveries = int(memory["updates"][0]), [[] for _ in self.shards.tiles]
-        for name, gate in self._gates.items():
-            if isinstance(gate, Learning):
-                prefix = f"{name}/"
-                gate.recall({k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)})
+        for name, part in self._learning.items():
+            prefix = f"{name}/"
+            part.recall({k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)})
 
     def _challenges(self) -> list[Challenge]:
         """Where sensors dispute the whole ensemble, unless fixed ones on both sides have just borne it out."""

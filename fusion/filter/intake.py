@@ -1,6 +1,8 @@
 """Sorting an update's reports into those that the filter can test and those rejected on sight."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
@@ -12,7 +14,7 @@ from roadfuse.fusion.gates.reports import Batch, Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
 
-_FLAWS = ("not finite", "off the corridor", "outside the interval")
+_FLAWS = ("not finite", "off the corridor", "outside the interval", "marked as faulty")
 _LARGEST = 1e15  # its square still fits a float32
 
 
@@ -42,6 +44,9 @@ class Intake:
                 setup.dynamics.sites,
             )
             reports = Reports(reports.sensor, reports.site, reports.value, time_s, reports.start_s, reports.position_m)
+            if len(group.barred):
+                barred = np.asarray(pc.is_in(reports.sensor, pa.array(group.barred, pa.string())))
+                flaw[barred], flawed = len(_FLAWS) - 1, flawed or barred.any()
             if flawed or not len(reports):
                 self._flaws[name], keep = flaw, np.flatnonzero(flaw < 0)
                 reports, step, span, value = reports.take(keep), step[keep], span[keep], value[keep]

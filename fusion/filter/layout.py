@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from roadfuse.fusion.errors import InputError, number, require_parts, whole_number
-from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
+from roadfuse.fusion.filter.protocols import Correction, Dynamics, SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
@@ -27,6 +27,7 @@ class Setup:
     block_sites: int | None = 10
     taper_sites: float = 4.0
     resample_below: float = 0.5
+    correction: Correction | None = None
 
     def __post_init__(self) -> None:
         _check_dynamics(self.dynamics)

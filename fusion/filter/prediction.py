@@ -69,10 +69,9 @@ class Prediction:
 
     def __init__(self, setup: Setup, update: int, cells: Cells) -> None:
         self.setup, self.update, self.cells = setup, update, cells
-        if len(setup.watched):
-            self.stops = list(range(1, setup.steps + 1))
-        else:
-            self.stops = sorted({*cells.step.tolist(), setup.steps})
+        stride = getattr(setup.dynamics, "sample_steps", 1) if len(setup.watched) else setup.steps
+        self.samples = range(setup.steps, 0, -stride)[::-1]  # each stands for the steps since the one before
+        self.stops = sorted({*cells.step.tolist(), *self.samples})
         self.bounds = [0, *cells.step.searchsorted(self.stops, side="right").tolist()]
 
     def run(self, state: Array, noise: Noise, predicted: Array) -> Array:
@@ -82,26 +81,27 @@ class Prediction:
             setup.dynamics.advance(state, range(first + (self.stops[i - 1] if i else 0), first + stop), noise)
             outputs, due = observe(setup, state, first + stop), slice(self.bounds[i], self.bounds[i + 1])
             predicted[:, due] = gather(outputs, self.cells.output[due])
-            if len(setup.watched):
+            if len(setup.watched) and stop in self.samples:
                 trace.append(gather(outputs, setup.watched))
         if trace:
             self._average(state, np.stack(trace, axis=1), predicted)
         return outputs
 
     def _average(self, state: Array, trace: Array, predicted: Array) -> None:
-        """Fill the cells that are means, from this update's `trace[tiles, steps, watched, TILE]` and the ring.
+        """Fill the cells that are means, from this update's `trace[tiles, samples, watched, TILE]` and the ring.
 
-        Steps of this update count one by one; a past update counts by its mean and its overlap with the window.
+        A sample of this update, or the mean of a past one, counts by its overlap with the window.
         """
         setup, means = self.setup, np.flatnonzero(self.cells.span)
         size, first_row = setup.memory_updates, len(setup.dynamics.row_sites)
         ring = state[:, first_row:].reshape(len(state), size, len(setup.watched), TILE)
+        edges = np.array([0, *self.samples])
         if len(means):
             stop = self.cells.step[means]
             begin = stop - self.cells.span[means]
-            steps, age = np.arange(setup.steps)[:, None], ((self.update - 1 - np.arange(size)) % size)[:, None]
+            age = ((self.update - 1 - np.arange(size)) % size)[:, None]
             past = np.clip(-begin - age * setup.steps, 0, setup.steps) * (age < self.update)
-            overlap = np.vstack([past, (steps >= begin) & (steps < stop)])
+            overlap = np.vstack([past, np.diff(np.clip(edges[:, None], begin, stop), axis=0)])
             columns = setup.watched.searchsorted(self.cells.output[means])
             total = np.zeros((len(state), len(means), TILE), np.float32)
             slices = [*ring.swapaxes(0, 1), *trace.swapaxes(0, 1)]
@@ -109,4 +109,6 @@ class Prediction:
                 total += share[:, None] * values[:, columns]
             predicted[:, means] = total
         row = first_row + self.update % size * len(setup.watched)
-        state[:, row : row + len(setup.watched)] = sum(trace.swapaxes(0, 1)) / np.float32(setup.steps)
+        state[:, row : row + len(setup.watched)] = sum(
+            values * steps for values, steps in zip(trace.swapaxes(0, 1), np.diff(edges).tolist(), strict=True)
+        ) / np.float32(setup.steps)

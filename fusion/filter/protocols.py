@@ -8,8 +8,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 from roadfuse.fusion.errors import InputError, number, require_parts
-from roadfuse.fusion.gates.protocols import Gate, SensorModel
+from roadfuse.fusion.gates.protocols import Gate, Learning, SensorModel
+from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import Noise
 
@@ -18,6 +21,7 @@ class Dynamics(Protocol):
     """A system in discrete time, laid out on a line of `sites`. One with no layout has a single site.
 
     Quantiles are the dearest part of an estimate: an attribute `interval_quantities` limits them to those named.
+    With an attribute `sample_steps`, a mean over a window looks at the state only that often.
     """
 
     quantities: tuple[str, ...]  # what can be measured and is estimated, at every site
@@ -56,8 +60,8 @@ class Marginalising(Protocol):
         All `[tiles, sites, TILE]`: `precision` sums 1 / sd^2 over a site's reports, and `pull` sums (y - x) / sd^2.
         """
 
-    def draw_marginal(self, state: Array, values: Array, step: int, noise: Noise) -> None:
-        """Add a draw from those Gaussians to the quantity's `values`, so that its intervals allow for them."""
+    def draw_marginal(self, state: Array, outputs: Array, step: int, noise: Noise) -> None:
+        """Add a draw from those Gaussians to `outputs[tiles, outputs, TILE]`, so that intervals allow for them."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,7 @@ class SensorGroup:
     """Sensors that measure one quantity and share a healthy model and a gate.
 
     Those that report means over a window name the sites where they stand, and their longest window.
+    Reports from the sensors that `barred` names are rejected on sight.
     """
 
     quantity: str
@@ -72,10 +77,27 @@ class SensorGroup:
     gate: Gate
     averaged_sites: tuple[int, ...] = ()
     window_s: float = 0.0
+    barred: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_parts("SensorGroup: model", self.model, "a sensor model, such as Gaussian(1.0)", "log_density")
         require_parts("SensorGroup: gate", self.gate, "a gate, such as Fisher(0.01)", "terms", "decide")
         number("SensorGroup: window_s", self.window_s, 0)
+        if isinstance(self.barred, str) or not all(isinstance(name, str) for name in np.atleast_1d(self.barred)):
+            raise InputError(f"SensorGroup: barred is {self.barred!r}. Give a tuple of names.")
         if not isinstance(self.averaged_sites, Collection):
             raise InputError(f"SensorGroup: averaged_sites is {self.averaged_sites!r}. Give a tuple of sites.")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`mean[quantity]` is by site, and `quantiles[quantity]` is `[5, sites]`."""
+
+    mean: dict[str, Array]
+    quantiles: dict[str, Array]
+
+
+class Correction(Learning, Protocol):
+    """A last word on the estimate, from the reports that the gates have accepted. It does not reach the particles."""
+
+    def correct(self, time_s: float, estimate: Estimate, accepted: Batch) -> Estimate: ...

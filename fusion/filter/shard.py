@@ -130,7 +130,9 @@ class Shard:
                         log_weights, log_p0, log_floor[part], power[part], sites[part], *setup.taper
                     )
                     if marginal and group.quantity == marginal.marginal_quantity:
-                        healthy = power[part, None] * expit(log_p0 - log_floor[part, None])
+                        healthy = power[part, None].astype(np.float32) * expit(
+                            log_p0 - log_floor[part, None].astype(np.float32)
+                        )
                         _add_evidence(evidence, group, sites[part], values, seen, healthy)
             if marginal and bounds is not None:
                 self._condition(marginal, chunk, noise, evidence, bounds)
@@ -191,9 +193,8 @@ class Shard:
     def _drawn(self, outputs: Array, chunk: slice, noise: Noise) -> Array:
         """The outputs at the update's end as the estimate takes them, with what is integrated out drawn."""
         if self._marginal and self._marginal.marginal_quantity:
-            dynamics, step = self.setup.dynamics, (self._prediction.update + 1) * self.setup.steps
-            first = dynamics.quantities.index(self._marginal.marginal_quantity) * dynamics.sites
-            self._marginal.draw_marginal(self.state[chunk], outputs[:, first : first + dynamics.sites], step, noise)
+            step = (self._prediction.update + 1) * self.setup.steps
+            self._marginal.draw_marginal(self.state[chunk], outputs, step, noise)
         return outputs
 
     def _reserve(self, cells: int) -> None:
@@ -252,8 +253,6 @@ def _full(array: Array, like: Array) -> Array:
 
 
 def _add_evidence(evidence: Array, group: SensorGroup, sites: Array, values: Array, seen: Array, share: Array) -> None:
-    precision = (share / group.model.spread(seen) ** 2).astype(np.float32)
-    pull = precision * (values - seen)
-    for r, site in enumerate(sites.tolist()):
-        evidence[0, :, site] += precision[:, r]
-        evidence[1, :, site] += pull[:, r]
+    precision = _full(share / group.model.spread(seen) ** 2, seen)
+    sums.add_rows(evidence[0], sites, precision)
+    sums.add_rows(evidence[1], sites, _full(precision * (values - seen), seen))

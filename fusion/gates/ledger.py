@@ -11,7 +11,8 @@ ODDS, TIME, POSITION, VALUE, REPEATS, LEAN, LEAN_VARIANCE, SCORES = range(8)
 CAUSES = ("wrong direction", "stuck", "bias", "contradicts its track")
 _BACKWARDS, _STUCK, _BIAS, _TRACK = range(4)
 # Columns of what `follow` returns for each report.
-BEFORE, AFTER, CAUSE, CONTRADICTED = range(4)
+BEFORE, AFTER, CAUSE, TRACK = range(4)
+CONTRADICTED, UNKNOWN, BORNE_OUT = -1, 0, 1  # what its TRACK says of it
 
 PROVEN = -4.5  # the log-odds below which a sensor has earned a say
 GLITCH = 0.01  # the chance that a healthy sensor sends one bad report
@@ -20,6 +21,14 @@ _MOST_EVIDENCE = 4.0  # in nats, from one report
 _CORROBORATED_EVIDENCE = 1.0  # against a proven device whose track bears it out: the ensemble may be what is wrong
 _FIRST_REPORT_S = 60.0  # a first report counts as one after this gap
 _LONGEST_HOP_S = 150.0  # a track with longer gaps says little about the speed at its ends
+_HOP_RELATIVE, _HOP_SD_M_S, _POSITION_SD_M = 0.2, 1.5, 5.0  # how far an honest speed is from the mean of its hop
+_AGREES_SD = 2.5
+_EXCUSED_NATS = 4.5  # three standard deviations
+_MOST_LEAN = 2.0  # in standard deviations, from one hop
+_KEEP = 0.9  # of a running sum, at each report
+_MOST_ODDS = 12.0
+_NAMED_STUCK = 3  # repeats of a value, from which a rejection has that cause
+_STUCK_REPEATS, _STUCK_EVIDENCE = 6, 3.0  # and from which they are evidence themselves, in nats
 
 
 class Ledger:
@@ -66,16 +75,16 @@ def _check_track(record: Array, value: float, position: float, gap_s: float) -> 
     speed = (position - record[POSITION]) / gap_s
     if not (0 < gap_s <= _LONGEST_HOP_S and np.isfinite(speed)):
         return 0.0, -1, False
-    spread = np.sqrt((0.2 * speed) ** 2 + 1.5**2 + (5 / gap_s) ** 2)
+    spread = np.sqrt((_HOP_RELATIVE * speed) ** 2 + _HOP_SD_M_S**2 + (_POSITION_SD_M / gap_s) ** 2)
     if speed < -spread:
         return _MOST_EVIDENCE, _BACKWARDS, False
-    lean = min(max((0.5 * (value + record[VALUE]) - speed) / spread, -2.0), 2.0)
-    record[LEAN], record[LEAN_VARIANCE] = 0.9 * record[LEAN] + lean, 0.81 * record[LEAN_VARIANCE] + 1
+    lean = min(max((0.5 * (value + record[VALUE]) - speed) / spread, -_MOST_LEAN), _MOST_LEAN)
+    record[LEAN], record[LEAN_VARIANCE] = _KEEP * record[LEAN] + lean, _KEEP**2 * record[LEAN_VARIANCE] + 1
     # The mean speed of a hop may lie anywhere between the speeds at its ends.
     beyond = max(min(value, record[VALUE]) - speed, speed - max(value, record[VALUE]), 0.0) / spread
-    jump, bias = 0.5 * beyond**2 - 4.5, 0.5 * record[LEAN] ** 2 / record[LEAN_VARIANCE] - 4.5
+    jump, bias = 0.5 * beyond**2 - _EXCUSED_NATS, 0.5 * record[LEAN] ** 2 / record[LEAN_VARIANCE] - _EXCUSED_NATS
     if max(jump, bias) <= 0:
-        return 0.0, -1, abs(value - speed) < 2.5 * spread
+        return 0.0, -1, abs(value - speed) < _AGREES_SD * spread
     return min(max(jump, bias), _MOST_EVIDENCE), _TRACK if jump > bias else _BIAS, False
 
 
@@ -89,10 +98,12 @@ def follow(
     base_rate: float,
     memory_s: float,
     independent_s: float,
+    repeats_count: bool,
 ) -> Array:
     """Run `records` through the reports in `order`, as a two-state hidden Markov chain for each sensor.
 
     `columns` are time, position and value; `densities` are p0 and then each fault's density times its share.
+    With `repeats_count`, a value that never changes is evidence of a fault.
     With no densities only the track counts. BEFORE is the log-odds before the report is compared with the ensemble.
     """
     out = np.empty((4, len(order)))
@@ -111,22 +122,20 @@ def follow(
             for k in range(len(densities) - 1):
                 p1 += densities[k + 1, r]
             for k in range(len(densities) - 1):
-                record[SCORES + k] = 0.9 * record[SCORES + k] + densities[k + 1, r] / (p1 + p0)
+                record[SCORES + k] = _KEEP * record[SCORES + k] + densities[k + 1, r] / (p1 + p0)
                 best = k if record[SCORES + k] > record[SCORES + best] else best
             evidence = np.log(((1 - FLUKE) * p1 + FLUKE * p0) / (GLITCH * p1 + (1 - GLITCH) * p0))
             evidence = min(evidence, _CORROBORATED_EVIDENCE if agrees and odds < PROVEN else _MOST_EVIDENCE)
+            if repeats_count and record[REPEATS] >= _STUCK_REPEATS:
+                evidence = max(evidence, _STUCK_EVIDENCE)
             if against > 0:
                 evidence = max(evidence, against)
-            if record[REPEATS] >= 3:
+            if record[REPEATS] >= _NAMED_STUCK:
                 cause = _STUCK
             elif cause < 0 or (cause != _BACKWARDS and densities[best + 1, r] > 0.5 * (p1 + p0)):
                 cause = len(CAUSES) + best
-        record[ODDS] = min(max(odds + weight * evidence, -12.0), 12.0)
+        record[ODDS] = min(max(odds + weight * evidence, -_MOST_ODDS), _MOST_ODDS)
         record[TIME], record[POSITION], record[VALUE] = time_s, position, value
-        out[BEFORE, r], out[AFTER, r], out[CAUSE, r], out[CONTRADICTED, r] = (
-            odds + against,
-            record[ODDS],
-            cause,
-            against,
-        )
+        out[BEFORE, r], out[AFTER, r], out[CAUSE, r] = odds + against, record[ODDS], cause
+        out[TRACK, r] = CONTRADICTED if against > 0 else BORNE_OUT if agrees else UNKNOWN
     return out

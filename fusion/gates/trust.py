@@ -10,14 +10,20 @@ from roadfuse.fusion.gates import ledger
 from roadfuse.fusion.gates.dissent import Dissent, nearby, shared_error
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.gates.single_report import FaultMixture, FaultRate
+from roadfuse.fusion.gates.single_report import LEAST_DENSITY, FaultMixture, FaultRate
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.special import exp_of
 
 _INDEPENDENT_S = {False: 15.0, True: 300.0}  # a sensor's reports closer than this count in proportion; by `fixed`
 _NEWCOMER = 0.1  # the least chance that an unknown sensor is faulty, however few faults there have been
 _SENSOR_VOTES = 2.0  # reports' worth of weight, in one update, for one sensor
 _UNPROVEN_VOTES = 3.0  # for all unproven sensors near one place
 _PROVEN_VOTES = 6.0  # for all proven ones
+_ZERO_ODDS = 4.0  # healthy to faulty, for an exact zero where the ensemble stands still
+_STOPPED_ODDS = 0.1  # and for one that the device's track bears out, whatever the ensemble holds
+_EXCUSED_ODDS = 3.0  # and for a fixed sensor whose neighbours share its error
+_DISSENT = 0.1  # a report that the ensemble explains this much worse than a fault does disputes it
+_KEPT_MEMORIES = 3  # of silence, before a record is dropped
 
 
 class Trust:
@@ -26,6 +32,7 @@ class Trust:
     Records fade to the learned fault rate over `memory_s`, and at most `capacity` are kept. Two proven sensors
     that agree against the ensemble have it reseeded. `fixed` sensors stand still, so a model's error stays with
     them: their evidence counts more slowly, one of them is a quorum, and none is blamed for what its neighbours share.
+    `surprise` is the chance that a healthy sensor sees what no particle holds, as on a real road.
     """
 
     def __init__(
@@ -35,15 +42,19 @@ class Trust:
         memory_s: float = 3600.0,
         capacity: int = 2_000_000,
         fixed: bool = False,
+        surprise: float = 0.0,
     ) -> None:
         self.mixture, self.rate, self.memory_s = FaultMixture(faults), FaultRate(fault_rate), memory_s
         number("memory_s", memory_s, 0, above=True)
         capacity = whole_number("capacity", capacity, 1, 2**62)
         self.ledger, self.dissent = ledger.Ledger(len(faults), capacity), Dissent(1 if fixed else 2)
-        self.fixed = fixed
+        self.fixed, self.surprise = fixed, number("surprise", surprise, 0, 1)
 
     def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
-        return [predicted, *self.mixture.density_terms(model, values, predicted)]
+        """The prediction; p0 on a road where the quantity is zero; p0; and each fault's density."""
+        at_zero = exp_of(model.log_density(values, np.zeros_like(predicted[:1])))
+        at_zero = np.broadcast_to(at_zero, predicted[:1].shape)[0, :, :1]
+        return [predicted, at_zero, *self.mixture.density_terms(model, values, predicted)]
 
     def decide(self, means: Array, reports: Reports) -> Verdict:
         """Weigh each report by its sensor's past alone: the ensemble may not yet hold what it has seen."""
@@ -57,8 +68,8 @@ class Trust:
 
         odds = self._follow(self._records.copy(), reports, np.empty((0, 0)))[ledger.BEFORE]
         rate = _report_rate(odds)
-        floor = rate / (1 - rate) * self.mixture.density(means[2:])
-        faulty = floor / (floor + means[1])
+        floor = (rate / (1 - rate) + self.surprise) * self.mixture.density(means[3:])
+        faulty = floor / (floor + means[2])
         return Verdict(faulty, faulty <= 0.5, power=self._votes(odds, reports.site), floor=floor)
 
     def review(self, means: Array, reports: Reports) -> Verdict:
@@ -66,21 +77,26 @@ class Trust:
         self._check(means, reports)
         if not np.array_equal(getattr(self, "_keys", ()), reports.keys()):
             raise InputError("Trust.review takes the reports that decide has just had.")
-        expected, p0, faults = means[0], means[1], self.mixture.shares[:, None] * means[2:]
-        p1, fit = self.mixture.density(means[2:]), p0
+        (expected, at_zero, fit), faults = means[:3], self.mixture.shares[:, None] * means[3:]
+        p1, zero = self.mixture.density(means[3:]), reports.value == 0
+        # Nothing reads below zero, so where the ensemble is near it, an exact zero is what a healthy sensor gives.
+        p0 = fit + p1 * np.where(
+            zero, _ZERO_ODDS * np.minimum(fit / np.maximum(at_zero, LEAST_DENSITY), 1), self.surprise
+        )
         if self.fixed:
-            p0 = np.where(shared_error(reports.site, reports.value, expected), np.maximum(p0, 3 * p1), p0)
-        before, after, cause, contradicted = self._follow(self._records, reports, np.vstack([p0, faults]))
+            p0 = np.where(shared_error(reports.site, reports.value, expected), np.maximum(p0, _EXCUSED_ODDS * p1), p0)
+        before, after, cause, track = self._follow(self._records, reports, np.vstack([p0, faults]))
         rate = _report_rate(before)
+        p0 = np.where(zero & (track == ledger.BORNE_OUT), np.maximum(p0, _STOPPED_ODDS * p1), p0)
         faulty, now_s = rate * p1 / (rate * p1 + (1 - rate) * p0), reports.time_s.max()
         self.rate.learn(expit(self._records[:, ledger.ODDS]))
-        self.ledger.enter(self._sensors, self._records, now_s - 3 * self.memory_s)
+        self.ledger.enter(self._sensors, self._records, now_s - _KEPT_MEMORIES * self.memory_s)
 
-        # An exact zero is what broken sensors agree on, so it is no sign of a standstill.
-        credible = (before < 0) & (contradicted == 0) & (reports.value != 0)
+        # An exact zero is what broken sensors agree on, so alone it is no sign of a standstill.
+        credible = (before < 0) & (track != ledger.CONTRADICTED) & (~zero | (track == ledger.BORNE_OUT))
         self.dissent.note(
             now_s,
-            credible & (fit < p1 / 10),
+            credible & (fit < _DISSENT * np.where(zero, at_zero * _DISSENT, p1)),
             credible & (before < ledger.PROVEN),
             key=self._keys,
             time_s=reports.time_s,
@@ -109,7 +125,7 @@ class Trust:
         self.dissent.held = {name: memory[f"held/{name}"] for name in self.dissent.held}
 
     def _check(self, means: Array, reports: Reports) -> None:
-        if np.shape(means) != (wanted := (2 + len(self.mixture.names), len(reports))):
+        if np.shape(means) != (wanted := (3 + len(self.mixture.names), len(reports))):
             raise InputError(f"Trust: the means have the shape {np.shape(means)}. Give those of its terms, {wanted}.")
 
     def _follow(self, records: Array, reports: Reports, densities: Array) -> Array:
@@ -123,6 +139,7 @@ class Trust:
             max(self.rate.value, _NEWCOMER),
             float(self.memory_s),
             _INDEPENDENT_S[self.fixed],
+            self.fixed and _mostly_vary(records, self._owner, reports.value[self._order]),
         )
 
     def _votes(self, odds: Array, sites: Array) -> Array:
@@ -138,3 +155,8 @@ class Trust:
 def _report_rate(odds: Array) -> Array:
     """The chance that a report is bad, from the log-odds that its sensor is."""
     return ledger.GLITCH + expit(odds) * (1 - ledger.FLUKE - ledger.GLITCH)
+
+
+def _mostly_vary(records: Array, owner: Array, values: Array) -> bool:
+    """Whether most reports differ from their sensor's last, so that one which never does stands out."""
+    return bool(np.mean(records[owner, ledger.VALUE] == values) < 0.5)

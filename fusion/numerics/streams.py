@@ -75,13 +75,19 @@ def normal(key: Any, tile: int) -> Any:
     return sqrt(log(_unit(bits)) * -2.0) * sine
 
 
+@helper
+def uniform(key: Any, tile: int) -> Any:
+    """One number in (0, 1) per particle."""
+    return _unit(_bits(key, tile))
+
+
 @kernel
 def _fill(out: Array, seed: int, stream: int, step: int, first_tile: int, gaussian: bool) -> Array:
     tiles, rows, _ = out.shape
     for row in range(rows):
         key = extend(extend(extend(seed, stream), step), row)
         for tile in range(tiles):
-            draw = normal(key, first_tile + tile) if gaussian else _unit(_bits(key, first_tile + tile))
+            draw = normal(key, first_tile + tile) if gaussian else uniform(key, first_tile + tile)
             store(out, tile * rows + row, draw)
     return out
 

@@ -5,14 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise, Stream
+from roadfuse.fusion.traffic import drift as moves
+from roadfuse.fusion.traffic import reseeding
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, SPEED, InputNoise, TrafficModel
+from roadfuse.fusion.traffic.reseeding import Links
 
-_RESEEDED_SHARE = 0.25
-_CLEARING_S = 1200.0  # the mean life of an incident that no report keeps alive
-_LEAST_CAPACITY = 0.03
-_QUEUED_NOISE = 0.65  # vehicles in a queue are evenly spaced, so its density strays less than that of a free road
+_CLEARING_S = 1200.0  # the mean life of a loss of capacity that no report keeps alive
+_LOSS_SD = 0.1  # of its logarithm, in a minute
+_LOSS_BELOW = 0.7  # where capacities drift, only a factor below this is a loss
+_SHARED_M = 370.0  # noise on links this far apart has a correlation of 1 / e
+_QUEUED_NOISE = 1.0  # of a queue's empty space, over that of a free road's density
+_QUEUED_AT_START = 0.25  # the share of the particles, where the start is not known
+_SAMPLE_S = 15.0  # a real road's mean over a window needs no finer samples
 
 
 @dataclass(frozen=True)
@@ -43,119 +50,86 @@ class AdaptiveModel(TrafficModel):
         super().__init__(corridor, noise, step_s, start_s, varied=True)
         self.drift, self.filled, self._upstream_sd = drift, filled, noise.upstream
         self.marginal_quantity = SPEED if drift.free_speed_sd else None
+        self.sample_steps = max(1, int(_SAMPLE_S / step_s)) if filled else 1
         self.variance_rows = slice(len(self.row_sites), len(self.row_sites) + self.sites * bool(drift.free_speed_sd))
         if drift.free_speed_sd:
             self.row_sites = np.concatenate([self.row_sites, np.arange(self.sites)])
-        self._jam = _by_link(corridor.jam_density_veh_m * corridor.length_m)
-        self._critical = _by_link(corridor.capacity_veh_s / corridor.free_speed_m_s * corridor.length_m)
-        self._free_speed = _by_link(corridor.free_speed_m_s)
-        self._fastest = _by_link(corridor.length_m / step_s / corridor.free_speed_m_s)
+        self._rows = np.array([self.capacity_rows.start, self.free_speed_rows.start, self.variance_rows.start])
+        self._speeds = self.quantities.index(SPEED) * self.sites
+        critical = corridor.capacity_veh_s / corridor.free_speed_m_s * corridor.length_m
+        jam = corridor.jam_density_veh_m * corridor.length_m
+        self._diagram = Links(corridor.free_speed_m_s, corridor.wave_speed_m_s, corridor.length_m, critical, jam)
+        self.links, self.rates = self._drift_links(), self._drift_rates()
+
+    def _drift_links(self) -> Array:
+        road, drift, seconds = self.corridor, self.drift, self.noise_steps * self.step_s
+        table = np.zeros((self.sites, 9), np.float32)
+        table[:, moves.CRITICAL], table[:, moves.JAM] = self._diagram.critical, self._diagram.jam
+        table[:, moves.FREE_SPEED] = road.free_speed_m_s
+        table[:, moves.FASTEST] = road.length_m / self.step_s / road.free_speed_m_s
+        table[:, [moves.KEEP, moves.KICK]] = _autoregression(seconds, drift.capacity_memory_s, drift.capacity_sd)
+        table[:, moves.JUMP] = drift.drops_per_link_h * seconds / 3600
+        table[-1, moves.JUMP] = drift.drops_at_end_h * seconds / 3600
+        table[:, moves.HELD_BELOW] = _LOSS_BELOW if drift.capacity_sd else 1
+        if drift.capacity_sd or drift.density_sd:
+            table[1:, moves.SHARED] = np.exp(-np.diff(road.centres_m) / _SHARED_M)
+        if drift.end_capacity_sd:
+            table[-1, [moves.KEEP, moves.KICK, moves.HELD_BELOW]] = 1, drift.end_capacity_sd * np.sqrt(seconds / 60), 0
+        return table
+
+    def _drift_rates(self) -> Array:
+        drift, seconds = self.drift, self.noise_steps * self.step_s
+        density_sd = drift.density_sd * np.sqrt(seconds / 60)
+        loss = _LOSS_SD * np.sqrt(seconds / 60), seconds / _CLEARING_S
+        speed = _autoregression(seconds, drift.free_speed_memory_s, drift.free_speed_sd)
+        return np.array([*loss, density_sd, _QUEUED_NOISE * density_sd, *speed], np.float32)
 
     def start(self, state: Array, noise: Noise) -> None:
         super().start(state, noise)
         state[:, self.variance_rows] = self.drift.free_speed_sd**2
         if self.filled:
-            road, draw = self.corridor, noise.uniform(2, 1, Stream.START)
+            road, (fill, luck) = self.corridor, noise.uniform(2, 1, Stream.START).swapaxes(0, 1)[:, :, None]
+            critical, jam = self._diagram.critical[:, None], self._diagram.jam[:, None]
             level = np.maximum(1 + self._upstream_sd * state[:, self.noise_rows.start, None], 0)
-            free = np.minimum(level * _by_link(road.demand_veh_s[0, 0] / road.capacity_veh_s), 1) * self._critical
-            queued = self._critical + draw[:, :1] * (self._jam - self._critical)
-            state[:, : self.sites] = np.where(draw[:, 1:] < 0.1, queued, free)
+            free = np.minimum(level * (road.demand_veh_s[0, 0] / road.capacity_veh_s)[:, None], 1) * critical
+            queued = luck < _QUEUED_AT_START
+            state[:, : self.sites] = np.where(queued, critical + fill * (jam - critical), free)
+            state[:, self.capacity_rows.stop - 1] = np.where(queued, 1 - fill, 1)[:, 0]  # which holds that queue
 
     def advance(self, state: Array, steps: range, noise: Noise) -> None:
         at = steps.start
         while at < steps.stop:
             if at % self.noise_steps == 0:
-                self._wander(state, at, noise)
+                self.wander(state, at, noise)
             stop = min(steps.stop, at - at % self.noise_steps + self.noise_steps)
             super().advance(state, range(at, stop), noise)
             at = stop
 
-    def _wander(self, state: Array, step: int, noise: Noise) -> None:
-        drift, seconds, links = self.drift, self.noise_steps * self.step_s, self.sites
-        capacity = state[:, self.capacity_rows]
-        if drift.capacity_sd or drift.drops_per_link_h or drift.drops_at_end_h or drift.end_capacity_sd:
-            self._move_capacities(capacity, seconds, step, noise)
-        elif (held := capacity < 1).any():
-            shift = np.exp(np.float32(0.1 * np.sqrt(seconds / 60)) * noise.normal(links, step, Stream.DRIFT)[held])
-            cleared = noise.uniform(links, step, Stream.JUMP)[held] < seconds / _CLEARING_S
-            capacity[held] = np.where(cleared, 1, np.clip(capacity[held] * shift, _LEAST_CAPACITY, 1))
-        if drift.density_sd:
-            vehicles, free_sd = state[:, :links], np.float32(drift.density_sd * np.sqrt(seconds / 60))
-            sd = np.where(vehicles > self._critical, free_sd * _QUEUED_NOISE, free_sd)
-            factor = np.exp(sd * (_smooth(noise.normal(links + 2, step, Stream.DENSITY)) - sd / 2))
-            np.minimum(vehicles * factor, self._jam, out=vehicles)
-        if drift.free_speed_sd:
-            keep, kick = _autoregression(seconds, drift.free_speed_memory_s, drift.free_speed_sd)
-            state[:, self.free_speed_rows] = 1 + keep * (state[:, self.free_speed_rows] - 1)
-            state[:, self.variance_rows] = keep**2 * state[:, self.variance_rows] + kick**2
+    def wander(self, state: Array, step: int, noise: Noise) -> None:
+        moves.move_capacities(state, self._rows, self.links, self.rates, noise.seed, step, noise.first_tile)
+        if self.drift.density_sd:
+            moves.move_densities(state, self.links, self.rates, noise.seed, step, noise.first_tile)
+        if self.drift.free_speed_sd:
+            moves.forget_free_speeds(state, self._rows, self.sites, self.rates)
 
-    def _move_capacities(self, capacity: Array, seconds: float, step: int, noise: Noise) -> None:
-        drift, links = self.drift, self.sites
-        inner = (*_autoregression(seconds, drift.capacity_memory_s, drift.capacity_sd), drift.drops_per_link_h)
-        end = (1, drift.end_capacity_sd * np.sqrt(seconds / 60)) if drift.end_capacity_sd else inner[:2]
-        keep, kick, rate = map(_by_link, np.array([inner] * (links - 1) + [(*end, drift.drops_at_end_h)]).T)
-        capacity[:] = np.exp(keep * np.log(capacity) + kick * _smooth(noise.normal(links + 2, step, Stream.DRIFT)))
-        chance, draw = rate * seconds / 3600, noise.uniform(links, step, Stream.JUMP)
-        dropped = draw < chance
-        capacity[dropped] = 0.2 + 0.9 * draw[dropped] / np.broadcast_to(chance, draw.shape)[dropped]
-        np.clip(capacity, _LEAST_CAPACITY, 1.3, out=capacity)
-
-    def _slope(self, state: Array, speed: Array) -> Array:
-        """Of speed against the free-speed factor: the free speed, or 0 where the link is held back."""
-        return np.where(
-            speed > 0.99 * state[:, self.free_speed_rows] * self._free_speed, self._free_speed, np.float32(0)
-        )
-
-    def draw_marginal(self, state: Array, values: Array, step: int, noise: Noise) -> None:
-        spread = self._slope(state, values) * np.sqrt(state[:, self.variance_rows])
-        np.maximum(values + spread * noise.normal(self.sites, step, Stream.MARGINAL), 0, out=values)
+    def draw_marginal(self, state: Array, outputs: Array, step: int, noise: Noise) -> None:
+        moves.draw_free_speeds(state, self._rows, self.links, outputs, self._speeds, noise.seed, step, noise.first_tile)
 
     def condition(self, state: Array, step: int, precision: Array, pull: Array) -> Array:
-        """The Kalman update of each free-flowing link's speed factor g, from reports y = vf g + noise."""
-        factor, variance = state[:, self.free_speed_rows], state[:, self.variance_rows]
-        slope = self._slope(state, self.observe(state, step)[:, self.quantities.index(SPEED)])
-        shrink, score = 1 + variance * precision * slope**2, pull * slope
-        variance /= shrink
-        np.clip(factor + variance * score, 0.4, self._fastest, out=factor)
-        return 0.5 * (variance * score**2 - np.log(shrink))
+        outputs = self.observe(state, step).reshape(len(state), -1, TILE)
+        return moves.condition_free_speeds(state, self._rows, self.links, outputs, self._speeds, precision, pull)
 
     def reseed(self, state: Array, quantity: str, sites: Array, values: Array, step: int, noise: Noise) -> None:
         """Give some particles the queue that sensors report, with a loss of capacity to hold it; or clear theirs."""
-        road, draw = self.corridor, noise.uniform(4, step, Stream.RESEED)
-        chosen, wave = draw[:, 0] < _RESEEDED_SHARE, road.wave_speed_m_s[sites]
-        if quantity == SPEED:
-            share = wave / (np.maximum(values, 0) + wave)  # of the jam density, on the diagram's congested side
-            queued = values < 0.7 * road.free_speed_m_s[sites]
-        else:
-            share = np.clip(values / 1000 / road.jam_density_veh_m[sites], 0, 1)
-            queued = share > 1.2 * wave / (road.free_speed_m_s[sites] + wave)
-        vehicles, capacity = state[:, : self.sites], state[:, self.capacity_rows]
-        for site in sites[~queued]:
-            near = slice(max(site - 1, 0), site + 3)
-            cleared = np.minimum(vehicles[:, near], (0.6 + 0.4 * draw[:, 1:2]) * self._critical[near])
-            np.copyto(vehicles[:, near], cleared, where=chosen[:, None])
-            np.copyto(capacity[:, near], np.maximum(capacity[:, near], 1), where=chosen[:, None])
-        sites, share = sites[queued], share[queued]
-        for run in np.split(np.arange(len(sites)), np.flatnonzero(np.diff(sites) > 3) + 1) if len(sites) else ():
-            fill = np.minimum(float(np.median(share[run])) * (0.8 + 0.4 * draw[:, 1]), 0.98)
-            neck = np.minimum(sites[run[-1]] + 1 + (3 * draw[:, 2] ** 2).astype(int), self.sites - 1)
-            for link in range(sites[run[0]], min(sites[run[-1]] + 4, self.sites)):
-                np.copyto(vehicles[:, link], fill * self._jam[link], where=chosen & (link < neck))
-                flow = (1 - fill) * self._jam[link] / (self._jam[link] - self._critical[link])  # as a share of Q
-                lost = chosen & (link == neck) & (draw[:, 3] < 0.8)
-                np.copyto(capacity[:, link], np.clip(flow, _LEAST_CAPACITY, 1), where=lost)
-
-
-def _by_link(values: Array) -> Array:
-    return values.astype(np.float32)[:, None]
+        vehicles, capacity, draws = (
+            state[:, : self.sites],
+            state[:, self.capacity_rows],
+            noise.uniform(4, step, Stream.RESEED),
+        )
+        reseeding.reseed(vehicles, capacity, self._diagram, quantity, sites, values, draws)
 
 
 def _autoregression(seconds: float, memory_s: float, sd: float) -> tuple[float, float]:
     """x' = keep x + kick n has this memory and long-run spread."""
     keep = float(np.exp(-seconds / memory_s))
     return keep, sd * float(np.sqrt(1 - keep**2))
-
-
-def _smooth(normals: Array) -> Array:
-    """Unit normals that neighbouring links share, from two rows more."""
-    return (normals[:, :-2] + normals[:, 1:-1] + normals[:, 2:]) * 3**-0.5

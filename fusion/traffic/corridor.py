@@ -21,6 +21,7 @@ class Corridor:
     times_s: Array  # [periods]: each row of the profiles holds from its time until the next
     demand_veh_s: Array  # [periods, entries]
     split: Array  # [periods, exits]
+    unlisted_split: Array | None = None  # [links]: the usual share that leaves by ramps not listed; below 0, it joins
 
     @property
     def links(self) -> int:

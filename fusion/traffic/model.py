@@ -36,7 +36,11 @@ class TrafficModel:
     ) -> None:
         self.corridor, self.step_s, self.sites, self.varied = corridor, step_s, corridor.links, varied
         links, entries = np.arange(corridor.links), corridor.entries
-        unknown = np.setdiff1d(links[1:], corridor.exits) if noise.unknown_ramps else links[:0]
+        unknown = (
+            np.setdiff1d(links[1:], corridor.exits)
+            if noise.unknown_ramps or corridor.unlisted_split is not None
+            else links[:0]
+        )
         exits = np.concatenate([corridor.exits, unknown])
         self.row_sites = np.concatenate([links, entries, entries, exits] + [links, links] * varied)
         self.queue_rows = slice(self.sites, self.sites + len(entries))
@@ -50,7 +54,7 @@ class TrafficModel:
         nodes[exits, kernel.EXIT] = len(entries) + np.arange(len(exits))
         period_starts = np.ceil((corridor.times_s - start_s) / step_s - 1e-6).astype(np.int64)
         period_starts[0] = min(period_starts[0], 0)
-        inputs = self._input_table(noise, len(unknown))
+        inputs = self._input_table(noise, unknown)
         factors = self.capacity_rows.start if varied else None
         self.tables: tuple[Any, ...] = (self._link_table(), nodes, len(entries), inputs, period_starts, factors)
 
@@ -67,10 +71,11 @@ class TrafficModel:
         table[:, kernel.TO_VEH_H] = 3600 / dt
         return table
 
-    def _input_table(self, noise: InputNoise, unknown: int) -> Array:
+    def _input_table(self, noise: InputNoise, unknown: Array) -> Array:
         road, entries = self.corridor, len(self.corridor.entries)
-        mean = np.hstack([road.demand_veh_s * self.step_s, road.split, np.zeros((len(road.times_s), unknown))])
-        known = mean.shape[1] - unknown
+        unlisted = np.zeros(len(unknown)) if road.unlisted_split is None else road.unlisted_split[unknown]
+        mean = np.hstack([road.demand_veh_s * self.step_s, road.split, np.tile(unlisted, (len(road.times_s), 1))])
+        known = mean.shape[1] - len(unknown)
         table = np.zeros((*mean.shape, 6), np.float32)
         table[..., kernel.MEAN] = mean
         table[..., kernel.SPREAD] = mean * noise.ramps

@@ -23,6 +23,11 @@ class Recorded:
     value: Array
     start_s: Array | None = None
 
+    def reports(self, corridor: Corridor, rows: Array | slice = slice(None)) -> Reports:
+        distance_m, start_s = self.distance_m[rows], np.nan if self.start_s is None else self.start_s[rows]
+        sensors, links = self.names.take(self.sensor[rows]), corridor.link_at(distance_m)
+        return Reports(sensors, links, self.value[rows], self.time_s[rows], start_s, distance_m)
+
 
 def update_of(time_s: Array, start_s: float, interval_s: float) -> Array:
     """An update takes the reports after its start, up to and with its end."""
@@ -43,7 +48,5 @@ class RecordedSource:
         for name, each in self._groups.items():
             order, bounds = self._index[name]
             if len(rows := order[bounds[update] : bounds[update + 1]]):
-                distance_m, start_s = each.distance_m[rows], np.nan if each.start_s is None else each.start_s[rows]
-                sensors, links = each.names.take(each.sensor[rows]), self._corridor.link_at(distance_m)
-                reports[name] = Reports(sensors, links, each.value[rows], each.time_s[rows], start_s, distance_m)
+                reports[name] = each.reports(self._corridor, rows)
         return Emission(reports)

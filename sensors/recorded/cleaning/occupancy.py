@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.series import Series
 
 VEHICLE_M = 6.5  # a vehicle and the loop itself, where the data do not give their length
 FREE_SPEED_M_S = 29.0
 LANE_VEH_H, LANES = 2000.0, 3
 _FREE_OCCUPANCY = 0.1
+_LEAST_READINGS, _VEHICLE_RANGE_M = 20, (3.0, 12.0)
 
 
 def lanes_of(series: Series) -> float:
@@ -21,20 +23,31 @@ def lanes_of(series: Series) -> float:
 
 
 def with_density(series: Series) -> Series:
-    """Loops differ in how long they see a vehicle, so that length is set to give the free speed in light traffic.
+    """Occupancy as density, for the readings that lack a flow or a speed: with both, or a density, it adds nothing.
 
-    Occupancy adds nothing to a flow with a speed, or to a density.
+    That covers a standstill, where a loop counts and times nothing but is occupied throughout.
     """
     readings = {name: values for name, values in series.readings.items() if np.isfinite(values).any()}
-    occupancy = readings.pop("occupancy", None)
-    if occupancy is not None and "density" not in readings and not {"flow", "speed"} <= readings.keys():
-        lanes, length_m = lanes_of(series), VEHICLE_M
-        flow = readings.get("flow", np.zeros(len(occupancy)))
-        if (light := (occupancy > 0) & (occupancy < _FREE_OCCUPANCY) & (flow > 0)).sum() >= 20:
-            length_m = float(
-                np.clip(np.median(FREE_SPEED_M_S * lanes * occupancy[light] / (flow[light] / 3600)), 3, 12)
+    unknown, occupancy = np.full(len(series.end_s), np.nan), readings.pop("occupancy", None)
+    flow = readings.get("flow", unknown)
+    if "speed" in readings:  # with no vehicle to time, a speed is a placeholder
+        readings["speed"] = np.where(flow == 0, np.nan, readings["speed"])
+    if occupancy is not None and "density" not in readings:
+        speed, lanes = readings.get("speed", unknown), lanes_of(series)
+        wanted = (occupancy <= 1) & ~(np.isfinite(flow) & np.isfinite(speed))
+        if wanted.any():
+            readings["density"] = np.where(
+                wanted, 1000 * lanes * occupancy / _vehicle_m(lanes, occupancy, flow, speed), np.nan
             )
-        readings["density"] = 1000 * lanes * np.where(occupancy <= 1, occupancy, np.nan) / length_m
-    if {"flow", "speed"} <= readings.keys():  # with no vehicle to time, a speed is a placeholder
-        readings["speed"] = np.where(readings["flow"] == 0, np.nan, readings["speed"])
     return replace(series, readings=readings)
+
+
+def _vehicle_m(lanes: float, occupancy: Array, flow: Array, speed: Array) -> float:
+    """Loops differ in how long they see a vehicle. That length is set to give the speeds that were measured in light
+    traffic, or else the free speed.
+    """
+    light = (occupancy > 0) & (occupancy < _FREE_OCCUPANCY) & (flow > 0)
+    if light.sum() < _LEAST_READINGS:
+        return VEHICLE_M
+    lengths = np.where(speed > 0, speed, FREE_SPEED_M_S)[light] * lanes * occupancy[light] / (flow[light] / 3600)
+    return float(np.clip(np.median(lengths), *_VEHICLE_RANGE_M))

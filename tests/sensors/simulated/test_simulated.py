@@ -84,7 +84,9 @@ def test_loops_have_their_noise_and_their_share_of_faults():
 
 def test_neither_name_nor_order_gives_an_attacker_away():
     attack = {"kind": "ghost_jam", "from_m": 5000, "to_m": 8000, "start_s": 0, "end_s": 1e6}
-    reports, _, faulty = emitted({"probes.mode": "trips", "probes.fault_rate": 0, "attacks": [attack]}, updates=range(30, 60))
+    reports, _, faulty = emitted(
+        {"probes.mode": "trips", "probes.fault_rate": 0, "attacks": [attack]}, updates=range(30, 60)
+    )
     numbers = [int(name.removeprefix("device-")) for name in reports.sensor.to_pylist()]
     assert faulty.sum() > 50
     assert abs(np.corrcoef(faulty, numbers)[0, 1]) < 0.2 and (np.diff(reports.time_s) >= 0).all()

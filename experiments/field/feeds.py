@@ -1,0 +1,74 @@
+"""What was read, as the reports of each sensor group on a corridor."""
+
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.experiments.field.inputs import Observed
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.settings import StationKeys
+from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.source import Recorded
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
+
+_LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
+_LONG_GAP_S, _GAP_WINDOWS, _MOST_GAPS = 1200.0, 3, 5
+
+
+def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
+    fixes, groups = observed.fixes, {}
+    on = scenario.corridor.link_at(scenario.distance_m(fixes.position_m)) >= 0
+    loops = [
+        s for s in observed.loops if scenario.corridor.link_at(np.array(scenario.distance_m(s.station.position_m))) >= 0
+    ]
+    if not on.all() or len(loops) < len(observed.loops):
+        log.note(
+            f"Left out {(~on).sum():,} fixes and {len(observed.loops) - len(loops)} stations beyond the corridor's "
+            "ends."
+        )
+    fixes.keep(on)
+    if len(fixes):
+        groups[PROBE] = Recorded(
+            fixes.names, fixes.device, fixes.time_s, scenario.distance_m(fixes.position_m), fixes.speed_m_s
+        )
+    names, places = pa.array([s.name for s in loops], pa.string()), np.array([s.station.position_m for s in loops])
+    for group, reading in _LOOP_GROUPS.items():
+        parts = [(i, s.only(np.isfinite(s.readings[reading]))) for i, s in enumerate(loops) if reading in s.readings]
+        if any(len(series.end_s) for _, series in parts):
+            columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in parts]
+            sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
+            groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor]), value, start_s)
+    return groups
+
+
+def stations_of(loops: Sequence[Series], faulty: Collection[str] = ()) -> list[StationKeys]:
+    return [
+        StationKeys(
+            name=s.name,
+            position_m=s.station.position_m,
+            interval_s=(s.end_s - s.start_s).max(),
+            faulty=s.name in faulty,
+        )
+        for s in loops
+    ]
+
+
+def note_gaps(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> None:
+    """Name the long spells in which no sensor reported."""
+    fixes_s = np.unique(observed.fixes.time_s // 60) * 60
+    starts = np.concatenate([fixes_s, *(series.start_s for series in observed.loops)])
+    ends = np.concatenate([fixes_s + 60, *(series.end_s for series in observed.loops)])
+    order, shortest_s = np.argsort(starts), max(_LONG_GAP_S, _GAP_WINDOWS * np.median(ends - starts))
+    covered, following = np.maximum.accumulate(ends[order])[:-1], starts[order][1:]
+    gaps = np.flatnonzero(following - covered >= shortest_s)
+    for at in sorted(gaps[np.argsort(covered[gaps] - following[gaps], kind="stable")[:_MOST_GAPS]]):
+        minutes = (following[at] - covered[at]) / 60
+        length = f"{minutes / 60:.3g} h" if minutes >= 60 else f"{minutes:.0f} min"
+        log.note(
+            f"There is a gap of {length} in the data, from {clock(covered[at])} to {clock(following[at])}. In it the "
+            "estimate stays with the last reports, and its intervals widen."
+        )
+    if len(gaps) > _MOST_GAPS:
+        log.note(f"There are {len(gaps) - _MOST_GAPS} shorter gaps too.")

@@ -1,0 +1,74 @@
+"""The estimate from the reports before and after each moment, made a part at a time from a run's stored results."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.experiments.running.filters import waves_of
+from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.running.rows import estimate_columns, estimate_in
+from roadfuse.experiments.storage.parquet import StoredTable, Tables, column
+from roadfuse.fusion.gates.reports import name_keys
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.waves.correction import Waves, recent
+from roadfuse.fusion.traffic.waves.evidence import NO_POINTS
+from roadfuse.sensors.source import PROBE, merged
+
+_LEAST_AHEAD_S, _WINDOWS_AHEAD = 900.0, 3
+_ROWS = 2**15  # of the estimate, at a time
+
+
+def hindsight(job: Job, folder: Path) -> Iterator[Tables]:
+    """The rows of the real-time estimate, which stands in where no report reaches."""
+    setup, links = job.setup, job.scenario.corridor.links
+    waves = replace(waves_of(job.scenario), filter_share=0.0)
+    ahead_s = max(_LEAST_AHEAD_S, _WINDOWS_AHEAD * max(group.window_s for group in setup.groups.values()))
+    coming, points, read_s = _accepted_points(job, waves, folder), NO_POINTS, -np.inf
+    for rows in _whole_updates(StoredTable(folder / "estimate.parquet"), links):
+        times_s, parts = column(rows, "time_s")[::links], [points]
+        while read_s < times_s[-1] + ahead_s:
+            read_s, more = next(coming, (np.inf, NO_POINTS))
+            parts.append(more)
+        points = np.hstack(parts)
+        columns = estimate_columns(waves.corrected(points, times_s, ahead_s, estimate_in(rows)))
+        yield {"hindsight": pa.table({name: rows[name] for name in ("time_s", "link", "position_m")} | columns)}
+        points = recent(points, times_s[-1])
+
+
+def _whole_updates(table: StoredTable, links: int) -> Iterator[pa.Table]:
+    held, size = table.schema.empty_table(), links * max(_ROWS // links, 1)
+    for batch in table.batches(size=size):
+        held = pa.concat_tables([held, pa.Table.from_batches([batch])])
+        if whole := len(held) - len(held) % links:
+            yield held[:whole]
+            held = held[whole:]
+
+
+def _accepted_points(job: Job, waves: Waves, folder: Path) -> Iterator[tuple[float, Array]]:
+    """Each update's end and points. The decisions are in the order in which the reports were fed."""
+    flags = (column(batch, "accepted") for batch in StoredTable(folder / "decisions.parquet").batches(["accepted"]))
+    held, doubted = np.empty(0, bool), _mostly_rejected(folder)
+    for update in range(job.updates - job.forecast_updates):
+        end_s, accepted = job.setup.start_s + (update + 1) * job.setup.interval_s, {}
+        for name, reports in job.fed(merged(source.emit(update) for source in job.sources)).reports.items():
+            while len(held) < len(reports):
+                held = np.concatenate([held, next(flags)])
+            kept = held[: len(reports)] & ~np.isin(reports.keys(), doubted if name == PROBE else [])
+            accepted[name], held = reports.take(np.flatnonzero(kept)), held[len(reports) :]
+        yield (
+            end_s,
+            waves.points(accepted, functools.partial(np.full_like, fill_value=end_s)) if accepted else NO_POINTS,
+        )
+
+
+def _mostly_rejected(folder: Path) -> Array:
+    """The keys of the devices whose few accepted reports slipped through before they were found out."""
+    found = [np.empty(0, np.uint64)]
+    for batch in StoredTable(folder / "sensors.parquet").batches():
+        bad = (column(batch, "kind") == "probe") & (2 * column(batch, "rejected") > column(batch, "reports"))
+        found.append(name_keys(batch["sensor"].filter(bad)))
+    return np.concatenate(found)

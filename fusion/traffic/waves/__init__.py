@@ -1,0 +1,1 @@
+"""Correcting the filter's estimate by kriging the accepted reports along the two traffic waves."""

@@ -1,0 +1,173 @@
+"""The estimate that users get: the kriged reports where they reach, and the filter's where they do not."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
+from roadfuse.fusion.traffic.waves import evidence, kriging
+from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SPEED_M_S, TIME, WINDOW
+from roadfuse.fusion.traffic.waves.shape import Shape
+
+LEVELS_SD = np.array([-1.645, -0.53, 0, 0.53, 1.645])[:, None]  # errors are more peaked than a normal's
+_SPEED_REACH_M = 6000.0  # with no report this near, the filter has most of the say
+_AGEING_SD = 0.12  # of the free speed: what the spread gains in the first hour with no report
+_FRESH_S, _MOST_AGE_H = 300.0, 6.0
+_LEAST_FREE_SPEED_M_S = 25.0  # a road that is never seen flowing freely is taken to be queued
+_PASSING_SD = 0.17  # of its logarithm
+_QUEUED_BELOW, _QUEUED_WIDTH = 0.62, 0.08  # of the free speed
+_FILTER_SHARE_OF_PASSING = 0.3
+_FASTEST = 1.25  # of the free speed, for an interval's end
+_LEAST_MEMORY_S, _MEMORY_WINDOWS = 1200.0, 6
+_LEAST_KEPT, _MOST_KEPT = 200, 50_000  # points, however old or many
+
+
+@dataclass(frozen=True)
+class Waves:
+    """`quantities` is what each sensor group measures, and `devices` is the group that moves. `scale_m` and `scale_s`
+    say which points count as near, `sd_factor` widens the intervals, and `offsets` are the stations' own, by link.
+    """
+
+    road: Corridor
+    quantities: Mapping[str, str]
+    devices: str
+    shape: Shape
+    scale_m: float
+    scale_s: float
+    sd_factor: float
+    filter_share: float
+    offsets: Array
+
+    @cached_property
+    def free_speed(self) -> float:
+        return max(float(np.median(self.road.free_speed_m_s)), _LEAST_FREE_SPEED_M_S)
+
+    def points(self, reports: Batch, known_s: Callable[[Array], Array | float]) -> Array:
+        """`known_s` gives the end of the update that holds each time."""
+        parts, reports = (
+            [NO_POINTS],
+            {name: each for name, each in reports.items() if len(each) and name in self.quantities},
+        )
+        if fixes := reports.pop(self.devices, None):
+            parts.append(evidence.device_points(self.road, fixes, known_s(fixes.time_s)))
+        if stations := {self.quantities[name]: each for name, each in reports.items()}:
+            times_s = np.concatenate([each.time_s for each in stations.values()])
+            parts.append(evidence.station_points(self.road, stations, known_s(times_s), self.offsets))
+        points = np.hstack(parts)
+        return np.ascontiguousarray(points[:, np.argsort(points[KNOWN], kind="stable")])
+
+    def neighbours(self, points: Array, queries: Array) -> tuple[Array, Array]:
+        """Each query's points, as indices and in tiles."""
+        chosen = kriging.nearest(points, queries, float(self.scale_m), float(self.scale_s))
+        return chosen, kriging.in_tiles(points, queries, chosen, self.free_speed)
+
+    def corrected(self, points: Array, times_s: Array, ahead_s: float, prior: Estimate) -> Estimate:
+        """At every link for each of `times_s`, from the points known by `ahead_s` later. `prior` is the filter's."""
+        if not points.shape[1]:
+            return prior
+        queries = self._queries(points, times_s, ahead_s)
+        chosen, near = self.neighbours(points, queries)
+        solution = kriging.solve(near, len(chosen), self.shape)
+        kriged, found = kriging.kriged_speed(near, solution, self.shape, self.free_speed), chosen >= 0
+        gap_m, gap_s = (
+            np.where(found, np.abs(points[row][chosen] - queries[at, :, None]), np.inf).min(axis=1)
+            for row, at in ((DISTANCE, kriging.AT_M), (TIME, kriging.AT_S))
+        )
+        reach = np.exp(-((gap_m / _SPEED_REACH_M) ** 2))
+        speed = self._speed_levels(kriged, gap_s, reach, prior.quantiles[SPEED])
+        passing = self._passing(points, queries, speed[2], prior)
+        return self._consistent(speed, passing, reach, prior)
+
+    def _queries(self, points: Array, times_s: Array, ahead_s: float) -> Array:
+        queries = np.empty((5, len(times_s), self.road.links))
+        queries[kriging.AT_M], queries[kriging.AT_S], queries[kriging.WITHOUT] = (
+            self.road.centres_m,
+            times_s[:, None],
+            -1,
+        )
+        queries[kriging.SINCE_S] = remembered_since(points, times_s)[:, None]
+        queries[kriging.UNTIL_S] = times_s[:, None] + ahead_s
+        return queries.reshape(5, -1)
+
+    def _speed_levels(self, kriged: kriging.Kriged, age_s: Array, reach: Array, prior: Array) -> Array:
+        """`[5, queries]`. As reports age, the median stays with them and the interval widens."""
+        ageing = _AGEING_SD * self.free_speed * np.sqrt(np.minimum(np.maximum(age_s - _FRESH_S, 0) / 3600, _MOST_AGE_H))
+        median = kriged.speed + self.filter_share * (prior[2] - kriged.speed)
+        levels = median + LEVELS_SD * np.hypot(self.sd_factor * kriged.sd, ageing)
+        levels = np.clip(levels, 0, np.maximum(_FASTEST * self.free_speed, median + self.sd_factor * kriged.sd))
+        return np.where(reach > 0, reach * levels + (1 - reach) * prior, prior)
+
+    def _passing(self, points: Array, queries: Array, speed: Array, prior: Estimate) -> Array:
+        """The flow past a jam wave, from the stations and from the filter, each moved to the regime of `speed`."""
+        wave = np.resize(self.road.wave_speed_m_s, len(speed))
+        in_queue = wave * np.resize(self.road.jam_density_veh_m, len(speed))
+
+        def moved(passing: Array, its_speed: Array) -> Array:
+            now, then = self._queued(speed), self._queued(its_speed)
+            return passing + np.maximum(now - then, 0) * (in_queue - passing)
+
+        filtered = moved(prior.mean[FLOW] / 3600 + wave * prior.mean[DENSITY] / 1000, prior.quantiles[SPEED][2])
+        counted = np.ascontiguousarray(points[:, np.isfinite(points[PASSING])])
+        if not counted.shape[1]:
+            return filtered
+        chosen, near = self.neighbours(counted, queries)
+        weights = kriging.solve(near, len(chosen), self.shape).weights
+        passing, its_speed = ((weights * counted[row][chosen]).sum(axis=1) for row in (PASSING, SPEED_M_S))
+        measured = np.where(chosen[:, 0] >= 0, moved(np.maximum(passing, 0), its_speed), filtered)
+        return measured + _FILTER_SHARE_OF_PASSING * (filtered - measured)
+
+    def _queued(self, speed: Array) -> Array:
+        return expit((_QUEUED_BELOW - speed / self.free_speed) / _QUEUED_WIDTH)
+
+    def _consistent(self, speed: Array, passing: Array, reach: Array, prior: Estimate) -> Estimate:
+        """Density is the passing flow over v + w, and flow is density times speed."""
+        past_wave = speed + np.resize(self.road.wave_speed_m_s, speed.shape[1])
+        density = 1000 * passing / past_wave[2]
+        from_speed = np.log(past_wave[2] / past_wave[::-1])
+        levels = density * np.exp(np.sign(LEVELS_SD) * np.hypot(from_speed, LEVELS_SD * _PASSING_SD))
+        mean = {
+            DENSITY: density,
+            FLOW: 3.6 * density * speed[2],
+            SPEED: reach * speed[2] + (1 - reach) * prior.mean[SPEED],
+        }
+        return Estimate(mean, prior.quantiles | {DENSITY: levels, SPEED: speed})
+
+
+def remembered_since(points: Array, times_s: Array) -> Array:
+    """Memory runs back from the last point known by each time, so that a gap in the data does not empty it."""
+    last = np.maximum(points[KNOWN].searchsorted(times_s, "right") - 1, 0)
+    memory_s = np.maximum(_LEAST_MEMORY_S, _MEMORY_WINDOWS * points[WINDOW, last])
+    return np.minimum(points[KNOWN, last] - memory_s, points[KNOWN, np.maximum(last - _LEAST_KEPT, 0)] - 1e-3)
+
+
+def recent(points: Array, time_s: float) -> Array:
+    """Without those that no query from this time on would use."""
+    if not points.shape[1]:
+        return points
+    first = points[KNOWN].searchsorted(remembered_since(points, np.array([time_s]))[0], "right")
+    return np.ascontiguousarray(points[:, max(first, points[KNOWN].searchsorted(time_s, "right") - _MOST_KEPT) :])
+
+
+class RealTime:
+    """The filter's `Correction`: it remembers the points so far."""
+
+    def __init__(self, waves: Waves) -> None:
+        self.waves, self._points = waves, NO_POINTS
+
+    def correct(self, time_s: float, estimate: Estimate, accepted: Batch) -> Estimate:
+        if accepted:
+            self._points = recent(np.hstack([self._points, self.waves.points(accepted, lambda _: time_s)]), time_s)
+        return self.waves.corrected(self._points, np.array([time_s]), 0.0, estimate)
+
+    def memory(self) -> dict[str, Array]:
+        return {"points": self._points}
+
+    def recall(self, memory: dict[str, Array]) -> None:
+        self._points = memory.get("points", NO_POINTS)  # format 1 had no correction
