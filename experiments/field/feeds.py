@@ -8,12 +8,14 @@ import pyarrow as pa
 from roadfuse.experiments.field.inputs import Observed
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.source import Recorded
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
 
 _LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
+_FULL_OCCUPANCY_OVER_JAM = 3.0
 _LONG_GAP_S, _GAP_WINDOWS, _MOST_GAPS = 1200.0, 3, 5
 
 
@@ -39,8 +41,16 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[st
         if any(len(series.end_s) for _, series in parts):
             columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in parts]
             sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
+            if group == LOOP_DENSITY:
+                value = _within_jam(value, scenario, places[sensor])
             groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor]), value, start_s)
     return groups
+
+
+def _within_jam(density: Array, scenario: Scenario, position_m: Array) -> Array:
+    """A loop under a standing vehicle is occupied throughout, which reads as denser than any queue is."""
+    jam = 1000 * scenario.corridor.jam_density_veh_m[scenario.corridor.link_at(scenario.distance_m(position_m))]
+    return np.where(density < _FULL_OCCUPANCY_OVER_JAM * jam, np.minimum(density, jam), density)
 
 
 def stations_of(loops: Sequence[Series], faulty: Collection[str] = ()) -> list[StationKeys]:

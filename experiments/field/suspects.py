@@ -13,6 +13,8 @@ _NEIGHBOURS = 4
 _TOP = 0.9  # the quantile that stands for a station's speed on a free road
 _GAIN_RANGE = (0.72, 1.3)  # of its neighbours'
 _FLOWING_M_S = 22.0  # below this the neighbours are in a queue, where speeds do differ that much
+# A station in a lasting queue is slow too, but its upper speeds have no plateau as a free road's do.
+_PLATEAU, _PLATEAU_FACTOR, _PLATEAU_SHARE = (0.7, 0.95), 1.5, 0.03
 _ERRATIC_FACTOR, _ERRATIC_M_S = 4.0, 3.0
 _STUCK_SHARE, _USUAL_REPEATS = 0.9, 0.7
 _MOSTLY = 0.25  # of a device's hops
@@ -30,15 +32,19 @@ def faulty_stations(loops: Sequence[Series]) -> dict[str, str]:
     top = np.array([np.quantile(each, _TOP) for each in speeds.values()])
     jitter = np.array([np.median(np.abs(np.diff(each))) for each in speeds.values()])
     repeats = np.array([np.mean(np.diff(each) == 0) for each in speeds.values()])
+    plateau = np.array([np.ptp(np.quantile(each, _PLATEAU)) for each in speeds.values()]) / np.maximum(top, 1e-9)
+    steady = plateau < _PLATEAU_FACTOR * np.median(plateau) + _PLATEAU_SHARE
     faults = {}
     for at, name in enumerate(speeds):
         near = [other for other in np.argsort(np.abs(places - places[at]), kind="stable") if other != at]
         around = np.median(top[near[:_NEIGHBOURS]]), np.median(top[near])
+        beside_queue = any(top[other] < _FLOWING_M_S and not steady[other] for other in near[:2])
+        least = _GAIN_RANGE[0] * min(around) if steady[at] and not beside_queue else 0
         if repeats[at] > _STUCK_SHARE and np.median(repeats) < _USUAL_REPEATS:
             faults[name] = "stuck" if top[at] else "dead"
         elif jitter[at] > _ERRATIC_FACTOR * np.median(jitter) + _ERRATIC_M_S:
             faults[name] = "erratic"
-        elif min(around) > _FLOWING_M_S and not _GAIN_RANGE[0] * min(around) < top[at] < _GAIN_RANGE[1] * max(around):
+        elif min(around) > _FLOWING_M_S and not least <= top[at] < _GAIN_RANGE[1] * max(around):
             faults[name] = "miscalibrated"
     return faults
 

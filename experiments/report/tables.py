@@ -41,7 +41,7 @@ def _run(summary: Summary) -> list[Table]:
     rows = [
         (label, form.format(summary[key])) for key, (label, form) in _SCORES.items() if summary.get(key) is not None
     ]
-    tables = [Table("Scores", ("Score", "Value"), rows)]
+    tables = [Table("Scores", ("Score", "Value"), rows, summary.get("closure", ""))]
     if held := summary.get("holdout"):
         errors = [
             (

@@ -53,6 +53,11 @@ class Dissent:
         fresh = np.flatnonzero(merged["time_s"] > now_s - _WINDOW_S)[-_MOST_REPORTS:]
         self.held = {name: column[fresh] for name, column in merged.items()}
 
+    def witnessed(self, sites: Array, now_s: float) -> Array:
+        """Whether a proven sensor has lately agreed with the ensemble near each site."""
+        lately = np.flatnonzero(self.agreed_s > now_s - _WITNESS_S)
+        return lately.searchsorted(sites - _WITNESS_SITES) < lately.searchsorted(sites + _WITNESS_SITES, "right")
+
     def challenges(self, since_s: float) -> tuple[Array, Array]:
         """The sites with dissent since `since_s` that reach the quorum, and the median value claimed there.
 
@@ -65,9 +70,7 @@ class Dissent:
             near = np.flatnonzero((np.abs(held["site"] - site) <= NEAR) & (held["high"] == high))
             near = near[np.argsort(-held["vote"][near], kind="stable")]
             votes = held["vote"][near[np.unique(held["key"][near], return_index=True)[1]]]
-            witnessed = (
-                self.agreed_s[max(site - _WITNESS_SITES, 0) : site + _WITNESS_SITES + 1].max() > since_s - _WITNESS_S
-            )
+            witnessed = self.witnessed(np.array([site]), since_s)[0]
             if votes[votes >= witnessed].sum() >= self.quorum and self.agreed_s[site] <= since_s:
                 found[site] = np.median(held["value"][near][held["site"][near] == site])
         return np.array(list(found), np.int64), np.array(list(found.values()), np.float64)

@@ -6,7 +6,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 
 # Columns of a record. ODDS is the log-odds that the sensor is faulty. A score for each fault model follows.
-ODDS, TIME, POSITION, VALUE, REPEATS, LEAN, LEAN_VARIANCE, SCORES = range(8)
+ODDS, TIME, POSITION, VALUE, REPEATS, LEAN, LEAN_VARIANCE, FASTEST, SCORES = range(9)
 # Causes that the record shows by itself. The fault models' come after them.
 CAUSES = ("wrong direction", "stuck", "bias", "contradicts its track")
 _BACKWARDS, _STUCK, _BIAS, _TRACK = range(4)

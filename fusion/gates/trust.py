@@ -23,6 +23,7 @@ _ZERO_ODDS = 4.0  # healthy to faulty, for an exact zero where the ensemble stan
 _STOPPED_ODDS = 0.1  # and for one that the device's track bears out, whatever the ensemble holds
 _EXCUSED_ODDS = 3.0  # and for a fixed sensor whose neighbours share its error
 _DISSENT = 0.1  # a report that the ensemble explains this much worse than a fault does disputes it
+_FLOWING = 0.6  # of the fastest speed that the ensemble expects of any report
 _KEPT_MEMORIES = 3  # of silence, before a record is dropped
 
 
@@ -70,7 +71,13 @@ class Trust:
         rate = _report_rate(odds)
         floor = (rate / (1 - rate) + self.surprise) * self.mixture.density(means[3:])
         faulty = floor / (floor + means[2])
-        return Verdict(faulty, faulty <= 0.5, power=self._votes(odds, reports.site), floor=floor)
+        self._seasoned = self._has_flowed(reports, means[0])
+        unheard = (
+            ~self._seasoned
+            & (reports.value < _FLOWING * means[0].max())
+            & self.dissent.witnessed(reports.site, reports.time_s.max())
+        )
+        return Verdict(faulty, faulty <= 0.5, power=self._votes(odds, reports.site, unheard), floor=floor)
 
     def review(self, means: Array, reports: Reports) -> Verdict:
         """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""
@@ -89,6 +96,8 @@ class Trust:
         rate = _report_rate(before)
         p0 = np.where(zero & (track == ledger.BORNE_OUT), np.maximum(p0, _STOPPED_ODDS * p1), p0)
         faulty, now_s = rate * p1 / (rate * p1 + (1 - rate) * p0), reports.time_s.max()
+        borne_out = np.where((faulty <= 0.5) & (fit > p1), np.minimum(reports.value, expected), 0)
+        np.maximum.at(self._records[:, ledger.FASTEST], self._owner, borne_out[self._order])
         self.rate.learn(expit(self._records[:, ledger.ODDS]))
         self.ledger.enter(self._sensors, self._records, now_s - _KEPT_MEMORIES * self.memory_s)
 
@@ -96,8 +105,8 @@ class Trust:
         credible = (before < 0) & (track != ledger.CONTRADICTED) & (~zero | (track == ledger.BORNE_OUT))
         self.dissent.note(
             now_s,
-            credible & (fit < _DISSENT * np.where(zero, at_zero * _DISSENT, p1)),
-            credible & (before < ledger.PROVEN),
+            credible & (fit < np.where(zero, _DISSENT**2 * at_zero, (1 if self.surprise else _DISSENT) * p1)),
+            credible & (before < ledger.PROVEN) & self._seasoned,
             key=self._keys,
             time_s=reports.time_s,
             site=reports.site,
@@ -114,10 +123,17 @@ class Trust:
         return np.flatnonzero(self.dissent.agreed_s > since_s) if self.fixed else np.empty(0, np.int64)
 
     def memory(self) -> dict[str, Array]:
-        own = {"rate": self.rate.counts, "keys": self.ledger.keys, "records": self.ledger.records}
+        own = {
+            "format": np.array([2]),
+            "rate": self.rate.counts,
+            "keys": self.ledger.keys,
+            "records": self.ledger.records,
+        }
         return own | {"agreed_s": self.dissent.agreed_s} | {f"held/{k}": v for k, v in self.dissent.held.items()}
 
     def recall(self, memory: dict[str, Array]) -> None:
+        if "format" not in memory:  # format 1 did not keep the fastest speed: its devices get the benefit of the doubt
+            memory = memory | {"records": np.insert(memory["records"], ledger.FASTEST, np.inf, axis=1)}
         if memory["records"].shape != (len(memory["keys"]), self.ledger.records.shape[1]):
             raise InputError("Trust: this memory is from a gate with other fault models. Make the gate as it was.")
         self.rate.counts, self.ledger.keys, self.ledger.records = memory["rate"], memory["keys"], memory["records"]
@@ -142,11 +158,21 @@ class Trust:
             self.fixed and _mostly_vary(records, self._owner, reports.value[self._order]),
         )
 
-    def _votes(self, odds: Array, sites: Array) -> Array:
+    def _has_flowed(self, reports: Reports, expected: Array) -> Array:
+        """Whether each report's device has been borne out at a speed that is free flow beside the road's fastest.
+
+        Trust that was earned inside a queue must not buy a new one: a device that only ever crawls has seen no queue
+        begin, and is right in any queue that it is placed in. Sensors with no track are not held to this.
+        """
+        flowed = np.empty(len(reports), bool)
+        flowed[self._order] = self._records[self._owner, ledger.FASTEST] >= _FLOWING * expected.max()
+        return flowed | np.isnan(reports.position_m) | self.fixed
+
+    def _votes(self, odds: Array, sites: Array, unheard: Array) -> Array:
         """Each report's power, limited by sensor and by place so that numbers alone cannot win."""
         power = np.empty(len(odds))
         power[self._order] = np.minimum(_SENSOR_VOTES / np.bincount(self._owner), 1)[self._owner]
-        power *= np.minimum(2 * expit(-odds), 1)
+        power *= np.minimum(2 * expit(-odds), 1) * ~unheard
         for members, limit in ((odds < ledger.PROVEN, _PROVEN_VOTES), (odds >= ledger.PROVEN, _UNPROVEN_VOTES)):
             power[members] *= limit / np.maximum(nearby(sites, power * members), limit)[members]
         return power

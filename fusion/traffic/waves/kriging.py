@@ -82,14 +82,15 @@ def _between(queued: Any, free_size: float, queued_size: float) -> Any:
 
 @helper
 def _covariance(gap_m: Any, gap_s: Any, span_squared: Any, shape: Any, sizes: Any) -> Any:
-    """A term along the jam wave, one along the flow, and a slow one."""
+    """A term along the jam wave, one along the flow, a slow one of the whole road, and one that stays put."""
     far, blur = absolute(gap_m), span_squared * shape.blur**2
     off_wave, late = gap_s + gap_m * (1 / shape.wave_m_s), gap_m * shape.dispersion_s_m
     off_flow = gap_s - gap_m * (1 / FLOW_M_S)
     wave = sqrt(off_wave * off_wave + late * late + blur) * (-1 / shape.wave_s) - far * (1 / shape.wave_m)
     flow = sqrt(off_flow * off_flow + blur) * (-1 / shape.flow_s) - far * (1 / shape.flow_m)
     slow = absolute(gap_s) * (-1 / shape.slow_s) - far * (1 / shape.slow_m)
-    return sizes[0] * _faded(wave) + sizes[1] * _faded(flow) + sizes[2] * _faded(slow)
+    place = absolute(gap_s) * (-1 / shape.place_s) - far * (1 / shape.place_m)
+    return sizes[0] * _faded(wave) + sizes[1] * _faded(flow) + sizes[2] * _faded(slow) + sizes[3] * _faded(place)
 
 
 @helper
@@ -132,6 +133,7 @@ def _solve(near: Array, shape: Any) -> Array:
             _between(queued, shape.wave_free, shape.wave_queued),
             _between(queued, shape.flow_free, shape.flow_queued),
             _between(queued, 1.0, shape.slow_queued),
+            _between(queued, shape.place_free, shape.place_queued),
         )
         station, device = (
             _between(queued, shape.station_free, shape.station_queued),
@@ -180,7 +182,7 @@ def _solve(near: Array, shape: Any) -> Array:
             for j in range(i + 1, count):
                 weight = weight - load(lower, j * count + i) * load(out, result + j)
             store(out, result + i, weight * load(lower, i * count + i))
-        reading = sizes[0] + sizes[1] + sizes[2] + station + loop
+        reading = sizes[0] + sizes[1] + sizes[2] + sizes[3] + station + loop
         store(out, result + count, most(reading - explained, loop) + multiplier * (1.0 - reach))
         store(out, result + count + 1, spread)
         store(out, result + count + 2, queued)

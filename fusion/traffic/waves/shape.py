@@ -21,6 +21,10 @@ class Shape(NamedTuple):
     slow_m: float = 20000.0  # changes of the whole road
     slow_s: float = 1000.0
     slow_queued: float = 0.47
+    place_m: float = 1000.0  # bottlenecks, grades and the like, which stay put
+    place_s: float = 3000.0
+    place_free: float = 0.1
+    place_queued: float = 0.5
     station_free: float = 0.16  # a sensor's own lasting error
     station_queued: float = 0.17
     device_free: float = 0.9
