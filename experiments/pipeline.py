@@ -12,6 +12,7 @@ from roadfuse.experiments.running import loop
 from roadfuse.experiments.running.hosts import Host, InlineHost, Placement, check_memory, hosting_one
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.loop import Unsaved, Watcher
+from roadfuse.experiments.running.rows import QUARTILES
 from roadfuse.experiments.running.simulation import clean_floor
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scoring.scores import Scorer
@@ -134,6 +135,8 @@ def _store_and_score(job: Job, parts: Iterable[Tables], staging: Path) -> dict[s
         scorer.append(tables)
         for name in ("bytes_moved", *(f"{phase}_s" for phase in PHASES)):
             totals[name] += pc.sum(tables["updates"][name]).as_py()
+        if not job.simulated and "uncorrected" not in tables:  # a part from format 1, which corrected nothing
+            tables["uncorrected"] = tables["estimate"].select(["time_s", "link", "position_m", *QUARTILES])
         if job.forecast_updates:
             ahead = pc.field("time_s") > end_s
             tables["forecast"] = tables["estimate"].filter(ahead)

@@ -68,9 +68,7 @@ class Trials:
 
     def plain_errors(self) -> Array:
         """Of adaptive smoothing with its published settings, on the same neighbours."""
-        gap_m, gap_s, span, _, relative = self.near.transpose(2, 0, 3, 1).reshape(5, -1, kriging.NEIGHBOURS)[
-            :, : len(self.sensor)
-        ]
+        gap_m, gap_s, span, _, relative = (kriging.by_query(self.near, row, len(self.sensor)) for row in range(5))
         width_s, speeds = np.maximum(span / 2, self.waves.scale_s / _WINDOWS_NEAR / 2), []
         for wave in _PLAIN_WAVES:
             logs = np.where(

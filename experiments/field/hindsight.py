@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.running.filters import waves_of
 from roadfuse.experiments.running.job import Job
-from roadfuse.experiments.running.rows import estimate_columns, estimate_in
+from roadfuse.experiments.running.rows import QUARTILES, estimate_columns, estimate_in
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column
 from roadfuse.fusion.gates.reports import name_keys
 from roadfuse.fusion.numerics.arrays import Array
@@ -25,16 +24,18 @@ _ROWS = 2**15  # of the estimate, at a time
 def hindsight(job: Job, folder: Path) -> Iterator[Tables]:
     """The rows of the real-time estimate, which stands in where no report reaches."""
     setup, links = job.setup, job.scenario.corridor.links
-    waves = replace(waves_of(job.scenario), filter_share=0.0)
+    waves = waves_of(job.scenario)
     ahead_s = max(_LEAST_AHEAD_S, _WINDOWS_AHEAD * max(group.window_s for group in setup.groups.values()))
     coming, points, read_s = _accepted_points(job, waves, folder), NO_POINTS, -np.inf
-    for rows in _whole_updates(StoredTable(folder / "estimate.parquet"), links):
+    stored = (_whole_updates(StoredTable(folder / f"{name}.parquet"), links) for name in ("estimate", "uncorrected"))
+    for rows, own in zip(*stored, strict=False):  # the second goes on through the forecast
+        quartiles = np.array([column(own, name)[: len(rows)] for name in QUARTILES])
         times_s, parts = column(rows, "time_s")[::links], [points]
         while read_s < times_s[-1] + ahead_s:
             read_s, more = next(coming, (np.inf, NO_POINTS))
             parts.append(more)
         points = np.hstack(parts)
-        columns = estimate_columns(waves.corrected(points, times_s, ahead_s, estimate_in(rows)))
+        columns = estimate_columns(waves.corrected(points, times_s, ahead_s, estimate_in(rows), quartiles))
         yield {"hindsight": pa.table({name: rows[name] for name in ("time_s", "link", "position_m")} | columns)}
         points = recent(points, times_s[-1])
 
@@ -43,9 +44,11 @@ def _whole_updates(table: StoredTable, links: int) -> Iterator[pa.Table]:
     held, size = table.schema.empty_table(), links * max(_ROWS // links, 1)
     for batch in table.batches(size=size):
         held = pa.concat_tables([held, pa.Table.from_batches([batch])])
-        if whole := len(held) - len(held) % links:
-            yield held[:whole]
-            held = held[whole:]
+        while len(held) >= size:
+            yield held[:size]
+            held = held[size:]
+    if len(held):
+        yield held
 
 
 def _accepted_points(job: Job, waves: Waves, folder: Path) -> Iterator[tuple[float, Array]]:

@@ -90,7 +90,7 @@ def recorded_job(
         make_setup(scenario, sensors, timing.start_s, timing.interval_s, True, midnight_s),
         [RecordedSource(groups, scenario.corridor, timing.start_s, timing.interval_s, updates)],
         updates,
-        ("hindsight", "travel_time", *["forecast"] * bool(timing.ahead), *["holdout"] * bool(kept_out)),
+        ("hindsight", "uncorrected", "travel_time", *["forecast"] * bool(timing.ahead), *["holdout"] * bool(kept_out)),
         [*scenario.files, *inputs.files()],
         simulated=False,
         forecast_updates=timing.ahead,

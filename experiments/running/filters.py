@@ -139,7 +139,7 @@ def waves_of(scenario: Scenario) -> Waves:
         keys.scale_m,
         keys.scale_s,
         keys.sd_factor,
-        keys.filter_share,
+        keys.filter_weight,
         offsets,
     )
 

@@ -15,6 +15,7 @@ from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
 from roadfuse.sensors.source import PROBE, Emission
 
 LEVELS = ("p05", "p25", "p50", "p75", "p95")
+QUARTILES = [f"{SPEED}_{level}" for level in LEVELS[1:4]]
 _DECISIONS = {
     "time_s": pa.float64(),
     "sensor": pa.string(),
@@ -47,6 +48,9 @@ def tables_of(job: Job, updates: Sequence[Update], emissions: Sequence[Emission]
     if job.simulated:
         truth = np.concatenate([emission.truth for emission in emissions], axis=1)
         tables["truth"] = pa.table(_grid(job, updates) | dict(zip(QUANTITIES, truth, strict=True)))
+    else:
+        own = np.concatenate([(update.uncorrected or update).quantiles[SPEED][1:4] for update in updates], axis=1)
+        tables["uncorrected"] = pa.table(_grid(job, updates) | dict(zip(QUARTILES, own, strict=True)))
     return tables
 
 

@@ -70,7 +70,7 @@ class DriftKeys(Section):
 
 class CorrectionKeys(Section):
     enabled: bool = key(True, "For recorded data: correct the filter's estimate by kriging the accepted reports")
-    filter_share: Share = key(0.1, "The filter's share of the speed where reports are near")
+    filter_weight: Share = key(1.0, "Multiplies the filter's share of the speed. 0 leaves the kriging alone")
     sd_factor: Positive = key(1.0, "Multiplies the width of the intervals of speed", le=1000)
     scale_m: Positive = key(500.0, "Reports this far apart count as far as those `scale_s` apart")
     scale_s: Positive = key(100.0, "See `scale_m`")

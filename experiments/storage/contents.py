@@ -14,7 +14,18 @@ from roadfuse.fusion.errors import InputError
 SUMMARY = "summary.json"
 REPORT, PICTURE = "report.html", "picture.png"
 RUN_TABLES = ("estimate", "decisions", "sensors", "updates")
-_ALL_TABLES = (*RUN_TABLES, "truth", "hindsight", "forecast", "travel_time", "holdout", "results", "groups", "reports")
+_ALL_TABLES = (
+    *RUN_TABLES,
+    "truth",
+    "hindsight",
+    "uncorrected",
+    "forecast",
+    "travel_time",
+    "holdout",
+    "results",
+    "groups",
+    "reports",
+)
 _RUN_FIGURES = ("overview", "density", "speed", "reports", "history", "sensors")
 _FIGURES = {
     "simulation": (*_RUN_FIGURES, "calibration"),

@@ -44,6 +44,7 @@ class Update:
     effective_size: Array  # by block, before resampling
     seconds: dict[str, float]
     bytes_moved: int
+    uncorrected: Estimate | None = None  # the particles' own, where a correction has changed the estimate
 
 
 class Coordinator:
@@ -109,7 +110,7 @@ class Coordinator:
         self.updates += 1
         time_s = setup.start_s + self.updates * setup.interval_s
         levels = levels.reshape(len(levels), len(names), -1).swapaxes(0, 1)
-        estimate = Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
+        estimate = own = Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
         if self._correction:
             accepted = {
                 name: intake.usable[name].take(np.flatnonzero(each.accepted)) for name, each in verdicts.items()
@@ -124,6 +125,7 @@ class Coordinator:
             effective_size=total.effective_size,
             seconds={phase: clock[i + 1] - clock[i] for i, phase in enumerate(PHASES)},
             bytes_moved=sum(each.parcel_bytes for each in summaries),
+            uncorrected=own if self._correction else None,
         )
 
     def memory(self) -> dict[str, Array]:

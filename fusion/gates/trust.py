@@ -33,7 +33,8 @@ class Trust:
     Records fade to the learned fault rate over `memory_s`, and at most `capacity` are kept. Two proven sensors
     that agree against the ensemble have it reseeded. `fixed` sensors stand still, so a model's error stays with
     them: their evidence counts more slowly, one of them is a quorum, and none is blamed for what its neighbours share.
-    `surprise` is the chance that a healthy sensor sees what no particle holds, as on a real road.
+    `surprise` is the chance that a healthy sensor sees what no particle holds, as on a real road. Then any
+    report that a fault explains better disputes the ensemble, and a fixed sensor need not be proven to do so.
     """
 
     def __init__(
@@ -106,7 +107,7 @@ class Trust:
         self.dissent.note(
             now_s,
             credible & (fit < np.where(zero, _DISSENT**2 * at_zero, (1 if self.surprise else _DISSENT) * p1)),
-            credible & (before < ledger.PROVEN) & self._seasoned,
+            credible & (before < (0 if self.fixed and self.surprise else ledger.PROVEN)) & self._seasoned,
             key=self._keys,
             time_s=reports.time_s,
             site=reports.site,

@@ -1,7 +1,7 @@
 """The estimate that users get: the kriged reports where they reach, and the filter's where they do not."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 from roadfuse.fusion.traffic.waves import evidence, kriging
 from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SPEED_M_S, TIME, WINDOW
-from roadfuse.fusion.traffic.waves.shape import Shape
+from roadfuse.fusion.traffic.waves.shape import Blend, Shape
 
 LEVELS_SD = np.array([-1.645, -0.53, 0, 0.53, 1.645])[:, None]  # errors are more peaked than a normal's
 _SPEED_REACH_M = 6000.0  # with no report this near, the filter has most of the say
@@ -42,8 +42,9 @@ class Waves:
     scale_m: float
     scale_s: float
     sd_factor: float
-    filter_share: float
+    filter_weight: float
     offsets: Array
+    blend: Blend = field(default_factory=Blend)
 
     @cached_property
     def free_speed(self) -> float:
@@ -68,14 +69,15 @@ class Waves:
         chosen = kriging.nearest(points, queries, float(self.scale_m), float(self.scale_s))
         return chosen, kriging.in_tiles(points, queries, chosen, self.free_speed)
 
-    def corrected(self, points: Array, times_s: Array, ahead_s: float, prior: Estimate) -> Estimate:
-        """At every link for each of `times_s`, from the points known by `ahead_s` later. `prior` is the filter's."""
+    def corrected(self, points: Array, times_s: Array, ahead_s: float, prior: Estimate, quartiles: Array) -> Estimate:
+        """At every link for each of `times_s`, from the points known by `ahead_s` later. `prior` stands where they do
+        not reach, and `quartiles[3, queries]` are the filter's own, of speed.
+        """
         if not points.shape[1]:
             return prior
         queries = self._queries(points, times_s, ahead_s)
         chosen, near = self.neighbours(points, queries)
-        solution = kriging.solve(near, len(chosen), self.shape)
-        kriged, found = kriging.kriged_speed(near, solution, self.shape, self.free_speed), chosen >= 0
+        kriged, found = self.blended(near, quartiles, bool(ahead_s)), chosen >= 0
         gap_m, gap_s = (
             np.where(found, np.abs(points[row][chosen] - queries[at, :, None]), np.inf).min(axis=1)
             for row, at in ((DISTANCE, kriging.AT_M), (TIME, kriging.AT_S))
@@ -84,6 +86,24 @@ class Waves:
         speed = self._speed_levels(kriged, gap_s, reach, prior.quantiles[SPEED])
         passing = self._passing(points, queries, speed[2], prior)
         return self._consistent(speed, passing, reach, prior)
+
+    def blended(self, near: Array, quartiles: Array, hindsight: bool) -> kriging.Kriged:
+        """The kriged speed, moved toward the filter's as far as the filter is the surer of the two."""
+        solution, blend = kriging.solve(near, quartiles.shape[1], self.shape), self.blend
+        kriged, filtered = kriging.kriged_speed(near, solution, self.shape, self.free_speed), quartiles.mean(axis=0)
+        span = kriging.by_query(near, kriging.SPAN, len(filtered))
+        count = np.maximum((span >= 0).sum(axis=1), 1)
+        odds = (
+            blend.base
+            + blend.faster * (filtered > kriged.speed)
+            + blend.queued * solution.queued
+            + blend.devices * (span == 0).sum(axis=1) / count
+            + blend.kriging_sd * np.log(kriged.sd / 2)
+            + blend.filter_width * np.log((quartiles[2] - quartiles[0] + 0.5) / 3)
+            + blend.window * np.log1p(np.maximum(span, 0).sum(axis=1) / count / 30)
+            + blend.hindsight * hindsight
+        )
+        return kriged._replace(speed=kriged.speed + self.filter_weight * expit(odds) * (filtered - kriged.speed))
 
     def _queries(self, points: Array, times_s: Array, ahead_s: float) -> Array:
         queries = np.empty((5, len(times_s), self.road.links))
@@ -99,9 +119,8 @@ class Waves:
     def _speed_levels(self, kriged: kriging.Kriged, age_s: Array, reach: Array, prior: Array) -> Array:
         """`[5, queries]`. As reports age, the median stays with them and the interval widens."""
         ageing = _AGEING_SD * self.free_speed * np.sqrt(np.minimum(np.maximum(age_s - _FRESH_S, 0) / 3600, _MOST_AGE_H))
-        median = kriged.speed + self.filter_share * (prior[2] - kriged.speed)
-        levels = median + LEVELS_SD * np.hypot(self.sd_factor * kriged.sd, ageing)
-        levels = np.clip(levels, 0, np.maximum(_FASTEST * self.free_speed, median + self.sd_factor * kriged.sd))
+        levels = kriged.speed + LEVELS_SD * np.hypot(self.sd_factor * kriged.sd, ageing)
+        levels = np.clip(levels, 0, np.maximum(_FASTEST * self.free_speed, kriged.speed + self.sd_factor * kriged.sd))
         return np.where(reach > 0, reach * levels + (1 - reach) * prior, prior)
 
     def _passing(self, points: Array, queries: Array, speed: Array, prior: Estimate) -> Array:
@@ -164,7 +183,7 @@ class RealTime:
     def correct(self, time_s: float, estimate: Estimate, accepted: Batch) -> Estimate:
         if accepted:
             self._points = recent(np.hstack([self._points, self.waves.points(accepted, lambda _: time_s)]), time_s)
-        return self.waves.corrected(self._points, np.array([time_s]), 0.0, estimate)
+        return self.waves.corrected(self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4])
 
     def memory(self) -> dict[str, Array]:
         return {"points": self._points}

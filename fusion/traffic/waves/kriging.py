@@ -189,6 +189,11 @@ def _solve(near: Array, shape: Any) -> Array:
     return out
 
 
+def by_query(near: Array, row: int, queries: int) -> Array:
+    """`[queries, NEIGHBOURS]`."""
+    return near[:, :, row].swapaxes(1, 2).reshape(-1, NEIGHBOURS)[:queries]
+
+
 def solve(near: Array, queries: int, shape: Shape) -> Solution:
     rows = _solve(near, Shape(*map(float, shape))).swapaxes(1, 2).reshape(-1, NEIGHBOURS + 3)[:queries]
     return Solution(rows[:, :NEIGHBOURS], *rows[:, NEIGHBOURS:].T)
@@ -202,7 +207,7 @@ class Kriged(NamedTuple):
 
 
 def kriged_speed(near: Array, solution: Solution, shape: Shape, free_speed: float) -> Kriged:
-    relative = near[:, :, RELATIVE].swapaxes(1, 2).reshape(-1, NEIGHBOURS)[: len(solution.weights)]
+    relative = by_query(near, RELATIVE, len(solution.weights))
     warped = (solution.weights * np.log(relative + np.float32(shape.warp))).sum(axis=1, dtype=float)
     speed = np.exp(np.minimum(warped, 1)) - shape.warp
     speed += solution.spread * (shape.lift + shape.sharpening * (speed - _BETWEEN_REGIMES))

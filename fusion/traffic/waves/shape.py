@@ -1,4 +1,4 @@
-"""How speeds at two places and times go together: the numbers of the covariance that `kriging.py` uses."""
+"""How speeds at two places and times go together: the numbers of the kriging, and of its blend with the filter."""
 
 from typing import NamedTuple
 
@@ -45,3 +45,16 @@ class Shape(NamedTuple):
     sd_free: float = 0.77  # from the kriging variance to that of the error
     sd_queued: float = 0.95
     sd_mixed: float = 130.0
+
+
+class Blend(NamedTuple):
+    """The log-odds of the filter's share of the speed are `base` plus each of these times what it names."""
+
+    base: float = 1.0
+    faster: float = 0.4  # the filter's speed is the higher: it knows where a queue's head stands
+    queued: float = -2.6
+    devices: float = -0.7  # the share of the neighbours that are fixes
+    kriging_sd: float = 2.1  # its logarithm, from 2 m/s
+    filter_width: float = -1.8  # the logarithm of its quartiles' distance, from 2.5 m/s
+    window: float = -2.2  # log(1 + the neighbours' mean window / 30 s): it is seldom set right by long ones
+    hindsight: float = -0.25
