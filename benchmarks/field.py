@@ -1,198 +1,250 @@
-"""`estimate` on field data and on SUMO, with one set of defaults, against adaptive smoothing and interpolation."""
+"""`estimate` on the public roads and on SUMO, with one set of defaults: the tables of `docs/accuracy.md`.
 
+Name some of sets, parts, faults, forecasts and others to make only those.
+"""
+
+import copy
+import itertools
+import operator
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-from pyarrow import csv
 
-from benchmarks import freeway, smoothing
-from benchmarks.common import data, print_table
+from benchmarks import roads, smoothing
+from benchmarks.common import print_table
+from benchmarks.roads import Case
 from roadfuse.experiments.field.inputs import Inputs, read_inputs
 from roadfuse.experiments.field.recorded import recorded_job
 from roadfuse.experiments.running.loop import run_in_memory
-from roadfuse.experiments.storage.parquet import column
+from roadfuse.experiments.storage.parquet import Tables, column
+from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.fusion.traffic.model import QUANTITIES
 from roadfuse.sensors.recorded.text.log import ReadLog
 
-INTERVAL_S = 30.0
+Row = Sequence[object]
+_SEEDS = range(3)
+_AHEAD_S, _ORIGINS = (300, 900), 60
 
 
-class Estimate:
-    def __init__(self, inputs: Inputs, holdout: tuple[str, ...] = ()) -> None:
-        self.job = recorded_job(inputs, None, {}, holdout, 0, ReadLog())
-        self.tables = run_in_memory(self.job)
-        self.rejected_pct = 100 * (1 - column(self.tables["decisions"], "accepted").mean())
-
-    def at(self, name: str, position_m: Array, time_s: Array) -> Array:
-        """On the link under each position, at the end of the interval that holds each time."""
-        scenario, setup = self.job.scenario, self.job.setup
-        distance = np.clip(scenario.distance_m(position_m), 0, scenario.corridor.edges_m[-1])
-        update = np.clip(np.ceil((time_s - setup.start_s) / INTERVAL_S) - 1, 0, self.job.updates - 1).astype(int)
-        return column(self.tables["estimate"], name)[
-            update * scenario.corridor.links + scenario.corridor.link_at(distance)
-        ]
-
-
-def points(inputs: Inputs, reading: str) -> Array:
-    """What the baseline is fed: speeds from loops and fixes, or densities from loops."""
-    observed = read_inputs(inputs, ReadLog())
-    fixes, parts = observed.fixes, []
-    for series in observed.loops:
-        speed, count = series.speed_m_s(), len(series.end_s)
-        value = speed if reading == "speed" else series.readings["flow"] / speed / 3.6
-        parts.append(
-            [
-                np.full(count, series.station.position_m),
-                (series.start_s + series.end_s) / 2,
-                series.end_s,
-                value,
-                np.ones(count),
-            ]
+def set_row(name: str) -> Row:
+    case, cells = roads.field_set(name), list[object]([name])
+    tables, summary = case.run()
+    for table, read, ahead_s in ((tables["estimate"], case.real_time, 0), (tables["hindsight"], case.hindsight, 900)):
+        true, (low, speed, high) = (
+            case.truth["speed_m_s"],
+            (read(table, f"speed_m_s{end}") for end in ("_p05", "", "_p95")),
         )
-    if reading == "speed":
-        parts.append([fixes.position_m, fixes.time_s, fixes.time_s, fixes.speed_m_s, np.zeros(len(fixes))])
-    columns = np.hstack(parts)
-    columns = columns[:, np.isfinite(columns[3])]
-    return np.ascontiguousarray(columns[:, np.argsort(columns[2])])
+        cells += [f"{case.error(speed):.2f}", f"{case.smoothing_error(ahead_s):.2f}"]
+        cells += [f"{np.mean(speed - true):+.2f}", f"{np.mean((low <= true) & (true <= high)):.0%}"]
+    return [*cells, f"{summary['rejected_pct']:.1f}%"]
 
 
-def baseline_error(speeds: Array, values: Array, position_m: Array, time_s: Array, true: Array) -> float:
-    queries = np.array([position_m, time_s, np.ceil(time_s / INTERVAL_S) * INTERVAL_S])
-
-    def error(shape: Array, stride: int = 7) -> float:
-        some = np.ascontiguousarray(queries[:, ::stride])
-        return float(np.abs(smoothing.smooth(speeds, values, some, shape) - true[::stride]).mean())
-
-    return error(smoothing.tuned(error), 1)
+def part_row(name: str) -> Row:
+    case = roads.mobile_century() if name == "Mobile Century" else roads.field_set(name)
+    parts = ({"correction.enabled": False}, {"correction.filter_weight": 0}, {})
+    return [name, *(f"{case.error(case.real_time(case.run(keys)[0]['estimate'])):.2f}" for keys in parts)]
 
 
-class MobileCentury:
-    """Scored on the odd-numbered trips."""
-
-    def __init__(self, folder: Path) -> None:
-        gps = csv.read_csv(data("mobile-century/gps.csv"))
-        self.folder = folder
-        self.device, self.time_s, self.position_m, self.speed = (
-            column(gps, n) for n in ("veh_id", "time", "pos", "speed_mph")
-        )
-        self.odd = self.device % 2 == 1
-        self.scored = self.position_m[self.odd], self.time_s[self.odd].astype(float)
-
-    def inputs(self, fed: Array, speed: Array) -> Inputs:
-        fixes = {"device": self.device, "time_s": self.time_s, "position_m": self.position_m, "speed_m_s": speed}
-        pq.write_table(pa.table(fixes).filter(fed), self.folder / "fixes.parquet")
-        columns = {"loop": {"position": "location:m"}}
-        return Inputs([data("mobile-century/loop.csv")], [self.folder / "fixes.parquet"], columns=columns)
-
-    def ours(self, fed: Array, speed: Array) -> tuple[float, float]:
-        estimate = Estimate(self.inputs(fed, speed))
-        return float(
-            np.abs(estimate.at("speed_m_s", *self.scored) - self.speed[self.odd]).mean()
-        ), estimate.rejected_pct
-
-    def baseline(self, fed: Array, speed: Array) -> float:
-        speeds = points(self.inputs(fed, speed), "speed")
-        return baseline_error(speeds, speeds, *self.scored, self.speed[self.odd])
-
-    def feeds(self) -> dict[str, list[Array]]:
-        """One trip in five is two in five of the even half. So few meet the queue that five such choices are made."""
-        even = np.unique(self.device[~self.odd])
-        fifths = [np.isin(self.device, even[(np.arange(len(even)) + turn) % 5 % 2 == 1]) for turn in range(5)]
-        return {"even trips": [~self.odd], "one trip in five": fifths}
-
-    def spoiled(self, seed: int) -> tuple[Array, Array]:
-        """Which fixes are from the 30% of fed devices that have the paper's faults, and all the speeds."""
-        random, even = np.random.default_rng(seed), np.unique(self.device[~self.odd])
-        faulty = np.isin(self.device, random.choice(even, round(0.3 * len(even)), replace=False))
-        false = np.where(random.random(len(faulty)) < 1 / 3, 0, random.normal(30, 10, len(faulty)))
-        return faulty, np.where(faulty, false, self.speed)
-
-    def rows(self) -> Iterator[tuple[str, str, str, str]]:
-        for name, feeds in self.feeds().items():
-            found = [(*self.ours(fed, self.speed), self.baseline(fed, self.speed)) for fed in feeds]
-            ours, rejected, theirs = np.mean(found, axis=0)
-            yield f"Mobile Century, {name} (m/s); {rejected:.1f}% rejected", *compared(ours, theirs, "smoothing")
-        cases = [self.spoiled(seed) for seed in range(5)]
-        ours = np.mean([self.ours(~self.odd, speed)[0] for _, speed in cases])
-        removed = np.mean([self.ours(~self.odd & ~faulty, self.speed)[0] for faulty, _ in cases])
-        yield "The even trips, 30% faulty, five seeds", *compared(ours, removed, "with those removed")
-        yield "The same", *compared(ours, np.mean([self.baseline(~self.odd, speed) for _, speed in cases]), "smoothing")
-
-
-def compared(ours: Any, theirs: Any, name: str) -> tuple[str, str, str]:
-    return f"{ours:.2f}", f"{theirs:.2f} ({name})", f"{ours / theirs:.2f}"
-
-
-def pems_errors(fold: int) -> dict[str, Array]:
-    """Every third inner station is held out. Mean errors of ours and of interpolation, by quantity."""
-    inputs = Inputs([data("mobile-century/pems_splitData_NB.csv")], stations=[data("mobile-century/pems_prop_NB.csv")])
-    loops = sorted(read_inputs(inputs, log := ReadLog()).loops, key=lambda series: series.station.position_m)
-    held = [series for series in loops[1 + fold : -1 : 3] if series.name not in log.suspects]
-    fed = [series for series in loops if all(series is not other for other in held)]
-    estimate, errors = Estimate(inputs, ("stations=" + ",".join(series.name for series in held),)), {}
-
-    def reading(series: Series, name: str) -> Array:
-        return series.speed_m_s() if name == "speed" else series.readings[name]
-
-    for name, quantity in (("density", "density_veh_km"), ("flow", "flow_veh_h"), ("speed", "speed_m_s")):
-        found = []
-        for series in held:
-            place, true = series.station.position_m, reading(series, name)
-            above = next(i for i, other in enumerate(fed) if other.station.position_m > place)
-            ends = [fed[above - 1], fed[above]]
-            low, high = (np.interp(series.end_s, end.end_s, reading(end, name)) for end in ends)
-            between = low + (high - low) * np.interp(place, [end.station.position_m for end in ends], [0, 1])
-            both = np.abs([estimate.at(quantity, np.full(len(true), place), series.end_s) - true, between - true])
-            found.append(both[:, np.isfinite(both).all(axis=0)].mean(axis=1))
-        errors[quantity] = np.mean(found, axis=0)
-    return errors
-
-
-def sumo_inputs(folder: Path) -> Inputs:
-    return Inputs([folder / "loops.xml"], [folder / "fcd.xml"], [folder / "road.add.xml", folder / "road.net.xml"])
-
-
-def sumo_truth(folder: Path) -> tuple[Array, Array, Array]:
-    """Position, time and density, from five minutes on, when the road has filled."""
-    truth = freeway.true_density(folder)[10:]
-    position_m, time_s = np.meshgrid(
-        (np.arange(freeway.EDGES) + 0.5) * freeway.EDGE_M, (np.arange(len(truth)) + 10.5) * INTERVAL_S
+def spoiled(case: Case, fault: str, seed: int) -> tuple[Case, Case]:
+    """With 30% of the devices or 20% of the stations faulty; and with those removed."""
+    kind, name, share = ("probes", "device", 0.3) if case.probes else ("loops", "station", 0.2)
+    columns, random = getattr(case, kind), np.random.default_rng(seed)
+    sensors, first, owner = np.unique(columns[name], return_index=True, return_inverse=True)
+    bad, high = (
+        np.isin(owner, random.permutation(len(sensors))[: round(share * len(sensors))]),
+        random.random(len(sensors))[owner] < 0.5,
     )
-    return position_m.ravel(), time_s.ravel(), truth.ravel()
+    paper = np.where(random.random(len(bad)) < 1 / 3, 0, np.abs(random.normal(30, 10, len(bad))))
+    faulty = {}
+    for quantity in columns.keys() & {"speed_m_s", "flow_veh_h", "occupancy"}:
+        values = columns[quantity]
+        false = {
+            "paper": paper if quantity == "speed_m_s" else values,
+            "bias": np.maximum(values + np.where(high, 10, -10), 0),
+            "dead": 0 * values,
+            "stuck": values[first][owner],
+            "miscalibrated": values * np.where(high, 1.5, 0.6),
+        }
+        faulty[quantity] = np.where(bad, false[fault], values)
+    return replace(case, **{kind: columns | faulty}), replace(case, **{kind: roads.where(columns, ~bad)})
 
 
-def sumo_ours(folder: Path) -> tuple[float, float]:
-    """The error of density, and the coverage of its 90% intervals."""
-    estimate, (*where, true) = Estimate(sumo_inputs(folder)), sumo_truth(folder)
-    low, mean, high = (estimate.at(f"density_veh_km{end}", *where) for end in ("_p05", "", "_p95"))
-    return float(np.abs(mean - true).mean()), float(np.mean((low <= true) & (true <= high)))
+def fault_row(name: str) -> Row:
+    case = roads.mobile_century() if name == "Mobile Century" else roads.field_set(name)
+    faults = ("paper", "bias", "stuck") if case.probes else ("paper", "dead", "stuck", "miscalibrated")
+
+    def error(each: Case) -> float:
+        return each.error(each.real_time(each.run()[0]["estimate"]))
+
+    seeds = _SEEDS[: 1 if name == "i5" else None]
+    removed = np.mean([error(spoiled(case, "dead", seed)[1]) for seed in seeds])
+    found = {fault: np.mean([error(spoiled(case, fault, seed)[0]) for seed in seeds]) / removed for fault in faults}
+    return [
+        name,
+        f"{removed:.2f}",
+        *(
+            f"{found[each]:.2f}" if each in found else ""
+            for each in ("paper", "bias", "dead", "stuck", "miscalibrated")
+        ),
+    ]
 
 
-def rows(folder: Path) -> Iterator[tuple[str, str, str, str]]:
-    yield from MobileCentury(folder).rows()
-    folds = [pems_errors(fold) for fold in range(3)]
-    for quantity in folds[0]:
-        yield (
-            f"PeMS, held-out stations, {quantity}",
-            *compared(*np.mean([each[quantity] for each in folds], axis=0), "interpolation"),
+def forecast_row(name: str) -> Row:
+    return [name, *("{:.2f} / {:.2f}".format(*pair) for pair in forecast_errors(roads.field_set(name)).values())]
+
+
+def forecast_errors(case: Case) -> dict[tuple[bool, float], Array]:
+    """Ours from many moments, and that of holding the estimate; by whether the stations were fed, and the horizon."""
+    with tempfile.TemporaryDirectory() as scratch:
+        job = case.job(Path(scratch))
+    engine, steps = InlineEngine(job.setup, 1), [round(seconds / job.setup.interval_s) for seconds in _AHEAD_S]
+    places, errors = job.scenario.position_m(job.scenario.corridor.centres_m), defaultdict(list)
+    every = steps[0] * max(job.updates // steps[0] // _ORIGINS, 1)
+    for done in range(every, job.updates - steps[-1], every):
+        now = engine.run([job.sources[0].emit(update).reports for update in range(done - every, done)])[-1]
+        memory, pieces = engine.snapshot()
+        memory, saved = copy.deepcopy(memory), [(at, state.copy(), logs.copy()) for at, state, logs in pieces]
+        ahead = engine.run([{}] * steps[-1])
+        engine.restore(memory, saved)
+        for step, (fed, stations) in itertools.product(steps, enumerate((case.truth, case.loops or {}))):
+            due = roads.where(stations, stations["end_s"] == ahead[step - 1].time_s)
+            speeds = [
+                np.interp(due["position_m"], places, each.quantiles["speed_m_s"][2]) for each in (ahead[step - 1], now)
+            ]
+            errors[bool(fed), step * job.setup.interval_s].append(np.abs(np.array(speeds) - due["speed_m_s"]))
+    return {key: np.hstack(errors[key]).mean(axis=1) for key in sorted(errors)}
+
+
+def compared(name: str, ours: Any, theirs: Any, rival: str) -> Row:
+    return name, f"{ours:.2f}", f"{theirs:.2f} ({rival})", f"{ours / theirs:.2f}"
+
+
+def mobile_century_rows() -> list[Row]:
+    rows = []
+    for name, turns in (("even trips", [None]), ("one trip in five", range(5))):
+        found = []
+        for case in map(roads.mobile_century, turns):
+            tables, _ = case.run()
+            found.append(
+                (case.error(case.real_time(tables["estimate"])), case.smoothing_error(), trips_held(case, tables))
+            )
+        ours, theirs, held = np.mean(found, axis=0)
+        rows.append(
+            compared(
+                f"Mobile Century, {name} (m/s); travel-time intervals hold {held:.0%} of the trips left out",
+                ours,
+                theirs,
+                "smoothing",
+            )
         )
+    return rows
+
+
+def trips_held(case: Case, tables: Tables) -> float:
+    """Of the truth's trips that cover most of the corridor, each drawn out to its ends at its mean speed."""
+    trips, places, held = tables["travel_time"], np.unique(column(tables["estimate"], "position_m")), []
+    length_m, first_m = len(places) * (places[1] - places[0]), 1.5 * places[0] - 0.5 * places[1]
+    for device in np.unique(case.truth["device"]):
+        time_s, at_m = (case.truth[name][case.truth["device"] == device] for name in ("time_s", "position_m"))
+        if np.ptp(at_m) > 0.9 * length_m:
+            pace = np.ptp(time_s) / np.ptp(at_m)
+            entered_s = time_s.min() - (at_m.min() - first_m) * pace
+            low, high = (
+                np.interp(entered_s, column(trips, "time_s"), column(trips, f"travel_time_s_{end}"))
+                for end in ("p05", "p95")
+            )
+            held.append(low <= pace * length_m <= high)
+    return float(np.mean(held))
+
+
+def i880_rows() -> list[Row]:
+    """Every third inner station is left out in turn."""
+    stations, errors = roads.i880_stations(), defaultdict(list)
+    for fold in range(3):
+        case = roads.split("i880", stations, lambda n, fold=fold: ~np.isin(np.arange(n), range(1 + fold, n - 1, 3)))
+        estimate, fed = case.run()[0]["estimate"], roads.with_speed(case.loops or {})
+        for name in QUANTITIES:
+            between = np.full(len(case.truth[name]), np.nan)
+            for end_s in np.unique(case.truth["end_s"]):
+                known, due = (fed["end_s"] == end_s) & np.isfinite(fed[name]), case.truth["end_s"] == end_s
+                order = np.argsort(fed["position_m"][known])
+                between[due] = np.interp(
+                    case.truth["position_m"][due], fed["position_m"][known][order], fed[name][known][order]
+                )
+            errors[name].append(
+                np.abs(np.array([case.real_time(estimate, name), between]) - case.truth[name]).mean(axis=1)
+            )
+    return [
+        compared(f"I-880, stations left out, `{name}`", *np.mean(each, axis=0), "interpolation")
+        for name, each in errors.items()
+    ]
+
+
+def sumo_rows() -> list[Row]:
+    """Density from five minutes on, when the road has filled."""
+    from benchmarks import freeway
+
     found = []
-    for seed in range(3):
-        freeway.simulate(folder, seed)
-        theirs = baseline_error(
-            *(points(sumo_inputs(folder), name) for name in ("speed", "density")), *sumo_truth(folder)
+    for seed in _SEEDS:
+        with tempfile.TemporaryDirectory() as scratch:
+            freeway.simulate(folder := Path(scratch), seed)
+            inputs = Inputs(
+                [folder / "loops.xml"], [folder / "fcd.xml"], [folder / "road.add.xml", folder / "road.net.xml"]
+            )
+            estimate = run_in_memory(recorded_job(inputs, None, {}, (), 0, ReadLog()))["estimate"]
+            truth, loops, fixes = (
+                freeway.true_density(folder)[10:],
+                roads.station_columns(inputs),
+                read_inputs(inputs, ReadLog()).fixes,
+            )
+        at_m, at_s = map(
+            np.ravel,
+            np.meshgrid((np.arange(freeway.EDGES) + 0.5) * freeway.EDGE_M, (np.arange(len(truth)) + 10.5) * 30),
         )
-        found.append((*sumo_ours(folder), theirs))
-    ours, coverage, theirs = np.mean(found, axis=0)
-    yield f"SUMO, three seeds (veh/km); 90% intervals hold {coverage:.0%}", *compared(ours, theirs, "smoothing")
+        true, (low, ours, high) = (
+            truth.ravel(),
+            (roads.interpolated(estimate, f"density_veh_km{end}")(at_s + 15, at_m) for end in ("_p05", "", "_p95")),
+        )
+        loops["density_veh_km"] = loops["flow_veh_h"] / loops["speed_m_s"] / 3.6
+        speeds, densities = smoothing.points_of(loops, vars(fixes)), smoothing.points_of(loops, None, "density_veh_km")
+        theirs = smoothing.least_error(speeds, densities, np.array([at_m, at_s, at_s + 15]), true)
+        found.append((np.abs(ours - true).mean(), theirs, np.mean((low <= true) & (true <= high))))
+    ours, theirs, held = np.mean(found, axis=0)
+    return [compared(f"SUMO, three seeds (veh/km); 90% intervals hold {held:.0%}", ours, theirs, "smoothing")]
+
+
+def main(wanted: Sequence[str]) -> None:
+    measures, with_trips = ("error", "smoothing", "bias", "intervals hold"), (*roads.SETS, "Mobile Century")
+    horizons = [f"{where}, {seconds // 60} min" for where in ("Left out", "Fed") for seconds in _AHEAD_S]
+    tables = {
+        "sets": (
+            ("Set", *(f"{when}: {each}" for when in ("Real time", "Hindsight") for each in measures), "Rejected"),
+            set_row,
+            roads.SETS,
+        ),
+        "parts": (("Set", "Filter alone", "Kriging alone", "Both"), part_row, with_trips),
+        "faults": (
+            ("Set", "Error, those removed", "paper", "bias", "dead", "stuck", "miscalibrated"),
+            fault_row,
+            with_trips,
+        ),
+        "forecasts": (("Forecast / no change", *horizons), forecast_row, roads.LOOP_ROADS),
+    }
+    with ProcessPoolExecutor() as pool:
+        for header, row, names in (table for name, table in tables.items() if name in wanted):
+            print_table(header, pool.map(row, names))
+        if "others" in wanted:
+            parts = pool.map(operator.call, (mobile_century_rows, i880_rows, sumo_rows))
+            print_table(("Mean absolute error", "roadfuse", "Against", "Ratio"), itertools.chain.from_iterable(parts))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        print_table(("Mean absolute error", "roadfuse", "Against", "Ratio"), rows(Path(scratch)))
+    main(sys.argv[1:] or ["sets", "parts", "faults", "forecasts", "others"])

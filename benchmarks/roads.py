@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 from scipy.interpolate import RegularGridInterpolator
 
+from benchmarks import smoothing
 from benchmarks.common import data
 from roadfuse.experiments.field.inputs import Inputs, read_inputs
 from roadfuse.experiments.field.recorded import recorded_job
@@ -38,14 +39,12 @@ class Case:
     probes: Columns | None = None
     keys: dict[str, Any] = field(default_factory=dict)
 
-    def job(
-        self, folder: Path, keys: dict[str, Any] | None = None, forecast_s: float = 0, scenario: Path | None = None
-    ) -> Job:
+    def job(self, folder: Path, keys: dict[str, Any] | None = None) -> Job:
         paths = {name: [folder / f"{name}.parquet"] if getattr(self, name) else [] for name in ("loops", "probes")}
         for name, (path,) in (each for each in paths.items() if each[1]):
             pq.write_table(pa.table(getattr(self, name)), path)
         inputs = Inputs(paths["loops"], paths["probes"], direction=1)
-        return recorded_job(inputs, scenario, self.keys | (keys or {}), (), forecast_s, ReadLog())
+        return recorded_job(inputs, None, self.keys | (keys or {}), (), 0, ReadLog())
 
     def run(self, keys: dict[str, Any] | None = None) -> tuple[Tables, dict[str, Any]]:
         """All that `estimate` does but draw."""
@@ -53,7 +52,8 @@ class Case:
             job, out = self.job(Path(scratch), keys), Path(scratch) / "out"
             summary = run_job(job, Placement("inline", 1), Destination(out), Watcher())
             return {
-                name: pq.read_table(out / f"{name}.parquet") for name in ("estimate", "hindsight", "travel_time")
+                name: pq.read_table(out / f"{name}.parquet")
+                for name in ("estimate", "hindsight", "uncorrected", "travel_time")
             }, summary
 
     def real_time(self, table: pa.Table, name: str = "speed_m_s") -> Array:
@@ -65,6 +65,17 @@ class Case:
         at, truth = interpolated(table, name), self.truth
         moments = (truth["start_s"] + part * (truth["end_s"] - truth["start_s"]) for part in np.arange(0.05, 1, 0.1))
         return np.mean([at(moment, truth["position_m"]) for moment in moments], axis=0)
+
+    def smoothing_error(self, ahead_s: float = 0) -> float:
+        """Of the tuned baseline, which sees that far past the end of the update."""
+        truth, interval_s, points = (
+            self.truth,
+            self.keys.get("time.interval_s", 30),
+            smoothing.points_of(self.loops, self.probes),
+        )
+        at_s = truth.get("time_s", (truth["start_s"] + truth["end_s"]) / 2 if ahead_s else truth["end_s"])
+        queries = np.array([truth["position_m"], at_s, np.ceil(truth["end_s"] / interval_s) * interval_s + ahead_s])
+        return smoothing.least_error(points, points, queries, truth["speed_m_s"])
 
     def error(self, speeds: Array) -> float:
         return float(np.abs(speeds - self.truth["speed_m_s"]).mean())
@@ -95,14 +106,18 @@ def field_set(name: str) -> Case:
     return Case(name, truth, probes=read("field/us101/probes.csv.gz"), keys={"time.interval_s": 5})
 
 
-def _columns_of(inputs: Inputs) -> Columns:
+def station_columns(inputs: Inputs) -> Columns:
     """The stations that their file shows no fault in."""
     observed = read_inputs(inputs, log := ReadLog())
     names = {"flow": "flow_veh_h", "speed": "speed_m_s", "density": "density_veh_km"}
     parts = [
         {"station": np.full(len(s.end_s), s.name), "start_s": s.start_s, "end_s": s.end_s}
         | {"position_m": np.full(len(s.end_s), s.station.position_m)}
-        | {names[name]: values for name, values in s.readings.items()}
+        | {
+            names[name]: s.readings.get(name, np.full(len(s.end_s), np.nan))
+            for name in names
+            if any(name in each.readings for each in observed.loops)
+        }
         for s in observed.loops
         if s.name not in log.suspects
     ]
@@ -111,9 +126,25 @@ def _columns_of(inputs: Inputs) -> Columns:
 
 def i880_stations() -> Columns:
     """The PeMS stations of the Mobile Century day, which count and are occupied but measure no speed."""
-    return _columns_of(
+    return station_columns(
         Inputs([data("mobile-century/pems_splitData_NB.csv")], stations=[data("mobile-century/pems_prop_NB.csv")])
     )
+
+
+def with_speed(stations: Columns) -> Columns:
+    if "speed_m_s" in stations:
+        return stations
+    density = np.where(stations["density_veh_km"] > 0, stations["density_veh_km"], np.nan)
+    return stations | {"speed_m_s": stations["flow_veh_h"] / density / 3.6}
+
+
+def coarser(stations: Columns, seconds: float) -> Columns:
+    """As means over longer windows."""
+    table = pa.table(stations | {"end_s": np.ceil(stations["end_s"] / seconds) * seconds})
+    names = [name for name in stations if name not in ("station", "end_s")]
+    means = table.group_by(["station", "end_s"], use_threads=False).aggregate([(name, "mean") for name in names])
+    columns = {name.removesuffix("_mean"): column(means, name) for name in means.column_names}
+    return columns | {"start_s": columns["end_s"] - seconds}
 
 
 def split(road: str, stations: Columns, fed: Callable[[int], Array]) -> Case:
@@ -121,11 +152,7 @@ def split(road: str, stations: Columns, fed: Callable[[int], Array]) -> Case:
     places = np.unique(stations["position_m"])
     chosen = places[fed(len(places))]
     given, place = np.isin(stations["position_m"], chosen), stations["position_m"]
-    truth = where(stations, ~given & (place > chosen.min()) & (place < chosen.max()))
-    if "speed_m_s" not in truth:
-        truth["speed_m_s"] = (
-            truth["flow_veh_h"] / np.where(truth["density_veh_km"] > 0, truth["density_veh_km"], np.nan) / 3.6
-        )
+    truth = with_speed(where(stations, ~given & (place > chosen.min()) & (place < chosen.max())))
     return Case(road, where(truth, np.isfinite(truth["speed_m_s"])), loops=where(stations, given))
 
 
@@ -153,5 +180,5 @@ def mobile_century(turn: int | None = None) -> Case:
     truth = where(fixes, fixes["device"] % 2 == 1)
     truth["end_s"] = np.ceil(truth["time_s"] / 30) * 30
     truth["start_s"] = truth["end_s"] - 30
-    loops = _columns_of(Inputs([data("mobile-century/loop.csv")], columns={"loop": {"position": "location:m"}}))
+    loops = station_columns(Inputs([data("mobile-century/loop.csv")], columns={"loop": {"position": "location:m"}}))
     return Case("i880", truth, loops, where(fixes, np.isin(fixes["device"], fed)))

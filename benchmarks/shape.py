@@ -1,7 +1,8 @@
 """Fits the defaults of `fusion/traffic/waves/shape.py` to the public roads, and guards against tuning to them: each
 set is also scored with the numbers that were fitted without its road.
 
-The roads count alike. Those with loops are split into fed and scored stations in several ways.
+The roads count alike. Those with loops are split into fed and scored stations in several ways, and those read
+every 30 s are also taken as five-minute means.
 """
 
 import functools
@@ -32,8 +33,8 @@ START = Shape(
     wave_m_s=5, wave_m=3000, wave_s=120, dispersion_s_m=0.05, wave_free=0.3, wave_queued=5, flow_m=3000, flow_s=120,
     flow_free=1, flow_queued=0.3, slow_m=10_000, slow_s=2000, slow_queued=0.5, place_m=1000, place_s=3000,
     place_free=0.1, place_queued=0.3, station_free=0.2, station_queued=0.3, device_free=0.5, device_queued=0.05,
-    sensor_s=5000, outlying=1, loop_free=0.5, loop_queued=0.2, fix_free=0.1, fix_queued=0.03, blur=2, queued_below=0.7,
-    regime_m=1000, regime_s=30, lift=0.1, sharpening=0.3, warp=0.3,
+    station_m=100, sensor_s=5000, outlying=1, loop_free=0.5, loop_queued=0.2, fix_free=0.1, fix_queued=0.03, blur=2,
+    queued_below=0.7, regime_m=1000, regime_s=30, lift=0.1, sharpening=0.3, warp=0.3,
 )  # fmt: skip
 START_BLEND = Blend(-2, *[0] * 7)
 _FITTED = [name for name in Shape._fields if not name.startswith("sd_")]
@@ -100,6 +101,8 @@ def cases() -> Iterator[tuple[Case, int]]:
             for seed in range(4 if road == "i405" else 2)
         ]
         yield from ((roads.split(road, stations, pick), 384) for pick in picks)
+        if road in ("i24", "i880"):
+            yield from ((roads.split(road, roads.coarser(stations, 300), pick), 384) for pick in picks[:3])
 
 
 def fit(chosen: Sequence[Sample]) -> tuple[Shape, Blend]:

@@ -1,4 +1,4 @@
-"""Single trials on the I-210 model, for the benchmarks of the gates and for the tests."""
+"""Single trials, for the benchmarks of the gates and for the tests: on the I-210 model, unless given another road."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from roadfuse.experiments.pipeline import score_job
 from roadfuse.experiments.running.hosts import InlineHost
 from roadfuse.experiments.running.loop import run_in_memory
 from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -31,8 +32,8 @@ ATTACKS: dict[str, Keys] = {
 INCIDENT = {"link": 55, "start_s": 5.75 * HOUR, "end_s": 6.25 * HOUR, "capacity": 0.3}
 
 
-def scores(keys: Keys) -> dict[str, Any]:
-    return score_job(simulation_job(i210().changed(keys)), InlineHost(), 1)
+def scores(keys: Keys, road: Scenario | None = None) -> dict[str, Any]:
+    return score_job(simulation_job((road or i210()).changed(keys)), InlineHost(), 1)
 
 
 def _tables(keys: Keys) -> Tables:

@@ -157,6 +157,9 @@ def _solve(near: Array, shape: Any) -> Array:
             noise = where_less(span, 0.0, _MISSING_NOISE, where_less(span, 0.5, fix, loop * 60.0 / most(span, 10.0)))
             pivot = _covariance(filled(0.0), filled(0.0), span * span, shape, sizes) + lasting * lasting + noise
             along, one = _covariance(gap_m, gap_s, span * span * 0.5, shape, sizes), filled(1.0)
+            # What a station alone sees is also true of the road where it stands.
+            there = _faded(absolute(gap_m) * (-1 / shape.station_m) - absolute(gap_s) * (1 / shape.sensor_s))
+            along = along + where_less(span, 0.5, 0.0, lasting * lasting * there)
             store(own, i, lasting)
             for j in range(i):
                 other = first + 5 * j

@@ -27,6 +27,7 @@ class Shape(NamedTuple):
     place_queued: float = 0.5
     station_free: float = 0.16  # a sensor's own lasting error
     station_queued: float = 0.17
+    station_m: float = 100.0
     device_free: float = 0.9
     device_queued: float = 0.05
     sensor_s: float = 5000.0

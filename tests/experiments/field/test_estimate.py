@@ -42,11 +42,18 @@ def done(sample):
     return sample / "out"
 
 
-def test_held_out_sensors_are_scored_and_never_fed(done):
+def test_held_out_sensors_are_scored_and_never_fed(sample, done, tmp_path):
     held, fed = (set(table(done, name)["sensor"].to_pylist()) for name in ("holdout", "decisions"))
     assert "S5" in held and len(held) > 10 and not held & fed
     errors = {(each["kind"], each["quantity"]): each["mean_absolute_error"] for each in summary(done)["holdout"]}
-    assert errors["loop", "speed_m_s"] < 3 and errors["loop", "flow_veh_h"] < 1200  # a fifth of the flow
+    files, unfed = (
+        ("--loops", sample / "loops.csv", "--probes", sample / "probes.csv"),
+        ("--set", "filter.feed=nothing"),
+    )
+    roadfuse(*ESTIMATE, *files, *unfed, "--holdout", 0.2, "--holdout", "stations=S5", "--out", tmp_path)
+    for each in summary(tmp_path)["holdout"]:
+        key = each["kind"], each["quantity"]
+        assert errors[key] < 0.8 * each["mean_absolute_error"], key
 
 
 def test_the_forecast_follows_the_estimate_and_is_less_sure(done):
@@ -136,4 +143,16 @@ def test_mobile_century_is_read_only_with_its_true_unit_and_beats_a_constant(dat
         )
     roadfuse(*ESTIMATE[:3], *files, "--probe-columns", "time=time,position=pos:m,speed=speed_mph:m/s", "--holdout", 0.5)
     found = summary(tmp_path)
-    assert found["holdout"][0]["mean_absolute_error"] < 2.5 and found["rejected_pct"] < 3
+    held = table(tmp_path, "holdout")["value"].to_numpy()
+    assert found["holdout"][0]["mean_absolute_error"] < 2.5 < np.abs(held - np.median(held)).mean() / 2
+    assert found["rejected_pct"] < 3
+
+
+def test_a_held_out_device_leaves_no_trace_in_the_scenario(sample, tmp_path):
+    (tmp_path / "far.csv").write_text("device,time_s,position_m,speed_m_s\nfar,26000,15000,30\nfar,26010,15300,30\n")
+    files = ("--probes", sample / "probes.csv")
+    roadfuse(
+        *ESTIMATE, *files, "--probes", tmp_path / "far.csv", "--holdout", "devices=far", "--out", tmp_path / "held"
+    )
+    roadfuse(*ESTIMATE, *files, "--out", tmp_path / "never")
+    assert_same(table(tmp_path / "held", "estimate"), table(tmp_path / "never", "estimate"))

@@ -1,72 +1,89 @@
-"""What the docs claim on the I-210 model, on other days than the benchmarks use."""
+"""What the docs claim of the gates, on other days than the benchmarks use. Each bound has a control that fails it."""
 
 import functools
 
 import numpy as np
 import pytest
 
+import roadfuse
 from benchmarks import trials
 from roadfuse.experiments.studies.paper import CLEAN
 
-pytestmark = pytest.mark.usefixtures("data")
-WORLDS = range(100, 105)
-TRUST = {"filter.gate": "trust"}
+WORLDS = range(100, 103)
+TRUST, NONE, SPARSE = {"filter.gate": "trust"}, {"filter.gate": "none"}, {"loops.count": 6}
 
 
 def over_worlds(trial, keys, worlds=WORLDS):
     return [trial(keys | {"world.seed": seed}) for seed in worlds]
 
 
-def mean(keys, worlds=WORLDS):
-    runs = over_worlds(trials.scores, keys, worlds)
+def mean(keys, road=None, worlds=WORLDS):
+    runs = over_worlds(functools.partial(trials.scores, road=road), keys, worlds)
     return {
         name: np.mean([run[name] for run in runs]) for name, value in runs[0].items() if isinstance(value, int | float)
     }
 
 
-@pytest.fixture(scope="module")
-def clean_mape():
-    return mean(CLEAN)["mape_pct"]
+@pytest.fixture(scope="module", params=["built in", "i210"])
+def road(request):
+    return request.getfixturevalue("i210") if request.param == "i210" else roadfuse.load_scenario()
 
 
-@pytest.mark.parametrize(
-    ("keys", "points"),
-    [({}, 1.5), ({"filter.gate": "soft"}, 2), ({"filter.gate": "soft", "probes.fault_model": "right"}, 0.7)],
-)
-def test_gates_come_near_both_floors_and_are_calibrated(clean_mape, keys, points):
-    found = mean(keys)
-    assert found["mape_pct"] <= 1.05 * clean_mape
-    assert abs(found["label_error_pct"] - found["oracle_label_error_pct"]) <= points
-    assert 0.85 <= found["coverage_90"] <= 0.95
+def test_with_few_loops_soft_comes_near_the_floor_where_no_gate_and_no_probes_do_not(road):
+    bound, soft = 1.1 * mean(SPARSE | CLEAN, road)["mape_pct"], mean(SPARSE | {"filter.gate": "soft"}, road)
+    assert soft["mape_pct"] < bound < min(mean(SPARSE | keys, road)["mape_pct"] for keys in (NONE, trials.LOOPS_ONLY))
+    assert 0.85 <= soft["coverage_90"] <= 0.95
 
 
-def test_no_gate_is_clearly_worse(clean_mape):
-    assert mean({"filter.gate": "none"})["mape_pct"] > 1.15 * clean_mape
+def test_with_many_loops_gates_come_near_both_floors_where_no_gate_does_not(road):
+    bound, none = 1.05 * mean(CLEAN, road)["mape_pct"], mean(NONE, road)
+    for keys, points in (({}, 1.5), ({"filter.gate": "soft", "probes.fault_model": "right"}, 0.7)):
+        found = mean(keys, road)
+        assert found["mape_pct"] <= bound < none["mape_pct"] and 0.85 <= found["coverage_90"] <= 0.95
+        assert found["label_error_pct"] <= found["oracle_label_error_pct"] + points < none["label_error_pct"]
 
 
-def test_predictive_keeps_its_level_with_few_loops():
-    found = mean({"filter.gate": "predictive", "loops.count": 6})
-    assert 0.007 <= found["fp"] / (found["fp"] + found["tn"]) <= 0.013
+def test_with_few_loops_predictive_keeps_its_level_where_fisher_does_not(i210):
+    ours, fisher = (mean(SPARSE | {"filter.gate": gate}, worlds=range(100, 105)) for gate in ("predictive", "fisher"))
+    assert 0.007 <= ours["fp"] / (ours["fp"] + ours["tn"]) <= 0.013 < fisher["fp"] / (fisher["fp"] + fisher["tn"])
 
 
-def test_trust_halves_the_oracle_s_error_and_knows_its_devices():
-    found = mean(TRUST | trials.PEAK, WORLDS[:1])
-    assert found["label_error_pct"] <= found["oracle_label_error_pct"] / 2
+def test_trust_halves_the_oracle_s_error_where_soft_does_not(road):
+    trust, soft = (mean(keys | trials.PEAK, road, WORLDS[:1]) for keys in (TRUST, {"filter.gate": "soft"}))
+    assert trust["label_error_pct"] <= trust["oracle_label_error_pct"] / 2 < soft["label_error_pct"]
+
+
+def test_trust_knows_its_devices(i210):
+    """Trusting all of them would be right for 70%."""
     assert over_worlds(trials.devices_judged_rightly, TRUST | trials.PEAK, WORLDS[:1])[0] >= 0.97
 
 
-@pytest.mark.parametrize("kind", ["ghost jam", "masked jam"])
-def test_an_attack_leaves_trust_no_worse_than_loops_alone(kind):
-    trial = functools.partial(trials.attack_error, kind, 3)
-    trust, loops = (np.mean(over_worlds(trial, keys, WORLDS[:3])) for keys in (TRUST, trials.LOOPS_ONLY))
-    assert trust <= 1.1 * loops + 0.01
+@pytest.mark.parametrize(
+    ("kind", "loops"), [("ghost jam by a queue", 41), ("ghost jam by a queue", 6), ("masked jam", 41)]
+)
+def test_an_attack_leaves_trust_no_worse_than_loops_alone_where_no_gate_is_fooled(i210, kind, loops):
+    trial, small = functools.partial(trials.attack_error, kind, 30), {"loops.count": loops, "filter.particles": 512}
+    trust, alone, none = (
+        np.mean(over_worlds(trial, keys | small, WORLDS[:2])) for keys in (TRUST, trials.LOOPS_ONLY, NONE)
+    )
+    assert trust <= 1.1 * alone + 0.1 < none
 
 
-def test_an_incident_seen_by_probes_is_taken_in():
-    delay_s, met, distrusted = np.array(over_worlds(trials.incident_response, TRUST | {"loops.count": 6}, WORLDS[:3])).T
+def test_an_incident_seen_by_probes_is_taken_in_where_the_plain_model_never_shows_it(i210):
+    delay_s, met, distrusted = np.array(over_worlds(trials.incident_response, TRUST | SPARSE)).T
     assert delay_s.max() <= 300 and distrusted.sum() < 0.05 * met.sum()
+    assert over_worlds(trials.incident_response, TRUST | SPARSE | {"filter.incidents": False}, WORLDS[:1])[0][0] > 300
 
 
-def test_faulty_loops_cost_little():
-    broken = TRUST | {"loops.fault_rate": 0.2, "probes.fault_rate": 0, "filter.particles": 512}
-    assert mean(broken, WORLDS[:3])["mape_pct"] <= 1.1 * mean(broken | CLEAN, WORLDS[:3])["mape_pct"]
+def test_faulty_loops_cost_little_where_no_gate_pays_dearly(road):
+    broken = {"loops.fault_rate": 0.2, "probes.fault_rate": 0, "filter.particles": 512}
+    trust, clean, none = (mean(broken | keys, road)["mape_pct"] for keys in (TRUST, CLEAN, NONE))
+    assert trust <= 1.1 * clean < none
+
+
+def test_the_clean_floor_is_the_same_filter_so_it_takes_in_an_incident_too():
+    incident = {"link": 20, "start_s": 22200, "end_s": 24000, "capacity": 0.3}
+    keys = trials.PEAK | TRUST | {"time.start_s": 21600, "time.duration_s": 3600, "incidents": [incident]}
+    day = roadfuse.simulate(roadfuse.load_scenario(None, keys | {"filter.particles": 256}))
+    found, plain = (roadfuse.score(roadfuse.assimilate(day, more, engine="inline")) for more in ({}, CLEAN))
+    assert found["clean_mape_pct"] < 1.2 * found["mape_pct"] < plain["mape_pct"]

@@ -1,4 +1,4 @@
-"""The cell transmission model in plain NumPy, as `docs/method.md` states it. The kernel must agree with this."""
+"""The traffic kernels in plain NumPy, as `docs/method.md` states them. The kernels must agree with this."""
 
 import numpy as np
 
@@ -18,3 +18,53 @@ def step(road, density, queues, demand, split, dt, capacity_factor=1.0):
     outflow = np.append((arriving * scale)[1:], send[-1])
     gone = (outflow[-1] + (arriving * scale * leaving).sum()) * dt
     return density + (wanted * scale - outflow) * dt / length, queues - (ramp * scale)[road.entries] * dt, outflow, gone
+
+
+def along_the_road(normals, shared):
+    """`[links, particles]` unit normals, each link's with that share of the one above."""
+    out, above = [], 0
+    for own, share in zip(normals, shared, strict=True):
+        out.append(above := share * above + np.sqrt(1 - share**2) * own)
+    return np.array(out)
+
+
+def move_capacities(factor, shock, luck, keep, kick, jump, loss_kick, clearing):
+    lost = np.where(luck < clearing, 1, np.minimum(factor * np.exp(loss_kick * shock), 1))
+    usual = np.where(luck < jump, luck / jump, np.minimum(factor**keep * np.exp(kick * shock), 1.3))
+    return np.where(factor < 0.7, lost, usual)
+
+
+def move_densities(vehicles, shock, critical, jam, sd):
+    queued = np.maximum(jam - (jam - vehicles) * np.exp(-sd * shock), critical / 2)
+    return np.where(vehicles > critical, queued, np.minimum(vehicles * np.exp(sd * shock), critical))
+
+
+def kriging_weights(gap_m, gap_s, window_s, sensor, speed, shape):
+    """For one query at the origin, from its neighbours. `speed` is relative to the free speed."""
+    off_s = np.minimum(np.abs(gap_s + gap_m / shape.wave_m_s), np.abs(gap_s - gap_m / 28))
+    around = np.average(
+        speed, weights=np.exp(-np.abs(gap_m) / shape.regime_m - off_s / (window_s / 2 + shape.regime_s))
+    )
+    queued = 1 / (1 + np.exp((around - shape.queued_below) / 0.04))
+
+    def size(name):
+        return getattr(shape, f"{name}_free", 1) ** (1 - queued) * getattr(shape, f"{name}_queued") ** queued
+
+    def covariance(x, t, window_squared):
+        blur, x_far = shape.blur**2 * window_squared, np.abs(x)
+        wave = np.sqrt((t + x / shape.wave_m_s) ** 2 + (shape.dispersion_s_m * x) ** 2 + blur)
+        return (
+            size("wave") * np.exp(-wave / shape.wave_s - x_far / shape.wave_m)
+            + size("flow") * np.exp(-np.sqrt((t - x / 28) ** 2 + blur) / shape.flow_s - x_far / shape.flow_m)
+            + size("slow") * np.exp(-np.abs(t) / shape.slow_s - x_far / shape.slow_m)
+            + size("place") * np.exp(-np.abs(t) / shape.place_s - x_far / shape.place_m)
+        )
+
+    fixed, between_s = window_s > 0, gap_s[:, None] - gap_s
+    own = np.sqrt(np.where(fixed, size("station"), size("device")) * (1 + shape.outlying * (speed - around) ** 2))
+    matrix = covariance(gap_m[:, None] - gap_m, between_s, (window_s[:, None] ** 2 + window_s**2) / 2)
+    matrix += (sensor[:, None] == sensor) * np.outer(own, own) * np.exp(-np.abs(between_s) / shape.sensor_s)
+    matrix += np.diag(np.where(fixed, size("loop") * 60 / np.maximum(window_s, 10), size("fix")))
+    there = fixed * own**2 * np.exp(-np.abs(gap_m) / shape.station_m - np.abs(gap_s) / shape.sensor_s)
+    system = np.block([[matrix, np.ones((len(speed), 1))], [np.ones(len(speed)), 0]])
+    return np.linalg.solve(system, np.append(covariance(gap_m, gap_s, window_s**2 / 2) + there, 1))[:-1]
