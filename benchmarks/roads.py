@@ -181,4 +181,4 @@ def mobile_century(turn: int | None = None) -> Case:
     truth["end_s"] = np.ceil(truth["time_s"] / 30) * 30
     truth["start_s"] = truth["end_s"] - 30
     loops = station_columns(Inputs([data("mobile-century/loop.csv")], columns={"loop": {"position": "location:m"}}))
-    return Case("i880", truth, loops, where(fixes, np.isin(fixes["device"], fed)))
+    return Case("Mobile Century", truth, loops, where(fixes, np.isin(fixes["device"], fed)))

@@ -36,7 +36,7 @@ START = Shape(
     station_m=100, sensor_s=5000, outlying=1, loop_free=0.5, loop_queued=0.2, fix_free=0.1, fix_queued=0.03, blur=2,
     queued_below=0.7, regime_m=1000, regime_s=30, lift=0.1, sharpening=0.3, warp=0.3,
 )  # fmt: skip
-START_BLEND = Blend(-2, *[0] * 7)
+START_BLEND = Blend(-2, *[0] * 8)
 _FITTED = [name for name in Shape._fields if not name.startswith("sd_")]
 _PENALTY = 3e-4  # on the squared change of each number's logarithm
 
@@ -92,22 +92,21 @@ def samples(case: Case, count: int) -> list[Sample]:
 
 def cases() -> Iterator[tuple[Case, int]]:
     yield roads.field_set("us101"), 1280
-    yield from ((roads.mobile_century(turn), 384) for turn in (None, 0, 1, 3))
+    yield from ((roads.mobile_century(turn), 384) for turn in (None, *range(5)))
     for road in (*roads.LOOP_ROADS, "i880"):
         stations = roads.all_stations(road)
         picks = [lambda n, side=side: np.arange(n) % 2 == side for side in (0, 1)]
-        picks += [
-            lambda n, seed=seed: np.random.default_rng(seed).random(n) < 0.62
-            for seed in range(4 if road == "i405" else 2)
-        ]
-        yield from ((roads.split(road, stations, pick), 384) for pick in picks)
+        picks += [lambda n, seed=seed: np.random.default_rng(seed).random(n) < 0.62 for seed in range(2)]
+        yield from ((roads.split(road, stations, pick), 768 if pick in picks[:2] else 256) for pick in picks)
         if road in ("i24", "i880"):
-            yield from ((roads.split(road, roads.coarser(stations, 300), pick), 384) for pick in picks[:3])
+            yield from ((roads.split(road, roads.coarser(stations, 300), pick), 256) for pick in picks[:2])
 
 
 def fit(chosen: Sequence[Sample]) -> tuple[Shape, Blend]:
     """The least mean, over roads, of the logarithm of the mean absolute error."""
-    counts = Counter(sample.road for sample in chosen)
+    counts = Counter[str]()
+    for sample in chosen:
+        counts[sample.road] += len(sample.true)
 
     def moved(by: Array) -> tuple[Shape, Blend]:
         shape = START._replace(
@@ -116,11 +115,14 @@ def fit(chosen: Sequence[Sample]) -> tuple[Shape, Blend]:
         return shape, Blend(*(np.array(START_BLEND) + 3 * by[len(_FITTED) :]).tolist())
 
     def cost(by: Array) -> float:
-        logs = (np.log(np.hypot(each.errors(*moved(by)), 0.2).mean()) / counts[each.road] for each in chosen)
+        logs = (
+            np.log(np.hypot(each.errors(*moved(by)), 0.2).mean()) * len(each.true) / counts[each.road]
+            for each in chosen
+        )
         return float(sum(logs) / len(counts) + _PENALTY * by @ by)
 
     start = np.zeros(len(_FITTED) + len(Blend._fields))
-    return moved(minimize(cost, start, method="L-BFGS-B", options={"maxiter": 20, "eps": 0.01}).x)
+    return moved(minimize(cost, start, method="L-BFGS-B", options={"maxiter": 25, "eps": 0.01}).x)
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ class Where:
 class Changes:
     filter: Annotated[str | None, flag("local or bootstrap.", panel="Filter")] = None
     particles: Annotated[
-        int | None, flag("Size of the ensemble. Default 1024, or 2048 in a derived scenario.", panel="Filter")
+        int | None, flag("Size of the ensemble. Default 1024, or 512 for a long derived road.", panel="Filter")
     ] = None
     interval: Annotated[float | None, flag("Between updates.", metavar="SECONDS", panel="Filter")] = None
     seed: Annotated[int | None, flag("Seed of the filter.", panel="Filter")] = None

@@ -31,9 +31,9 @@ FIELD_DEFAULTS: dict[str, Any] = {
     "recorded": True,
     "noise.upstream": 0.4,
     "noise.correlation_per_min": 0.98,
-    "drift.density_sd": 0.2,
+    "drift.density_sd": 0.12,
     "drift.capacity_sd": 0.075,
-    "drift.drops_at_end_h": 0.5,
+    "drift.drops_at_end_h": 1.5,
     "drift.free_speed_sd": 0.09,
     "drift.free_speed_memory_s": 2400.0,
     "probes.noise": 0.06,
@@ -43,11 +43,11 @@ FIELD_DEFAULTS: dict[str, Any] = {
     "loops.noise_floor": 5.0,
     "loops.flow_noise": 0.1,
     "loops.surprise": 0.1,
-    "filter.particles": 512,
     "filter.block_links": 1,
 }
 _UNKNOWN_RAMPS_A_KM, _DROPS_A_KM_H = 0.08, 0.1
-_TAPER_M = 450.0
+_TAPER_M = 700.0
+_PARTICLES, _HALF_AS_MANY_FROM_LINKS = 1024, 150  # more gain little, and cost most where the road is long
 _MOST_SPLIT = 0.3
 
 
@@ -69,6 +69,7 @@ def derive_scenario(
         "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
         "noise.unknown_ramps": round(_UNKNOWN_RAMPS_A_KM * float(np.sqrt(length_m / 1000)), 4),
         "drift.drops_per_link_h": round(_DROPS_A_KM_H * length_m / 1000, 4),
+        "filter.particles": _PARTICLES if len(centres) < _HALF_AS_MANY_FROM_LINKS else _PARTICLES // 2,
         "filter.taper_links": round(min(_TAPER_M / length_m, len(centres) / 6), 1),
     }
     return Scenario(validate(merge({}, keys | changes), "the derived scenario"), road)

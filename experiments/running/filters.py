@@ -14,7 +14,8 @@ from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED, InputNoise, TrafficModel
-from roadfuse.fusion.traffic.waves.correction import RealTime, Waves
+from roadfuse.fusion.traffic.waves.correction import Waves
+from roadfuse.fusion.traffic.waves.real_time import RealTime
 from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors import models
 from roadfuse.sensors.models import Gaussian

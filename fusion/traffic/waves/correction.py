@@ -69,9 +69,17 @@ class Waves:
         chosen = kriging.nearest(points, queries, float(self.scale_m), float(self.scale_s))
         return chosen, kriging.in_tiles(points, queries, chosen, self.free_speed)
 
-    def corrected(self, points: Array, times_s: Array, ahead_s: float, prior: Estimate, quartiles: Array) -> Estimate:
+    def corrected(
+        self,
+        points: Array,
+        times_s: Array,
+        ahead_s: float,
+        prior: Estimate,
+        quartiles: Array,
+        forecast: tuple[Array, float] | None = None,
+    ) -> Estimate:
         """At every link for each of `times_s`, from the points known by `ahead_s` later. `prior` stands where they do
-        not reach, and `quartiles[3, queries]` are the filter's own, of speed.
+        not reach, and `quartiles[3, queries]` are the filter's own, of speed. A `forecast` is speeds and their share.
         """
         if not points.shape[1]:
             return prior
@@ -82,6 +90,8 @@ class Waves:
             np.where(found, np.abs(points[row][chosen] - queries[at, :, None]), np.inf).min(axis=1)
             for row, at in ((DISTANCE, kriging.AT_M), (TIME, kriging.AT_S))
         )
+        if forecast:
+            kriged = kriged._replace(speed=kriged.speed + forecast[1] * (forecast[0] - kriged.speed))
         reach = np.exp(-((gap_m / _SPEED_REACH_M) ** 2))
         speed = self._speed_levels(kriged, gap_s, reach, prior.quantiles[SPEED])
         passing = self._passing(points, queries, speed[2], prior)
@@ -92,15 +102,16 @@ class Waves:
         solution, blend = kriging.solve(near, quartiles.shape[1], self.shape), self.blend
         kriged, filtered = kriging.kriged_speed(near, solution, self.shape, self.free_speed), quartiles.mean(axis=0)
         span = kriging.by_query(near, kriging.SPAN, len(filtered))
-        count = np.maximum((span >= 0).sum(axis=1), 1)
+        count, fixes = np.maximum((span >= 0).sum(axis=1), 1), (span == 0).any(axis=1)
         odds = (
             blend.base
             + blend.faster * (filtered > kriged.speed)
             + blend.queued * solution.queued
-            + blend.devices * (span == 0).sum(axis=1) / count
+            + blend.devices * fixes
+            + blend.both_kinds * (fixes & (span > 0).any(axis=1))
             + blend.kriging_sd * np.log(kriged.sd / 2)
             + blend.filter_width * np.log((quartiles[2] - quartiles[0] + 0.5) / 3)
-            + blend.window * np.log1p(np.maximum(span, 0).sum(axis=1) / count / 30)
+            + blend.window * ~fixes * np.log1p(np.maximum(span, 0).sum(axis=1) / count / 30)
             + blend.hindsight * hindsight
         )
         return kriged._replace(speed=kriged.speed + self.filter_weight * expit(odds) * (filtered - kriged.speed))
@@ -129,7 +140,7 @@ class Waves:
         in_queue = wave * np.resize(self.road.jam_density_veh_m, len(speed))
 
         def moved(passing: Array, its_speed: Array) -> Array:
-            now, then = self._queued(speed), self._queued(its_speed)
+            now, then = self.queued(speed), self.queued(its_speed)
             return passing + np.maximum(now - then, 0) * (in_queue - passing)
 
         filtered = moved(prior.mean[FLOW] / 3600 + wave * prior.mean[DENSITY] / 1000, prior.quantiles[SPEED][2])
@@ -142,7 +153,8 @@ class Waves:
         measured = np.where(chosen[:, 0] >= 0, moved(np.maximum(passing, 0), its_speed), filtered)
         return measured + _FILTER_SHARE_OF_PASSING * (filtered - measured)
 
-    def _queued(self, speed: Array) -> Array:
+    def queued(self, speed: Array) -> Array:
+        """From 0 to 1."""
         return expit((_QUEUED_BELOW - speed / self.free_speed) / _QUEUED_WIDTH)
 
     def _consistent(self, speed: Array, passing: Array, reach: Array, prior: Estimate) -> Estimate:
@@ -172,21 +184,3 @@ def recent(points: Array, time_s: float) -> Array:
         return points
     first = points[KNOWN].searchsorted(remembered_since(points, np.array([time_s]))[0], "right")
     return np.ascontiguousarray(points[:, max(first, points[KNOWN].searchsorted(time_s, "right") - _MOST_KEPT) :])
-
-
-class RealTime:
-    """The filter's `Correction`: it remembers the points so far."""
-
-    def __init__(self, waves: Waves) -> None:
-        self.waves, self._points = waves, NO_POINTS
-
-    def correct(self, time_s: float, estimate: Estimate, accepted: Batch) -> Estimate:
-        if accepted:
-            self._points = recent(np.hstack([self._points, self.waves.points(accepted, lambda _: time_s)]), time_s)
-        return self.waves.corrected(self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4])
-
-    def memory(self) -> dict[str, Array]:
-        return {"points": self._points}
-
-    def recall(self, memory: dict[str, Array]) -> None:
-        self._points = memory.get("points", NO_POINTS)  # format 1 had no correction

@@ -1,0 +1,67 @@
+"""The correction as a live filter has it: it remembers the points so far, and forecasts while no more arrive."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import SPEED
+from roadfuse.fusion.traffic.waves.correction import Waves, recent
+from roadfuse.fusion.traffic.waves.evidence import NO_POINTS, WINDOW
+
+_USUAL_S = 600.0  # the memory of each link's usual speed, from which its present one departs
+_WAVE_SHARE = 0.55  # of a departure in a queue, that arrives upstream
+_TREND_SHARE, _TREND_M = 0.45, 3000.0  # of the departure of a whole stretch that wide, that goes on
+_TREND_RISES_S, _TREND_FADES_S = 600.0, 3600.0
+_STATIONS_LATE_S, _DEVICES_LATE_HEADWAYS = 60.0, 3.0  # after which the forecast takes over
+
+
+class RealTime:
+    """The filter's `Correction`. "No change" is hard to beat, so the forecast holds the last estimate that had
+    reports, and adds only what is known to follow: stop-and-go waves that are on their way
+    upstream, and some of a whole stretch's trend.
+    """
+
+    def __init__(self, waves: Waves) -> None:
+        self.waves, self._points = waves, NO_POINTS
+        self._last = np.empty((0, waves.road.links))  # time, speed and usual speed at the last update with reports
+
+    def correct(self, time_s: float, estimate: Estimate, accepted: Batch) -> Estimate:
+        new = self.waves.points(accepted, lambda _: time_s) if accepted else NO_POINTS
+        if new.size:
+            self._points = recent(np.hstack([self._points, new]), time_s)
+        forecast = self._forecast(time_s) if len(self._last) and not new.size else None
+        estimate = self.waves.corrected(
+            self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4], forecast
+        )
+        if new.size:
+            speed = estimate.quantiles[SPEED][2]
+            then_s, _, usual = self._last if len(self._last) else (time_s, speed, speed)
+            usual = speed + np.exp((then_s - time_s) / _USUAL_S) * (usual - speed)
+            self._last = np.array([np.full(len(speed), time_s), speed, usual])
+        return estimate
+
+    def _forecast(self, time_s: float) -> tuple[Array, float]:
+        """The speeds, and their share of the estimate."""
+        (then_s, speed, usual), waves, places = self._last, self.waves, self.waves.road.centres_m
+        lead_s, departure = time_s - then_s[0], speed - usual
+        arriving = np.interp(places + waves.shape.wave_m_s * lead_s, places, departure, right=0)
+        trend = gaussian_filter1d(departure, _TREND_M / np.mean(waves.road.length_m), mode="nearest")
+        trend *= _TREND_SHARE * -np.expm1(-lead_s / _TREND_RISES_S) * np.exp(-lead_s / _TREND_FADES_S)
+        arriving *= (
+            _WAVE_SHARE
+            * waves.queued(usual)
+            * np.minimum(speed / np.maximum(usual, 1), 1)
+            * -np.expm1(-lead_s / _STATIONS_LATE_S)
+        )
+        late_s = _STATIONS_LATE_S if np.mean(self._points[WINDOW] > 0) > 0.5 else _DEVICES_LATE_HEADWAYS * waves.scale_s
+        ahead = np.clip(speed + arriving + trend, speed / 2, np.maximum(speed, waves.free_speed))
+        return ahead, float(-np.expm1(-((lead_s / late_s) ** 2)))
+
+    def memory(self) -> dict[str, Array]:
+        return {"points": self._points, "last": self._last}
+
+    def recall(self, memory: dict[str, Array]) -> None:
+        """Format 1 had no correction, so its checkpoints hold nothing of this."""
+        self._points, self._last = memory.get("points", NO_POINTS), memory.get("last", self._last[:0])
