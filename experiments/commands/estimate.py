@@ -1,8 +1,8 @@
-"""The command for recorded data."""
+"""The commands for recorded data."""
 
-import glob
-import os
 import re
+import shlex
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,8 +13,6 @@ from roadfuse.fusion.errors import InputError
 
 if TYPE_CHECKING:
     from roadfuse.experiments.field.inputs import Inputs
-
-_DIRECTIONS = {"increasing": 1, "decreasing": -1, "n": None, "s": None, "e": None, "w": None}
 
 
 def _files(meaning: str) -> Any:
@@ -27,6 +25,9 @@ def _reading(meaning: str, metavar: str, *names: str) -> Any:
 
 def _mapping(example: str) -> Any:
     return _reading(f"As in {example}. Repeatable, or between commas.", "ROLE=COLUMN[:UNIT]")
+
+
+Strict = Annotated[bool, _reading("Refuse broken lines instead of skipping them.", "", "--strict")]
 
 
 @dataclass
@@ -45,7 +46,7 @@ class Files:
     date_order: Annotated[str | None, _reading("For dates like 02/08/2008.", "dmy|mdy")] = None
     decimal: Annotated[str | None, _reading("The decimal mark, where it is in doubt.", ".|,")] = None
     encoding: Annotated[str | None, _reading("Of text files, where it is guessed wrongly.", "NAME")] = None
-    freeway: Annotated[str | None, _reading("Only stations on this PeMS freeway.", "NUMBER")] = None
+    freeway: Annotated[str | None, _reading("Only this road, as the files name it.", "NAME")] = None
     postmiles: Annotated[str | None, _reading("Only this stretch, in miles.", "FROM:TO")] = None
     since: Annotated[str | None, _reading("Only data from this time.", "TIME")] = None
     until: Annotated[str | None, _reading("Only data up to this time.", "TIME")] = None
@@ -53,52 +54,38 @@ class Files:
 
     def inputs(self) -> "Inputs":
         from roadfuse.experiments.field.inputs import Inputs
+        from roadfuse.sensors.recorded.cleaning.roads import Selection
+        from roadfuse.sensors.recorded.formats.opening import files_in
         from roadfuse.sensors.recorded.formats.rows import Hints
-        from roadfuse.sensors.recorded.stations import Selection
         from roadfuse.sensors.recorded.text.times import time_zone
 
-        direction = (self.direction or "").lower()
-        _one_of("--direction", direction, *_DIRECTIONS)
-        _one_of("--date-order", self.date_order, "dmy", "mdy")
-        _one_of("--decimal", self.decimal, ".", ",")
         time_zone(self.timezone or "UTC")
         stretch = re.fullmatch(r"(-?\d*\.?\d+)(?::|\.\.|-|,)(-?\d*\.?\d+)", self.postmiles or "")
         if self.postmiles and not stretch:
             raise InputError(f"--postmiles {self.postmiles}: write it as FROM:TO, such as 25.5:40.")
-        heading, postmiles = (
-            direction.upper() if len(direction) == 1 else None,
-            stretch and (float(stretch[1]), float(stretch[2])),
+        inputs = Inputs(
+            files_in(self.loops or ()),
+            files_in(self.probes or ()),
+            files_in(self.stations or ()),
+            files_in([self.centre_line])[0] if self.centre_line else None,
+            hints=Hints(self.encoding, timezone=self.timezone),
+            select=Selection(postmiles=(float(stretch[1]), float(stretch[2])) if stretch else None),
+            reach_m=self.reach,
+            since=self.since,
+            until=self.until,
         )
-        return Inputs(
-            _expanded(self.loops),
-            _expanded(self.probes),
-            _expanded(self.stations),
-            next(iter(_expanded([self.centre_line])), None) if self.centre_line else None,
-            {kind: _columns(kind, getattr(self, f"{kind}_columns")) for kind in ("probe", "loop", "station")},
-            Hints(self.encoding, self.decimal, self.date_order, self.timezone),
-            Selection(self.freeway and re.sub(r"^\D+", "", self.freeway), heading, postmiles or None),
-            _DIRECTIONS.get(direction),
-            self.reach,
-            self.since,
-            self.until,
-        )
-
-
-def _one_of(name: str, given: str | None, *choices: str) -> None:
-    if given and given not in choices:
-        raise InputError(f"{name} {given}: choose one of {' '.join(choices)}")
-
-
-def _columns(kind: str, given: list[str] | None) -> dict[str, str]:
-    return dict(pairs([item for text in given or () for item in re.split(r",\s*(?=\w+=)", text)], f"--{kind}-columns"))
-
-
-def _expanded(paths: list[Path] | None) -> list[Path]:
-    found = []
-    for path in (Path(os.path.expanduser(each)) for each in paths or ()):
-        many = [each for each in path.iterdir() if each.is_file() and each.name[0] not in ".~"] if path.is_dir() else []
-        found += sorted(many or ([] if path.exists() else map(Path, glob.glob(str(path))))) or [path]
-    return list(dict.fromkeys(found))
+        answers = [
+            (f"--{name.replace('_', '-')}", getattr(self, name))
+            for name in ("direction", "date_order", "decimal", "freeway")
+        ]
+        for kind in ("probe", "loop", "station"):
+            items = [
+                item for text in getattr(self, f"{kind}_columns") or () for item in re.split(r",\s*(?=\w+=)", text)
+            ]
+            answers += [(f"--{kind}-columns", "=".join(pair)) for pair in pairs(items, f"--{kind}-columns")]
+        for name, value in answers:
+            inputs = inputs.answered(name, value) if value else inputs
+        return inputs
 
 
 def estimate(
@@ -109,7 +96,7 @@ def estimate(
     scenario: options.ScenarioPath = None,
     gate: options.Gate = None,
     alpha: options.Alpha = None,
-    strict: Annotated[bool, _reading("Refuse broken lines instead of skipping them.", "", "--strict")] = False,
+    strict: Strict = False,
     holdout: Annotated[
         list[str] | None, flag("Score on unseen data: 0.2, devices=0.2 or stations=A,B.", metavar="WHAT")
     ] = None,
@@ -131,3 +118,15 @@ def estimate(
     for message in log.messages():
         terminal.tell(message)
     terminal.work_in(to.folder, "Updates", lambda watcher: run_job(job, placement, to, watcher))
+
+
+def inspect(given: Files, strict: Strict = False) -> None:
+    """Show what is understood of loop and GNSS files, without filtering them."""
+    from roadfuse.experiments.report.inspection import inspection
+    from roadfuse.sensors.recorded.text.log import ReadLog
+
+    terminal.show(inspection(given.inputs(), log := ReadLog(strict)))
+    for message in log.messages():
+        terminal.out.print(terminal.printable(message))
+    command = shlex.join(["roadfuse", "estimate", *sys.argv[sys.argv.index("inspect") + 1 :], "--out", "results"])
+    terminal.out.print(terminal.printable(f"To estimate from them:\n{command}"))

@@ -12,7 +12,16 @@ from roadfuse.experiments.commands import estimate, many, options, single, termi
 from roadfuse.fusion.errors import ClusterError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (single.run, estimate.estimate, single.init, single.import_, many.reproduce, many.sweep, single.report):
+for _command in (
+    single.run,
+    estimate.estimate,
+    estimate.inspect,
+    single.init,
+    single.import_,
+    many.reproduce,
+    many.sweep,
+    single.report,
+):
     app.command(_command.__name__.rstrip("_"))(options.grouped(_command))
 
 

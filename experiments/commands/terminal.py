@@ -1,7 +1,7 @@
 """What commands print: progress, notes and the closing tables."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 if TYPE_CHECKING:
+    from roadfuse.experiments.report import tables
     from roadfuse.experiments.running.loop import Watcher
 
 _MOST_ROWS = 40
@@ -28,6 +29,7 @@ def tell(message: str) -> None:
 
 def work_in(folder: Path, unit: str, work: Callable[["Watcher"], dict[str, Any]]) -> dict[str, Any]:
     """Do the work under a progress bar, then show its tables and draw its report."""
+    from roadfuse.experiments.report.tables import headline
     from roadfuse.experiments.running.loop import Watcher
 
     columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn()
@@ -37,23 +39,23 @@ def work_in(folder: Path, unit: str, work: Callable[["Watcher"], dict[str, Any]]
             Watcher(lambda done, total: bar.update(task, description=unit, completed=done, total=total), tell)
         )
         bar.update(task, visible=bar.tasks[0].total is not None)
-    show(summary)
+    show(headline(summary))
     draw(folder)
     return summary
 
 
-def show(summary: dict[str, Any]) -> None:
-    from roadfuse.experiments.report.tables import headline
-
-    for each in headline(summary):
-        table = Table(title=each.title, title_justify="left", box=box.SIMPLE_HEAD)
+def show(tables: Iterable["tables.Table"]) -> None:
+    for each in tables:
+        table = Table(
+            title=printable(each.title), title_justify="left", box=box.SIMPLE_HEAD, min_width=min(len(each.title), 78)
+        )
         for at, name in enumerate(each.header):
             table.add_column(name, justify="right" if at else "left", overflow="fold")
         for row in each.rows[:_MOST_ROWS]:
             table.add_row(*map(printable, row))
         Console(markup=False, emoji=False, width=None if out.is_terminal else 160).print(table)
         if note := each.note + " The report has the other rows." * (len(each.rows) > _MOST_ROWS):
-            out.print(note)
+            out.print(printable(note))
 
 
 def draw(folder: Path, csv: bool = False) -> None:

@@ -144,7 +144,9 @@ def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Ar
     usual_speed = _median(free, _median([_free_speed(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
     peak, capacity, wave = np.array([_fit(series, usual_speed) for series in loops]).reshape(-1, 3).T
     lanes = np.array([lanes_of(series) for series in loops])
-    basis = "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop shows a queue"
+    basis = (
+        "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop both counts and shows a queue"
+    )
     lane_veh_h = _median(capacity / lanes, LANE_VEH_H)
     capacity = np.fmax(np.where(np.isnan(capacity), lanes * lane_veh_h, capacity), _OVER_PEAK * peak)
     diagram = {

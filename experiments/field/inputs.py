@@ -1,31 +1,37 @@
 """The files of one estimate, read onto one clock and one axis."""
 
-import dataclasses
+import datetime
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from roadfuse.experiments.field.axis import Axis
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.recorded.cleaning import direction, geometry, tracks
-from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
+from roadfuse.sensors.recorded.cleaning import direction, tracks
+from roadfuse.sensors.recorded.cleaning.joining import check_shared_places
 from roadfuse.sensors.recorded.cleaning.occupancy import with_density
-from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.cleaning.roads import Selection
+from roadfuse.sensors.recorded.cleaning.series import Series, Station
 from roadfuse.sensors.recorded.fixes import Fixes, read_fixes
-from roadfuse.sensors.recorded.formats.columns import MILE_M
-from roadfuse.sensors.recorded.formats.rows import Hints, Rows
+from roadfuse.sensors.recorded.formats.columns import MILE_M, likely
+from roadfuse.sensors.recorded.formats.rows import Hints
 from roadfuse.sensors.recorded.loops import read_loops
-from roadfuse.sensors.recorded.stations import Selection, read_stations
+from roadfuse.sensors.recorded.stations import read_stations
 from roadfuse.sensors.recorded.text import times
-from roadfuse.sensors.recorded.text.log import ReadLog
-from roadfuse.sensors.recorded.text.times import Clock
+from roadfuse.sensors.recorded.text.log import QuestionError, ReadLog
+from roadfuse.sensors.recorded.text.times import Clock, time_zone
 
 MOST_DAYS = 31
-_REACH_M, _REACH_OF_STATIONS_M = 50.0, 200.0  # a line through stations cuts the bends
-_SIGNS = {"N": 1, "E": 1, "S": -1, "W": -1}  # how postmiles run
+_FAR_APART_M = 10_000.0
+_CHOICES = {
+    "--direction": ("increasing", "decreasing", "n", "s", "e", "w"),
+    "--date-order": ("dmy", "mdy"),
+    "--decimal": (".", ","),
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,24 @@ class Inputs:
     since: str | None = None
     until: str | None = None
 
+    def answered(self, flag: str, value: str) -> "Inputs":
+        """With one more of the flags that say how to read the files."""
+        if kind := re.fullmatch(r"--(\w+)-columns", flag):
+            role, _, column = value.partition("=")
+            return replace(
+                self, columns={**self.columns, kind[1]: {**self.columns.get(kind[1], {}), role.strip(): column.strip()}}
+            )
+        if flag == "--freeway":
+            return replace(self, select=replace(self.select, freeway=value))
+        choices = _CHOICES[flag]
+        if value.lower() not in choices:
+            raise InputError(f"{flag} {value}: choose one of {' '.join(choices)}")
+        if flag != "--direction":
+            return replace(self, hints=replace(self.hints, **{flag[2:].replace("-", "_"): value.lower()}))  # type: ignore[arg-type]
+        if len(value) == 1:
+            return replace(self, select=replace(self.select, heading=value.upper()))
+        return replace(self, direction=1 if value.lower() == "increasing" else -1)
+
     def files(self) -> list[Path]:
         return [*self.loops, *self.probes, *self.stations, *filter(None, [self.centre_line])]
 
@@ -59,7 +83,7 @@ class Observed:
         """The fixes are cut in place."""
         self.fixes.keep((self.fixes.time_s >= first_s) & (self.fixes.time_s <= last_s))
         loops = [series.only((series.start_s >= first_s) & (series.end_s <= last_s)) for series in self.loops]
-        return dataclasses.replace(self, loops=[series for series in loops if len(series.end_s)])
+        return replace(self, loops=[series for series in loops if len(series.end_s)])
 
     def span_s(self) -> tuple[float, float]:
         parts = [each for series in self.loops for each in (series.start_s, series.end_s)] + [self.fixes.time_s]
@@ -69,84 +93,51 @@ class Observed:
 def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
     if not inputs.loops and not inputs.probes:
         raise InputError("There is nothing to estimate from. Give --loops FILE, --probes FILE or both.")
-    hints, loops, clocks = inputs.hints, list[Series](), dict[Path, Clock]()
-    listed = read_stations(inputs.stations, inputs.columns.get("station", {}), hints, log)
+    hints, select, loops, clocks = inputs.hints, inputs.select, list[Series](), dict[Path, Clock]()
+    listed, network = read_stations(inputs.stations, inputs.columns.get("station", {}), hints, log)
     if inputs.loops:
-        loops, clocks = read_loops(inputs.loops, inputs.columns.get("loop", {}), listed, inputs.select, hints, log)
-    stations = [s.station for s in loops] or [station for station in listed.values() if inputs.select.holds(station)]
-    axis = _Axis(inputs, np.array([(s.x, s.y, s.position_m) for s in stations]).reshape(-1, 3), log)
+        loops, clocks = read_loops(inputs.loops, inputs.columns.get("loop", {}), listed, select, hints, log)
+    stations = [series.station for series in loops] or [station for station in listed.values() if select.holds(station)]
+    if not loops and inputs.stations:
+        select.require_one(inputs.stations[0], {(station.freeway, station.heading) for station in stations})
+    axis = Axis(stations, inputs.centre_line, network, inputs.reach_m, log)
+    if loops:
+        loops = [with_density(series) for series in axis.placed(loops, inputs.loops[0])]
+        check_shared_places(loops, inputs.loops[0], log)
     fixes = Fixes(pa.array([], pa.string()), np.empty(0, np.int32), *np.empty((3, 0)))
     if inputs.probes:
-        fixes, more = read_fixes(inputs.probes, inputs.columns.get("probe", {}), axis.line_for, hints, log)
+        fixes, more = read_fixes(inputs.probes, inputs.columns.get("probe", {}), axis.line_for, select, hints, log)
         clocks |= more
-    clock, loops = _one_clock(clocks), [with_density(series) for series in axis.placed(loops)]
+    _check_selection(inputs, stations, log)
+    clock = _one_clock(clocks, inputs, log)
     loops = _cut(inputs, clock, loops, fixes)
     observed = Observed(loops, fixes, _direction(inputs, loops, fixes, axis, log), clock)
     _check_span(inputs, observed)
     return observed
 
 
-class _Axis:
-    """The centre line, made when coordinates first need one. `marks` are the stations' x, y and position."""
-
-    def __init__(self, inputs: Inputs, marks: np.ndarray, log: ReadLog) -> None:
-        self.inputs, self.log, self.marks = inputs, log, marks[np.isfinite(marks[:, :2]).all(axis=1)]
-        self.drawn: CentreLine | None = None
-        if inputs.centre_line:
-            self.drawn = geometry.read_centre_line(inputs.centre_line, inputs.reach_m or _REACH_M)
-            self.drawn.follow(*self.marks.T)
-            if len(self.marks) < 2 and np.isfinite(marks[:, 2]).any():
-                log.note(
-                    "The stations have no coordinates, so their positions are taken as measured from the centre "
-                    "line's start."
-                )
-        self._line = self.drawn
-
-    def line(self, x: np.ndarray, y: np.ndarray, path: Path) -> CentreLine:
-        reach_m, along = self.inputs.reach_m, np.isnan(self.marks[:, 2]).all()
-        if not self._line and along and (line := geometry.along_x(x, y, reach_m or _REACH_M / 2)):
-            self.log.note(f"{path}: the road lies along the x axis, so x is taken as the position.")
-            self._line = line
-        if not self._line and len(self.marks) >= 2:
-            self._line = geometry.through_stations(self.marks, reach_m or _REACH_OF_STATIONS_M)
-        if not self._line:
-            raise InputError(
-                f"{path}: its coordinates need a road. "
-                "Add --centre-line FILE.geojson, or --stations FILE with coordinates."
-            )
-        return self._line
-
-    def line_for(self, rows: Rows) -> CentreLine | None:
-        """A file's own positions stand, unless the others' have to come from coordinates."""
-        chosen = "position" in rows.layout.given or not (self.drawn or np.isnan(self.marks[:, 2]).any())
-        return None if "position" in rows and chosen else self.line(rows["x"], rows["y"], rows.path)
-
-    def placed(self, loops: list[Series]) -> list[Series]:
-        placed = []
-        for series in loops:
-            station = series.station
-            if np.isnan(station.position_m):
-                line = self.line(self.marks[:, 0], self.marks[:, 1], self.inputs.loops[0])
-                position_m = float(line.locate(np.array([station.x]), np.array([station.y]))[0])
-                station = dataclasses.replace(station, position_m=position_m)
-            if np.isnan(station.position_m):
-                self.log.note(f"Left out station {series.name}, which is off the road.")
-            else:
-                placed.append(dataclasses.replace(series, station=station))
-        return placed
+def _check_selection(inputs: Inputs, stations: Sequence[Station], log: ReadLog) -> None:
+    """A flag that selects nothing is an error."""
+    path = inputs.files()[0]
+    if inputs.select.freeway and not any("freeway" in each.columns or "heading" in each.columns for each in log.files):
+        raise InputError(
+            f"--freeway {inputs.select.freeway}: no column of {path} or of a station table names the freeway. Name it "
+            "with --station-columns freeway=COLUMN, or leave the flag out."
+        )
+    if inputs.select.postmiles and inputs.loops and all(np.isnan(station.position_m) for station in stations):
+        raise InputError(f"--postmiles: the stations of {path} have coordinates but no postmiles. Leave the flag out.")
 
 
-def _one_clock(clocks: dict[Path, Clock]) -> Clock:
+def _one_clock(clocks: dict[Path, Clock], inputs: Inputs, log: ReadLog) -> Clock:
     (path, clock), *others = clocks.items()
     for other, its in others:
         if its is not clock:
-            fix = "Choose columns on one clock, with --probe-columns time=COLUMN and --loop-columns start=COLUMN."
-            fix = (
-                fix
-                if Clock.OWN in (clock, its)
-                else "Say where the dates are local, as in --timezone America/Los_Angeles."
-            )
-            raise InputError(f"{path} has {clock.value}, and {other} has {its.value}. {fix}")
+            fix, answers = "Say where the dates are local, as in --timezone America/Los_Angeles.", []
+            if Clock.OWN in (clock, its):
+                fix = "Choose columns on one clock, with --probe-columns time=COLUMN and --loop-columns start=COLUMN."
+                unused = [name for each in log.files if each.path in inputs.probes[:1] for name in each.unused]
+                answers = [("--probe-columns", f"time={name}") for name in likely("time", unused)]
+            raise QuestionError(f"{path} has {clock.value}, and {other} has {its.value}. {fix}", answers)
     return clock
 
 
@@ -180,14 +171,18 @@ def _cut(inputs: Inputs, clock: Clock, loops: list[Series], fixes: Fixes) -> lis
     return [series for series in loops if len(series.end_s) and series.readings]
 
 
-def _direction(inputs: Inputs, loops: list[Series], fixes: Fixes, axis: _Axis, log: ReadLog) -> int:
+def _direction(inputs: Inputs, loops: list[Series], fixes: Fixes, axis: Axis, log: ReadLog) -> int:
     """Also drops the fixes of the other carriageway."""
     headings = tracks.headings(fixes.device, fixes.time_s, fixes.position_m)
-    compass = inputs.select.heading or next((series.station.road.partition(" ")[2] for series in loops), "")
-    sign = inputs.direction or _SIGNS.get(compass) or direction.from_tracks(headings)
+    compass = inputs.select.heading or next((series.station.heading for series in loops), "")
+    by_compass = direction.from_compass(
+        compass, [series.station for series in loops], bool(np.isfinite(axis.marks[:, 2]).all())
+    )
+    sign = inputs.direction or axis.runs or by_compass or direction.from_tracks(headings)
     if sign is None and not axis.drawn:
-        raise InputError(
-            f"{inputs.probes[0]}: its devices drive both ways. Add --direction increasing or --direction decreasing."
+        raise QuestionError(
+            f"{inputs.probes[0]}: its devices drive both ways. Add --direction increasing or --direction decreasing.",
+            [("--direction", "increasing"), ("--direction", "decreasing")],
         )
     if not sign and axis.drawn:
         log.note("Traffic is taken to run the way that the centre line is drawn. If not, add --direction.")
@@ -225,3 +220,20 @@ def _check_span(inputs: Inputs, observed: Observed) -> None:
             s.start_s[0] for s in observed.loops
         ):
             raise InputError(f"{path} and {inputs.loops[0]} share no time. Check their time columns and --timezone.")
+        stations, fixes = np.array([s.station.position_m for s in observed.loops]), observed.fixes.position_m
+        apart = max(stations.min() - fixes.max(), fixes.min() - stations.max())
+        if apart > max(_FAR_APART_M, np.ptp(stations), np.ptp(fixes)):
+            raise InputError(
+                f"{path} and {inputs.loops[0]} are {apart / 1000:,.0f} km apart. Choose columns of position that are "
+                "measured from one point, with --probe-columns position=COLUMN and --loop-columns position=COLUMN."
+            )
+
+
+def zone_of(inputs: Inputs, observed: Observed) -> str | None:
+    return inputs.hints.timezone or ("UTC" if observed.clock is Clock.ABSOLUTE else None)
+
+
+def clock_text(zone: str | None, dated: bool, moment_s: float) -> str:
+    if not dated:
+        return f"{moment_s:,.0f} s"
+    return f"{datetime.datetime.fromtimestamp(moment_s, time_zone(zone or 'UTC')):%Y-%m-%d %H:%M}"

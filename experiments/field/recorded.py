@@ -16,7 +16,8 @@ from roadfuse.experiments.field import holdout
 from roadfuse.experiments.field.calibration import calibrate
 from roadfuse.experiments.field.derive import derive_road, derive_scenario
 from roadfuse.experiments.field.feeds import note_gaps, on_corridor, stations_of
-from roadfuse.experiments.field.inputs import Inputs, Observed, read_inputs
+from roadfuse.experiments.field.inputs import Inputs, Observed, clock_text, zone_of
+from roadfuse.experiments.field.questions import read_or_ask
 from roadfuse.experiments.field.results import add_results
 from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
 from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, recorded_group
@@ -57,12 +58,12 @@ def recorded_job(
     """
     _check_changes(changes, path, log)
     scenario = load_scenario(path, changes) if path else None
-    observed = read_inputs(_along(inputs, scenario), log)
+    observed = read_or_ask(_along(inputs, scenario), log)
     places = [series.station.position_m for series in observed.loops]  # where one stands is known, if held out too
     everywhere, whole_span = _extent(places, observed), observed.span_s()
     fed, held = holdout.split(observed, held_out)
     dated = observed.clock is not Clock.OWN
-    zone = inputs.hints.timezone or ("UTC" if observed.clock is Clock.ABSOLUTE else None)
+    zone = zone_of(inputs, observed)
     span_s, about = whole_span if format_1 else fed.span_s(), dict[str, Any]()
     if not scenario and format_1:
         scenario = _as_format_1_derived(fed, everywhere, format_1, changes)
@@ -74,7 +75,7 @@ def recorded_job(
         raise scenario.error(
             f"no reading is on the corridor, from {ends[0]:.0f} to {ends[1]:.0f} m. Check corridor.origin_m."
         )
-    clock = functools.partial(_clock, zone, dated)
+    clock = functools.partial(clock_text, zone, dated)
     note_gaps(fed, clock, log)
     sensors = _sensor_groups(scenario, groups, fed.loops)
     midnight_s = _midnight_s(timing.start_s, zone) if dated else 0
@@ -223,12 +224,6 @@ def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], loops: Seque
         name: recorded_group(scenario, name, stations_of([s for s in loops if s.name in reporting.get(name, ())]))
         for name in groups
     }
-
-
-def _clock(zone: str | None, dated: bool, moment_s: float) -> str:
-    if not dated:
-        return f"{moment_s:,.0f} s"
-    return f"{datetime.datetime.fromtimestamp(moment_s, time_zone(zone or 'UTC')):%Y-%m-%d %H:%M}"
 
 
 def _check_changes(changes: dict[str, Any], path: Path | None, log: ReadLog) -> None:

@@ -11,15 +11,20 @@ import pyarrow.compute as pc
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning import tracks
-from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
+from roadfuse.sensors.recorded.cleaning.geometry import CentreLine, are_degrees
+from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.cleaning.screening import require_rows, screen_names, screen_places, screen_times
 from roadfuse.sensors.recorded.formats.columns import Layout, unit_names
-from roadfuse.sensors.recorded.formats.rows import Hints, Rows, joined, open_recorded, read_rows, unify
-from roadfuse.sensors.recorded.stations import PLACE_ROLES
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.formats.opening import open_recorded
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows, joined, read_rows, unify
+from roadfuse.sensors.recorded.stations import PLACE_ROLES, roads_in
+from roadfuse.sensors.recorded.text.log import QuestionError, ReadLog
 from roadfuse.sensors.recorded.text.times import Clock
 
-_ROLES = ("device", "time", "date", *PLACE_ROLES, "speed")
+_ROLES = ("device", "time", "date", *PLACE_ROLES, "freeway", "speed")
+_NO_SPEED = (-1, -99, -999, -9999)  # what phones and loggers write where they have none
+_MANY_DEVICES = 50
+_MOVED_M = 20.0
 _LEAST_TRACKS = 3
 _FASTEST_M_S = 70.0
 
@@ -51,13 +56,19 @@ def read_fixes(
     paths: Sequence[Path],
     given: Mapping[str, str],
     line_for: Callable[[Rows], CentreLine | None],
+    select: Selection,
     hints: Hints,
     log: ReadLog,
 ) -> tuple[Fixes, dict[Path, Clock]]:
     """`line_for` gives the centre line for a file's coordinates, or None to use its positions as they are."""
     layout, clocks, parts = Layout(_ROLES, "--probe-columns", given), {}, []
     for path in paths:
-        rows = read_rows(open_recorded(path, layout, hints, log), layout, hints, log)
+        rows = read_rows(*open_recorded(path, layout, hints, log), hints, log)
+        # Unless a road is asked for, a fix's own street name is passed over: it may change as the device drives.
+        if "freeway" in rows and (select.freeway or rows.layout.format):
+            roads, road = roads_in(rows)
+            rows.keep(np.array([select.takes(*each) for each in roads], bool)[road])
+            select.require_one(path, [each for each in roads if select.takes(*each)])
         parts.append(_fixes(rows, line_for, hints, log))
         clocks[path] = rows.clock
     if len(parts) == 1:
@@ -72,13 +83,18 @@ def read_fixes(
 
 def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hints, log: ReadLog) -> Fixes:
     rows.require("time", "the time")
-    rows.require("speed", "the speed")
     screen_places(rows, log)
     screen_times(rows, "device", hints, log)
     if "device" in rows:
         screen_names(rows, "device", log)
     require_rows(rows, log)
     if line := line_for(rows) if "x" in rows and "y" in rows else None:
+        if are_degrees(rows["x"], rows["y"]) != line.degrees and not line.convert:
+            kinds = ("degrees", "metres") if not line.degrees else ("metres", "degrees")
+            raise InputError(
+                f"{rows.path}: its coordinates are in {kinds[0]} and the road's in {kinds[1]}, with no projection "
+                "named. Give both in one kind (in SUMO, leave out --fcd-output.geo)."
+            )
         rows.values["position", None] = line.locate(rows.values.pop(("x", None)), rows.values.pop(("y", None)))
         if (off := np.isnan(rows["position"])).all():
             raise InputError(
@@ -102,13 +118,94 @@ def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hin
         rows.names["device"], rows.values["device", None] = unify(
             [pc.binary_join_element_wise(*places, "@")], [np.arange(len(rows))]
         )
+    if "speed" not in rows:
+        rows.values["speed", None] = np.full(len(rows), np.nan)
     fixes = Fixes(
         rows.names["device"], *(rows.values.pop((role, None)) for role in ("device", "time", "position", "speed"))
     )
     rows.values.clear()
     fixes.sort()
-    _check_speed_unit(fixes, rows, log)
+    _check_ids(fixes, rows, log)
+    _split_trips(fixes, rows, log)
+    if "speed" in rows:
+        unit = rows.columns["speed"][0].unit or 1
+        for mark in _NO_SPEED if np.fmin.reduce(fixes.speed_m_s) < 0 else ():
+            fixes.speed_m_s[fixes.speed_m_s == mark * unit] = np.nan
+        _check_moves(fixes, rows)
+        if not np.isnan(fixes.speed_m_s).all():
+            _check_speed_unit(fixes, rows, log)
+    _fill_speeds(fixes, rows, log)
     return fixes
+
+
+def _check_ids(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
+    """A column that differs in nearly every row may number the rows, or be no id at all."""
+    if "device" not in rows or not _MANY_DEVICES <= 0.9 * len(fixes) <= len(fixes.names):
+        return
+    name, advice, order = rows.heading("device"), rows.layout.advice("device", "COLUMN"), np.argsort(fixes.time_s)
+    moved, waited = np.abs(np.diff(fixes.position_m[order])), np.diff(fixes.time_s[order])
+    if "device" not in rows.layout.given and np.all(moved < _FASTEST_M_S * waited):
+        fixes.names, fixes.device = pa.array([rows.path.stem]), np.zeros_like(fixes.device)
+        fixes.keep(order)
+        log.note(
+            f"{rows.path}: {name!r} differs in each row while the fixes form one track, so they are taken as one "
+            f"device. If they are not, add {advice}."
+        )
+    else:
+        log.note(
+            f"{rows.path}: took {name!r} as the device, which gives {len(fixes.names):,} devices with one fix each. If "
+            f"it is not, add {advice}."
+        )
+
+
+def _split_trips(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
+    """Where an id is used again before its last trip could have been driven back, later trips get `#2` and so on."""
+    if (new := tracks.new_trips(fixes.device, fixes.time_s, fixes.position_m)).any():
+        starts = np.flatnonzero(new | (np.diff(fixes.device, prepend=-1) != 0))
+        owner = fixes.device[starts]
+        numbers = np.arange(len(starts)) - owner.searchsorted(owner) + 1
+        names = [
+            name + f" #{number}" * (number > 1)
+            for name, number in zip(fixes.names.take(owner).to_pylist(), numbers.tolist(), strict=True)
+        ]
+        fixes.names, fixes.device = unify(
+            [pa.array(names)], [np.repeat(np.arange(len(starts)), np.diff(starts, append=len(fixes)))]
+        )
+        fixes.sort()
+        log.note(
+            f"{rows.path}: ids are used for several trips. {new.sum():,} that start further back count as devices of "
+            "their own."
+        )
+
+
+def _check_moves(fixes: Fixes, rows: Rows) -> None:
+    if (
+        len(fixes) > _MANY_DEVICES
+        and np.ptp(fixes.position_m) < _MOVED_M
+        and np.mean(fixes.speed_m_s > 2) > 0.5
+        and len(fixes.names) < len(fixes) / 2
+    ):
+        raise QuestionError(
+            f"{rows.path}: all its fixes are within {np.ptp(fixes.position_m):.1f} m, though they report moving. The "
+            "column or the unit of position is probably wrong: give it with "
+            f"{rows.layout.advice('position', 'COLUMN', 'UNIT')}.",
+            rows.other_units("position") if rows.columns.get("position") else (),
+        )
+
+
+def _fill_speeds(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
+    if (missing := np.isnan(fixes.speed_m_s)).any():
+        fixes.speed_m_s[missing] = tracks.speeds_shown(fixes.device, fixes.time_s, fixes.position_m)[missing]
+        if (alone := np.isnan(fixes.speed_m_s)).all():
+            raise InputError(
+                f"{rows.path}: no column gives a speed, and no device has two fixes to take one from. Name it with "
+                f"{rows.layout.advice('speed', 'COLUMN')}."
+            )
+        fixes.keep(~alone)
+        log.note(
+            f"{rows.path}: {missing.sum():,} fixes have no speed, which was taken from their positions."
+            + f" {alone.sum():,} with no fix beside them were left out." * bool(alone.any())
+        )
 
 
 def _check_speed_unit(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
@@ -129,13 +226,13 @@ def _check_speed_unit(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
         log.note(f"{rows.path}: read {column.name!r} as {unit}, which is what the positions show.")
         fixes.speed_m_s *= unit_names("speed")[unit]
     elif agreed and not column.forced and not 0.75 < typical < 1.33 and np.mean(np.abs(ratios - 1) < 0.15) < 0.25:
-        raise InputError(
+        raise QuestionError(
             f"{rows.path}, column {column.name!r}: read in its stated unit, it is {typical:.2f} times the speed that "
-            "the "
-            "positions show. "
+            "the positions show. "
             f"If the positions are right, add {rows.layout.advice('speed', column.name, unit or f'{size:.4g}')}; "
             "if the speeds are, check the unit of position, or insist with "
-            f"{rows.layout.advice('speed', column.name, f'{column.unit:.6g}')}."
+            f"{rows.layout.advice('speed', column.name, f'{column.unit:.6g}')}.",
+            [rows.layout.answer("speed", column.name, unit)] if unit else (),
         )
     elif not len(ratios) and not column.forced and np.mean(fixes.speed_m_s > _FASTEST_M_S) > 0.5:
         raise rows.unknown_unit("speed")

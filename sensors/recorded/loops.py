@@ -1,11 +1,10 @@
 """Loop files, by station or by lane, as one series of readings for each station."""
 
-import os
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,17 +12,22 @@ import pyarrow.compute as pc
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.cleaning.lanes import add_lanes
+from roadfuse.sensors.recorded.cleaning.joining import Piece, join_stations, station_of_detector
+from roadfuse.sensors.recorded.cleaning.missing import without_false_zeros
+from roadfuse.sensors.recorded.cleaning.physics import check_loops
+from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.cleaning.screening import require_rows, screen_names, screen_places, screen_times
 from roadfuse.sensors.recorded.cleaning.series import Series, Station
-from roadfuse.sensors.recorded.formats import sumo
-from roadfuse.sensors.recorded.formats.columns import BY_LANE, COUNT, Layout
-from roadfuse.sensors.recorded.formats.rows import TIMES, Hints, Rows, open_recorded, read_rows
-from roadfuse.sensors.recorded.stations import PLACE_ROLES, Selection, stations_in
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.formats.columns import BY_LANE, COUNT, TIMES, Layout, likely, resolve
+from roadfuse.sensors.recorded.formats.opening import open_recorded
+from roadfuse.sensors.recorded.formats.reshaping import CELLS, HEADINGS, MATRIX
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows, read_rows
+from roadfuse.sensors.recorded.stations import PLACE_ROLES, ROAD_ROLES, roads_in, stations_in
+from roadfuse.sensors.recorded.text.log import Answer, QuestionError, ReadLog
+from roadfuse.sensors.recorded.text.tables import Table
 from roadfuse.sensors.recorded.text.times import Clock
 
-_ROLES = ("station", *TIMES, "date", *PLACE_ROLES, *BY_LANE, "lane", "lanes")
+_ROLES = ("station", *TIMES, "date", *PLACE_ROLES, *ROAD_ROLES, *BY_LANE, "lane", "lanes", "observed", "travel_time")
 _LONGEST_WINDOW_S = 3600.0
 
 
@@ -35,50 +39,103 @@ def read_loops(
     hints: Hints,
     log: ReadLog,
 ) -> tuple[list[Series], dict[Path, Clock]]:
-    layout, clocks = Layout(_ROLES, "--loop-columns", given), {}
-    stations, pieces = dict(listed), defaultdict(list)
+    clocks, stations, other_units = {}, dict(listed), dict[str, list[Answer]]()
+    pieces: dict[str, list[Piece]] = defaultdict(list)
     barred = pa.array([name for name, station in listed.items() if not select.holds(station)], pa.string())
+    usual, found = Layout(_ROLES, "--loop-columns", given, elsewhere=BY_LANE * (len(paths) > 1)), set[str]()
     for path in paths:
-        table = open_recorded(path, layout, hints, log)
+        table, layout = _opened(path, usual, listed, hints, log)
         rows = read_rows(table, layout, hints, log, lambda names: ~np.asarray(pc.is_in(names, barred)))
-        if not len(rows) and len(barred):
+        found |= rows.columns.keys()
+        if not _keep_one_road(rows, select) and (len(barred) or rows.columns.keys() & set(ROAD_ROLES)):
             continue
         _tidy(rows, bool(listed), hints, log)
         clocks[path] = rows.clock
         if "position" in rows or "x" in rows:
             stations = stations_in(rows) | stations
-        _to_known_units(rows, log)
-        for name, lane, piece in _pieces(rows):
-            if name in stations and table.header == sumo.LOOP_HEADER:
-                name, lane = _station_of_detector(name, stations), name
-            pieces[name].append((lane, piece))
+        _to_known_units(rows, stations, log)
+        other_units |= {role: rows.other_units(role) for role in (*BY_LANE, "position") if rows.columns.get(role)}
+        _gather(rows, stations, pieces)
+    if lacking := [given[role] for role in usual.elsewhere if given.get(role) and role not in found]:
+        raise InputError(f"{paths[0]}: no loop file has the column of {lacking[0]!r}. Correct --loop-columns.")
     if unplaced := sorted(pieces.keys() - stations.keys()):
         log.note(f"Left out {len(unplaced)} station(s) that the station table lacks: {', '.join(unplaced[:8])}.")
     chosen = sorted(name for name in pieces if name in stations and select.holds(stations[name]))
     if not chosen:
+        roads = ", ".join(sorted({station.road for station in stations.values()} - {""})[:40])
         raise InputError(
             f"{paths[0]}: none of its stations is left. Check --stations, --freeway, --direction and --postmiles."
+            + f" The roads are {roads}." * bool(roads)
         )
-    if len(roads := sorted({stations[name].road for name in chosen})) > 1:
-        raise InputError(
-            f"{paths[0]}: its stations are on {len(roads)} roads ({', '.join(roads[:40])}). "
-            "Choose one, as in --freeway 210 --direction W, and a stretch with --postmiles FROM:TO."
+    select.require_one(paths[0], {(stations[name].freeway, stations[name].heading) for name in chosen})
+    loops = without_false_zeros(join_stations({name: pieces[name] for name in chosen}, stations, paths[0], log), log)
+    check_loops(loops, paths[0], other_units)
+    return loops, clocks
+
+
+def _opened(path: Path, layout: Layout, listed: Collection[str], hints: Hints, log: ReadLog) -> tuple[Table, Layout]:
+    """A file that names no station is the one in the station table that its own name holds."""
+    table, layout = open_recorded(path, layout, hints, log)
+    if table.format == MATRIX:
+        _ask_about_matrix(table, layout, bool(listed))
+    elif listed and not resolve(table, layout).keys() & {"station", *PLACE_ROLES}:
+        named = [name for name in listed if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", path.stem)]
+        if len(longest := [name for name in named if len(name) == max(map(len, named))]) == 1:
+            return table.with_constants({"station": longest[0]}), layout
+    return table, layout
+
+
+def _ask_about_matrix(table: Table, layout: Layout, has_table: bool) -> None:
+    if not layout.given.keys() & set(BY_LANE):
+        units = [("speed", "mph"), ("speed", "km/h"), ("speed", "m/s"), ("flow", "count"), ("flow", "veh/h")]
+        raise QuestionError(
+            f"{table.path}: it has a column for each station, and does not say what its cells hold. Add "
+            f"{layout.advice('speed', CELLS, 'UNIT')}, or the same for flow, density or occupancy.",
+            [layout.answer(role, CELLS, unit) for role, unit in units],
         )
-    return [_series(name, stations[name], pieces[name], log) for name in chosen], clocks
+    if not has_table and "position" not in layout.given:
+        raise QuestionError(
+            f"{table.path}: if its headings are positions, add {layout.advice('position', HEADINGS, 'UNIT')}; if they "
+            "are names, add --stations FILE.",
+            [layout.answer("position", HEADINGS, unit) for unit in ("mi", "km", "m")],
+        )
+
+
+def _keep_one_road(rows: Rows, select: Selection) -> int:
+    """Where the file itself names roads. Returns the number of rows that are left."""
+    if rows.columns.keys() & set(ROAD_ROLES) and len(rows):
+        roads, road = roads_in(rows)
+        rows.keep(np.array([select.takes(*each) for each in roads])[road])
+        select.require_one(rows.path, [each for each in roads if select.takes(*each)])
+    return len(rows)
+
+
+def _gather(rows: Rows, stations: dict[str, Station], pieces: dict[str, list[Piece]]) -> None:
+    """Add the rows to their stations' pieces. A detector on one lane is a lane of its station."""
+    habits, copies = rows.layout.format, Counter[str]()
+    for name, lane, piece in _pieces(rows):
+        if name in stations and (stations[name].site is not None or (habits and habits.detector_per_lane)):
+            site = station_of_detector(name, stations)
+            copies[site] += 1
+            whole_road = habits and habits.counts_every_lane
+            stations[site] = replace(stations[name], lanes=copies[site]) if whole_road else stations[name]
+            name, lane = site, "" if whole_road else lane or name
+        pieces[name].append((lane, piece))
 
 
 def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
     """Leaves a station, a start and an end in every row."""
-    if not rows.columns.keys() & set(BY_LANE):
-        rows.require("flow", "a flow, count, speed, density or occupancy")
+    if not rows.columns.keys() & {*BY_LANE, "travel_time"}:
+        rows.require("flow", "a flow, count, speed, density or occupancy", "speed")
     if not rows.columns.keys() & set(TIMES):
         rows.require("start", "the time")
     screen_places(rows, log)
     if "position" not in rows and not ("x" in rows and "y" in rows):
         if not has_table:
-            raise InputError(
+            raise QuestionError(
                 f"{rows.path}: no column gives a position. "
-                f"Add --stations FILE, or {rows.layout.advice('position', 'COLUMN', 'UNIT')}."
+                f"Add --stations FILE, or {rows.layout.advice('position', 'COLUMN', 'UNIT')}.",
+                [rows.layout.answer("position", name) for name in likely("position", rows.unused)],
             )
         rows.require("station", "the station")
     if "station" not in rows:
@@ -87,8 +144,19 @@ def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
         )
         rows.names["station"], rows.columns["station"] = pa.array([f"at {place:.10g}" for place in places]), []
     screen_names(rows, "station", log)
+    for role in ("speed", "flow"):
+        if not rows.columns.keys() & {role, "travel_time"} and role not in rows.layout.given:
+            for name in likely(role, rows.unused)[:1]:
+                log.note(f"Column {name!r} was not read. If it is the {role}, add {rows.layout.advice(role, name)}.")
+    if "observed" in rows and (imputed := rows["observed"] == 0).any():
+        log.note(f"{rows.path}: left out {imputed.sum():,} rows that are 0% observed, and so imputed.")
+        rows.keep(~imputed)
     screen_times(rows, "station", hints, log)
     require_rows(rows, log)
+    if rows.layout.format and rows.layout.format.last_minute and "end" in rows:
+        rows.values["end", None] = (
+            (rows["end"] // 60 + 1) * 60 if (rows["end"] // 60 % 5 == 4).mean() > 0.5 else rows["end"]
+        )
     if "time" in rows and "start" not in rows:
         rows.values["start", None] = rows["time"]
     if ("start", None) not in rows.values or "end" not in rows:
@@ -117,8 +185,16 @@ def _period(rows: Rows, role: str) -> float:
     return float(gaps[counts.argmax()])
 
 
-def _to_known_units(rows: Rows, log: ReadLog) -> None:
+def _to_known_units(rows: Rows, stations: Mapping[str, Station], log: ReadLog) -> None:
     """A negative reading is a detector's mark for none."""
+    if "travel_time" in rows and "speed" not in rows:
+        lengths = [
+            stations[name].length_m if name in stations else np.nan for name in rows.names["station"].to_pylist()
+        ]
+        rows.values["speed", None] = np.array(lengths)[rows["station"]] / np.where(
+            rows["travel_time"] > 0, rows["travel_time"], np.nan
+        )
+        rows.columns["speed"] = [replace(rows.columns["travel_time"][0], unit=1.0)]
     seconds = rows["end"] - rows["start"]
     for role in (role for role in BY_LANE if role in rows):
         columns = rows.columns[role]
@@ -169,47 +245,3 @@ def _pieces(rows: Rows) -> Iterator[tuple[str, str, dict[str, Array]]]:
                 if (role, number) in rows.values or ((role, None) in rows.values and role in ("speed", "occupancy")):
                     piece[role] = rows.values.get((role, number), rows.values.get((role, None)))[part]  # type: ignore[index]
             yield name, own if number is None else str(number), piece
-
-
-def _station_of_detector(name: str, stations: dict[str, Station]) -> str:
-    """SUMO has a detector for each lane. Those at one place are a station, named by what their names share."""
-    place = repr(stations[name])
-    together = [other for other, station in stations.items() if repr(station) == place]
-    shared = os.path.commonprefix(together).rstrip("_-. ")  # noqa: RUF071 (these are names, not paths)
-    shared = shared if shared and repr(stations.get(shared, stations[name])) == place else min(together)
-    stations[shared] = stations[name]
-    return shared
-
-
-def _series(name: str, station: Station, pieces: list[tuple[str, dict[str, Array]]], log: ReadLog) -> Series:
-    lanes = sorted({lane for lane, _ in pieces}, key=lambda lane: (len(lane), lane))
-    windows = np.unique(np.concatenate([piece["end"] + 1j * piece["start"] for _, piece in pieces]))
-    readings = {
-        role: np.full((len(windows), len(lanes)), np.nan) for _, piece in pieces for role in piece if role in BY_LANE
-    }
-    for role, values in readings.items():
-        least = values.copy()
-        for lane, piece in (each for each in pieces if role in each[1]):
-            at: Any = windows.searchsorted(piece["end"] + 1j * piece["start"]), lanes.index(lane)
-            np.fmax.at(values, at, piece[role])
-            np.fmin.at(least, at, piece[role])
-        if (differ := least < values).any():
-            if differ.any(axis=1).mean() > 0.5:
-                raise InputError(
-                    f"Station {name} has several rows with different readings for the same time. If they are lanes, "
-                    "add --loop-columns lane=COLUMN; if they are other roads, give one road's rows."
-                )
-            log.note(f"Station {name}: left out readings that repeated rows give differently.")
-            values[differ] = np.nan
-    if lanes == [""]:
-        return Series(
-            name, station, windows.imag, windows.real, {role: values[:, 0] for role, values in readings.items()}
-        )
-    whole, count, dead = add_lanes(readings, (windows.real - windows.imag) / 3600)
-    if dead:
-        log.suspects[name] = "dead lane" + "s" * (len(dead) > 1) + " " + ", ".join(lanes[lane] for lane in dead)
-        log.note(
-            f"Station {name} has {log.suspects[name]}, with no count for a long time while the other lanes were "
-            "busy. Their mean stands in."
-        )
-    return Series(name, replace(station, lanes=count), windows.imag, windows.real, whole)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.cleaning.series import Series, Station
 
+_PLAINLY = 0.8  # the share of the stretch that lies along the compass point: a northbound road may run west for miles
 _CLEAR_SCORE = 4.0
 
 
@@ -39,3 +40,19 @@ def _regime(series: Series) -> Array:
     """1 in free flow, -1 in a queue, and 0 between them or where speed is not known."""
     speed = series.speed_m_s()
     return np.where(speed > 22, 1, np.where(speed < 15, -1, 0))
+
+
+def from_compass(heading: str, stations: Sequence[Station], postmiles: bool) -> int:
+    """Which way positions run for traffic that heads N, S, E or W. Postmiles rise to the north and the east, unless
+    the stations' coordinates plainly say otherwise. 0 if that is not known.
+    """
+    usual, placed = (
+        {"N": 1, "E": 1, "S": -1, "W": -1}.get(heading, 0),
+        [s for s in stations if np.isfinite([s.x, s.y, s.position_m]).all()],
+    )
+    if len(placed) < 2:
+        return usual
+    low, high = (pick(placed, key=lambda station: station.position_m) for pick in (min, max))
+    east, north = high.x - low.x, high.y - low.y
+    along = north if heading in "NS" else east
+    return usual * int(np.sign(along)) if abs(along) > (_PLAINLY if postmiles else 0) * np.hypot(east, north) else usual

@@ -1,6 +1,7 @@
 """Matching coordinates to a centre line."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +13,31 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.text.decoding import read_text
 
+Convert = Callable[[Array, Array], tuple[Array, Array]]
+_JOINED_M = 25.0  # pieces of a line whose ends are this close
+_SHARPEST_TURN = -0.3  # the cosine, at a station, beyond which their order is in doubt
 _CHUNK = 200_000
+_DEGREE_M = 111_200.0
 _DEGREES_ACROSS = 8.0  # no corridor spans more, and none in metres spans less
 _BEYOND_STATIONS_M = 1000.0
+
+
+def are_degrees(x: Array, y: Array) -> bool:
+    """Whether most of them are longitudes and latitudes."""
+    sample = np.array([each[:: 1 + len(x) // _CHUNK] for each in (x, y)])
+    known = sample[:, np.isfinite(sample).all(axis=0)]
+    low, high = np.quantile(known, [0.02, 0.98], axis=1) if known.size else np.full((2, 2), np.inf)
+    return bool((np.abs([low, high]) <= [180, 90]).all() and (high - low).max() < _DEGREES_ACROSS)
 
 
 class CentreLine:
     """`points` are `[n, 2]`: longitude and latitude, or metres on a plane. Positions count from the first of them,
     or follow stations whose positions are known. Beyond its ends the line goes straight on for `beyond_m`.
+    `convert` takes coordinates of the other kind to its own.
     """
 
-    def __init__(self, points: Array, reach_m: float, beyond_m: float = 0.0) -> None:
-        degrees = (np.abs(points) <= [180, 90]).all() and np.ptp(points, axis=0).max() < _DEGREES_ACROSS
+    def __init__(self, points: Array, reach_m: float, beyond_m: float = 0.0, convert: Convert | None = None) -> None:
+        self.degrees, self.convert = (degrees := are_degrees(*points.T)), convert
         self._project = (
             pyproj.Proj(proj="aeqd", lon_0=points[0, 0], lat_0=points[0, 1], ellps="WGS84") if degrees else None
         )
@@ -37,6 +51,12 @@ class CentreLine:
         self._line, self.reach_m = shapely.LineString([ends[0], *plane, ends[1]]), reach_m
         self._marks = self._shifts = np.zeros(1)
         self._sign = 1
+
+    def turns_back(self) -> bool:
+        legs = np.diff(shapely.get_coordinates(self._line), axis=0)
+        lengths = np.hypot(*legs.T)
+        turning = (legs[1:] * legs[:-1]).sum(axis=1) < _SHARPEST_TURN * lengths[1:] * lengths[:-1]
+        return bool((turning & (np.minimum(lengths[1:], lengths[:-1]) > 2 * self.reach_m)).any())
 
     def _plane(self, x: Array, y: Array) -> Array:
         return np.column_stack(self._project(x, y) if self._project else (x, y))
@@ -58,6 +78,8 @@ class CentreLine:
     def locate(self, x: Array, y: Array) -> Array:
         """The position of each point, or NaN if it is off the road."""
         along = np.full(len(x), np.nan)
+        if self.convert and are_degrees(x, y) != self.degrees:
+            x, y = self.convert(x, y)
         for at in range(0, len(x), _CHUNK):
             plane = self._plane(x[at : at + _CHUNK], y[at : at + _CHUNK])
             rows = np.flatnonzero(np.isfinite(plane).all(axis=1))
@@ -72,11 +94,18 @@ class CentreLine:
         return self._sign * along + np.interp(along, self._marks, self._shifts)
 
 
-def through_stations(marks: Array, reach_m: float) -> CentreLine:
-    """`marks` are x, y and position. Without positions, their order is along the axis on which they spread most."""
-    points = marks[:, :2]
-    order = marks[:, 2] if np.isfinite(marks).all() else points[:, np.ptp(points, axis=0).argmax()]
-    line = CentreLine(points[np.argsort(order, kind="stable")], reach_m, _BEYOND_STATIONS_M)
+def through_stations(marks: Array, order: Array, reach_m: float) -> CentreLine:
+    """`marks` are x, y and position. Without positions or an `order`, they run along the axis on which they spread
+    most.
+    """
+    points, widest = marks[:, :2], marks[:, np.ptp(marks[:, :2], axis=0).argmax()]
+    key = next(each for each in (marks[:, 2], order, widest) if np.isfinite(each).all())
+    line = CentreLine(points[np.argsort(key, kind="stable")], reach_m, _BEYOND_STATIONS_M)
+    if key is widest and line.turns_back():
+        raise InputError(
+            "The stations' coordinates do not show their order: the road turns back, or they are on several. Add "
+            "--centre-line FILE.geojson."
+        )
     line.follow(*marks.T)
     return line
 
@@ -106,17 +135,49 @@ def _lines(item: Any) -> list[Any]:
 
 
 def read_centre_line(path: Path, reach_m: float) -> CentreLine:
+    """A line that names its projection is taken to degrees, and so are fixes that are on that projection too."""
     try:
-        pieces = [np.array([point[:2] for point in line], float) for line in _lines(json.loads(read_text(path)))]
-        line = shapely.line_merge(shapely.MultiLineString(list(map(np.asarray_chkfinite, pieces))), directed=True)
+        content = json.loads(read_text(path))
+        pieces = [np.asarray_chkfinite([point[:2] for point in line], float).reshape(-1, 2) for line in _lines(content)]
+        named = (content.get("crs") or {}).get("properties", {}).get("name")
+        convert = (
+            pyproj.Transformer.from_crs(named, "EPSG:4326", always_xy=True).transform
+            if named and pyproj.CRS(named).is_projected
+            else None
+        )
+        points = _joined(
+            path, [np.column_stack(convert(*piece.T)) if convert else piece for piece in pieces if len(piece) > 1]
+        )
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Export it again as GeoJSON."
         ) from None
-    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError):
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError, RecursionError, pyproj.exceptions.ProjError):
         raise InputError(f"{path}: not GeoJSON with a LineString. Export the road's centre line as one.") from None
-    if line.geom_type != "LineString":
-        raise InputError(
-            f"{path}: it holds {len(line.geoms)} separate lines. Give one, or pieces that join end to start."
-        )
-    return CentreLine(np.array(line.coords), reach_m)
+    return CentreLine(points, reach_m, convert=convert)
+
+
+def _joined(path: Path, pieces: list[Array]) -> Array:
+    """End to end, in any order and either way round. The line runs the way that most of it is drawn."""
+    scale = (
+        np.array([np.cos(np.radians(pieces[0][0, 1])), 1]) * _DEGREE_M
+        if are_degrees(*np.vstack(pieces).T)
+        else np.ones(2)
+    )
+    line, left, forwards = pieces[0], pieces[1:], len(pieces[0]) - 1
+    while left:
+        ends = np.array([piece[[0, -1]] for piece in left])
+        gaps = np.linalg.norm((ends[None] - line[[-1, 0]][:, None, None]) * scale, axis=-1)
+        at_start, number, its_end = np.unravel_index(gaps.argmin(), gaps.shape)
+        if gaps.min() > _JOINED_M:
+            raise InputError(
+                f"{path}: it holds separate lines, {gaps.min():,.0f} m apart. Give one, or pieces that join with no "
+                "branch."
+            )
+        piece, as_drawn = left.pop(number), at_start == its_end
+        forwards += (len(piece) - 1) * (1 if as_drawn else -1)
+        piece = piece if as_drawn else piece[::-1]
+        line = np.vstack([piece[:-1], line] if at_start else [line, piece[1:]])
+    return np.asarray_chkfinite(line if forwards >= 0 else line[::-1])

@@ -5,31 +5,40 @@ import pyarrow.compute as pc
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.formats.rows import TIMES, Hints, Rows
+from roadfuse.sensors.recorded.formats.columns import TIMES
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows
 from roadfuse.sensors.recorded.text import times
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import Clock
 
 _TIME_GAP_S, _PLACE_GAP_M = 6 * 3600.0, 10_000.0
+_UNSET_GAP_S, _MOST_UNSET = 366 * 86400.0, 0.5
+_ROLLOVER_S = 1024 * 7 * 86400  # a GPS receiver counts weeks in ten bits
+_NEAR_MIDNIGHT_S = 3600.0
 _LAST_S = 7.3e9  # the year 2200
 
 
-def strays(values: Array, gap: float) -> Array:
-    """Marks the clusters, a `gap` from all else, that hold under a hundredth as much as the largest, or a lone
+def strays(values: Array, gap: float, share: float = 0.01) -> Array:
+    """Marks the clusters, a `gap` from all else, that hold under that `share` of the largest, or a lone
     value.
     """
+    if not len(values) or np.ptp(values) <= gap:
+        return np.zeros(len(values), bool)
     bins = np.floor(values / gap)
     occupied, counts = np.unique(bins, return_counts=True)
     cluster = np.cumsum(np.diff(occupied, prepend=occupied[:1]) > 1)
     sizes = np.bincount(cluster, counts)
-    small = (sizes < sizes.max(initial=0) / 100) | ((sizes == 1) & (sizes.max(initial=0) >= 5))
+    small = (sizes < sizes.max(initial=0) * share) | ((sizes == 1) & (sizes.max(initial=0) >= 5))
     return np.isin(bins, occupied[small[cluster]]) if small.any() else np.zeros(len(values), bool)
 
 
 def screen_names(rows: Rows, sensor: str, log: ReadLog) -> None:
     for pattern, why in (
         ("^$", f"the {sensor} is missing"),
-        (r"(?i)^(grand )?(totals?|sum):?$", "it is a row of totals"),
+        (
+            r"(?i)^(grand |sub ?)?(totals?|totale|sum|summe|somme|gesamt|average|mean|итого|всего|合計|合计|总计):?$",
+            "it is a row of totals",
+        ),
     ):
         rows.skip(np.asarray(pc.match_substring_regex(rows.names[sensor], pattern))[rows[sensor]], why, log)
 
@@ -38,7 +47,14 @@ def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:
     for role in (role for role in TIMES if role in rows):
         name = rows.columns[role][0].name
         rows.skip(~(np.abs(rows[role]) < _LAST_S), f"{name} is not a time", log)
-        rows.skip(strays(rows[role], _TIME_GAP_S), f"{name} is far from the other times", log)
+        _mend_rollover(rows, role, log)
+        rows.skip(
+            strays(rows[role], _UNSET_GAP_S, _MOST_UNSET), f"{name} is years from the other times: an unset clock", log
+        )
+    if rows.of_day and len(rows):
+        _run_past_midnight(rows, log)
+    for role in (role for role in TIMES if role in rows):
+        rows.skip(strays(rows[role], _TIME_GAP_S), f"{rows.heading(role)} is far from the other times", log)
     if rows.clock is Clock.LOCAL and hints.timezone and len(rows):
         first, *later = (role for role in TIMES if role in rows)
         who = rows[sensor] if sensor in rows else np.zeros(len(rows), np.int32)
@@ -51,12 +67,46 @@ def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:
         rows.skip(np.isnan(absolute), "the clocks changed, and its time came twice or never; give it a UTC offset", log)
 
 
+def _mend_rollover(rows: Rows, role: str, log: ReadLog) -> None:
+    """Times that are just one turn of the GPS week behind the latest ones."""
+    if len(rows) and np.ptp(rows[role]) > _ROLLOVER_S / 2:
+        late = rows[role][rows[role] > np.quantile(rows[role], 0.99) - _UNSET_GAP_S]
+        moved = rows[role] + _ROLLOVER_S
+        if (behind := (moved > late.min() - times.DAY_S) & (moved < late.max() + times.DAY_S)).any():
+            rows.values[role, None] = np.where(behind, moved, rows[role])
+            log.note(
+                f"{rows.path}: {behind.sum():,} times are 1,024 weeks behind, as after a GPS week rollover, and were "
+                "moved on."
+            )
+
+
+def _run_past_midnight(rows: Rows, log: ReadLog) -> None:
+    """Times of day that go up to midnight and on from it, with hours of nothing between, are of one night."""
+    first, *later = (role for role in TIMES if role in rows)
+    clock = np.unique(rows[first])
+    gaps = np.diff(clock, prepend=clock[0])
+    if gaps.max() >= _TIME_GAP_S and 0 < clock[0] + times.DAY_S - clock[-1] <= _NEAR_MIDNIGHT_S:
+        rows.values[first, None] = rows[first] + times.DAY_S * (rows[first] < clock[gaps.argmax()])
+        log.note(
+            f"{rows.path}: its times have no date and run through midnight, so the early ones are taken as the next "
+            "day's."
+        )
+    for role in later:
+        rows.values[role, None] = rows[role] + times.DAY_S * (rows[role] < rows[first] - times.DAY_S / 2)
+
+
 def screen_places(rows: Rows, log: ReadLog, strays_too: bool = True) -> None:
     """Leaves `position` in metres, and coordinates of either kind as `x` and `y`."""
     if "position" in rows:
         if rows.columns["position"][0].unit is None:
             raise rows.unknown_unit("position")
         name = rows.columns["position"][0].name
+        if "station" in rows and np.isnan(rows["position"]).any():  # its station's other rows may say
+            known = np.full(len(rows.names["station"]), np.nan)
+            np.fmax.at(known, rows["station"], rows["position"])
+            rows.values["position", None] = np.where(
+                np.isnan(rows["position"]), known[rows["station"]], rows["position"]
+            )
         rows.skip(~(np.abs(rows["position"]) < 1e8), f"{name} is missing or out of range", log)
         if strays_too:
             rows.skip(strays(rows["position"], _PLACE_GAP_M), f"{name} is far from the other positions", log)

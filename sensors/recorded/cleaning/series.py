@@ -15,7 +15,15 @@ class Station:
     x: float
     y: float
     lanes: float
-    road: str = ""  # freeway and compass direction, as in "210 W"
+    freeway: str = ""
+    heading: str = ""  # N, S, E or W
+    site: str | None = None  # for a detector on one lane: its station's name, or empty if only its place tells
+    order: float = np.nan  # along the travel
+    length_m: float = np.nan  # of a segment
+
+    @property
+    def road(self) -> str:
+        return f"{self.freeway} {self.heading}".strip()
 
 
 @dataclass(frozen=True)

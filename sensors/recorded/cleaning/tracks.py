@@ -3,9 +3,10 @@
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.numerics.compiled import kernel
+from roadfuse.fusion.numerics.compiled import helper, kernel
 
 _TRIP_GAP_S = 300.0
+_FASTEST_M_S, _NEW_TRIP_M, _SPEED_OVER_S = 70.0, 300.0, 2.0
 _MOVED_M = 60.0  # further than position errors go
 
 
@@ -74,3 +75,50 @@ def speed_ratios(device: Array, time_s: Array, position_m: Array, speed: Array, 
             claimed[device[i]] += hop * gap_s
             moved[device[i]] += position_m[i] - position_m[i - 1]
     return np.where(np.abs(moved) > 3 * _MOVED_M, claimed / np.abs(moved), np.nan)
+
+
+@kernel
+def new_trips(device: Array, time_s: Array, position_m: Array) -> Array:
+    """Marks the fixes at which a device that has been driving one way is suddenly far back, and drives on."""
+    new = np.zeros(len(device), np.bool_)
+    for i in range(2, len(device) - 1):
+        if device[i - 2] == device[i + 1] and time_s[i] - time_s[i - 1] <= _TRIP_GAP_S:
+            before, jump, after = (
+                position_m[i - 1] - position_m[i - 2],
+                position_m[i] - position_m[i - 1],
+                position_m[i + 1] - position_m[i],
+            )
+            driven = abs(before) <= _FASTEST_M_S * (time_s[i - 1] - time_s[i - 2]) and abs(after) <= _FASTEST_M_S * (
+                time_s[i + 1] - time_s[i]
+            )
+            new[i] = (
+                driven
+                and before * jump < 0
+                and after * jump < 0
+                and abs(jump) > _NEW_TRIP_M + max(abs(before), abs(after)) / 2
+            )
+    return new
+
+
+@kernel
+def speeds_shown(device: Array, time_s: Array, position_m: Array) -> Array:
+    """The speed between each fix's neighbours on its trip, reaching out over some seconds, since positions err.
+    NaN for a fix that is alone.
+    """
+    speed = np.full(len(device), np.nan)
+    for i in range(len(device)):
+        first = last = i
+        while first > 0 and _follows(device, time_s, first) and time_s[i] - time_s[first] < _SPEED_OVER_S:
+            first -= 1
+        while (
+            last + 1 < len(device) and _follows(device, time_s, last + 1) and time_s[last] - time_s[i] < _SPEED_OVER_S
+        ):
+            last += 1
+        if time_s[last] > time_s[first]:
+            speed[i] = abs(position_m[last] - position_m[first]) / (time_s[last] - time_s[first])
+    return speed
+
+
+@helper
+def _follows(device: Array, time_s: Array, i: int) -> bool:
+    return device[i] == device[i - 1] and time_s[i] - time_s[i - 1] <= _TRIP_GAP_S / 2

@@ -1,11 +1,15 @@
 """What a table's columns mean and their units: from the usual names, or from the user's own mapping."""
 
+import functools
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.formats.known import KNOWN_HEADINGS, Format
+from roadfuse.sensors.recorded.text.log import Answer, QuestionError
 from roadfuse.sensors.recorded.text.tables import Table, plain
 from roadfuse.sensors.recorded.text.times import DAY_S
 
@@ -31,26 +35,30 @@ UNITS: dict[str, dict[str, float]] = {
     },
     "speed": {
         "m s|mps|ms|m per s": 1.0,
-        "km h|kmh|kph|kmph|km hr": 1 / 3.6,
-        "mph|mi h": 0.44704,
+        "km h|kmh|kph|kmph|km hr|km hour|km per hour": 1 / 3.6,
+        "mph|mi h|mi hr|miles hour|miles per hour": 0.44704,
         "knots|kn|kt": 1852 / 3600,
         "ft s|fps": 0.3048,
     },
     "flow": {
-        "veh h|vph|veh hr|vehh|veh per hour|per hour|vehicles per hour": 1.0,
+        "veh h|vph|veh hr|veh hour|vehh|veh per hour|per hour|vehicles per hour": 1.0,
         "count|veh|vehicles": COUNT,
         "veh min": 60.0,
-        "veh 5 min": 12.0,
+        "veh 5 min|veh 5 minutes": 12.0,
+        "veh 15 min|veh 15 minutes": 4.0,
         "veh s": 3600.0,
     },
     "density": {"veh km|vpk|vpkm": 1.0, "veh mi|veh mile|vpm": 1000 / MILE_M, "veh m": 1000.0},
+    "length": {"m|metres|meters": 1.0, "km": 1000.0, "mi|mile|miles": MILE_M, "ft|feet": 0.3048},
+    "travel_time": _TIME,
     "occupancy": {"share|fraction|frac": 1.0, "pct|percent": 0.01},
 }
 _MEAN = "(?:(?:avg|average|mean|total|gps|gnss|vehicle) )?"
 _NAMES = {
     "device": r"(?:device|veh|vehicle|probe|trip|car|trace|track|journey|phone|unit|user)(?: ?id| no| name)?|id|sensor",
-    "station": r"(?:station|detector|loop|sensor|site|vds|det|(?:fk )?pems)(?: ?id| no)?|id",
-    "time": r"(?:(?:unix|epoch|utc|local|gps|timestep|sample) ?)?(?:time ?stamp|date ?time|time|t|ts)(?: utc| local)?"
+    "station": r"(?:station|detector|loop|sensor|site|segment|vds|det|(?:fk )?pems)(?: ?id| no| name)?|id",
+    "time": r"(?:(?:unix|epoch|utc|local|gps|timestep|sample) ?)?(?:time ?stamp|date ?time|time|t|ts)"
+    r"(?: (?:utc|gmt)(?: \d+){0,2}| local)?"
     r"|unix|epoch",
     "date": r"date|day",
     "start": r"(?:(?:t|time|interval|period) )?(?:start|begin|from)(?: ?time)?",
@@ -64,11 +72,14 @@ _NAMES = {
     "flow": _MEAN + r"(?:flows?|flow rate|volumes?|vol|q)",
     "density": _MEAN + r"density",
     "occupancy": _MEAN + r"(?:occupancy|occs?)",
-    "lane": r"lane(?: id| no| number| index)?",
+    "lane": r"lane(?: ?id| no| ?number| index)?",
     "lanes": r"(?:(?:num|n|number of) )?lanes|lane count",
-    "freeway": r"fwy|freeway",
-    "heading": r"dir|direction",
+    "freeway": r"fwy|freeway|(?:highway|road|route)(?: ?id| name| number)?",
+    "heading": r"dir|direction|carriageway|bound",
     "type": r"(?:lane )?type",
+    "observed": r"(?:pct|percent) observed|observed pct",
+    # The rest come from a known format or from a flag alone.
+    **dict.fromkeys(("site", "order", "length", "travel_time", "end_latitude", "end_longitude"), r"(?!)"),
 }
 _WITH_OWN_UNIT = (
     ("position", r"(?:abs )?(?:post ?mile|pm|mile ?post|mile marker|mp)(?: abs)?", MILE_M),
@@ -77,6 +88,15 @@ _WITH_OWN_UNIT = (
     ("speed", r"mph", 0.44704),
     ("speed", r"kmh|kph|km h", 1 / 3.6),
 )
+# Words that suggest a role in a heading that is not one of its usual names. They are offered, never assumed.
+_CLUES = {
+    "time": "time|date|stamp|zeit|heure|hora",
+    "start": "time|date|stamp|zeit|heure|hora",
+    "station": "station|detector|loop|sensor|site|\\bid\\b",
+    "position": "pos|mile|dist|chain|\\bkm\\b",
+    "speed": "speed|veloc|vitesse|geschwindigkeit",
+    "flow": "flow|count|volume|intensi",
+}
 _CONTRACT = {
     "device",
     "station",
@@ -89,6 +109,7 @@ _CONTRACT = {
     "density veh km",
     "occupancy",
 }
+TIMES = ("time", "start", "end")
 BY_LANE = ("flow", "speed", "density", "occupancy")
 
 
@@ -105,32 +126,38 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
-    """The roles that one kind of file can have, the flag that maps them, and what the user gave with it."""
+    """The roles that one kind of file can have, the flag that maps them, and what the user gave with it. A known
+    `format` gives the rest, as `usual`. The columns given for the roles in `elsewhere` may be in another file.
+    """
 
     roles: Sequence[str]
     flag: str
     given: Mapping[str, str]
+    usual: Mapping[str, str] = field(default_factory=dict)
+    format: Format | None = None
+    elsewhere: Sequence[str] = ()
 
     def knows(self, cell: str) -> bool:
-        mapped = {plain(_split(role, text)[0]) for role, text in self.given.items()}
-        return plain(cell) in mapped or recognise(cell, self.roles) is not None
+        mapped = {plain(name) for text in self.given.values() for name in (text, text.rpartition(":")[0]) if name}
+        return plain(cell) in mapped or plain(cell) in KNOWN_HEADINGS or recognise(cell, tuple(self.roles)) is not None
+
+    def answer(self, role: str, name: str, unit: str = "") -> Answer:
+        return self.flag, f"{role}={name}" + f":{unit}" * bool(unit)
 
     def advice(self, role: str, name: str, unit: str = "") -> str:
-        value = f"{role}={name}" + f":{unit}" * bool(unit)
-        return f"{self.flag} " + (
-            value if re.fullmatch(r"[\w=:/.-]+", value) else "'" + value.replace("'", "'\\''") + "'"
-        )
+        return shlex.join(self.answer(role, name, unit))
 
 
 def unit_names(role: str) -> dict[str, float]:
     return {spellings.split("|")[0].replace(" ", "/"): size for spellings, size in UNITS.get(role, {}).items()}
 
 
-def _unit(role: str, words: str) -> float | None:
+def unit_of(role: str, words: str) -> float | None:
     return next((size for spellings, size in UNITS.get(role, {}).items() if words in spellings.split("|")), None)
 
 
-def recognise(cell: str, roles: Sequence[str]) -> tuple[str, float | None, int | None] | None:
+@functools.lru_cache(maxsize=2**14)
+def recognise(cell: str, roles: tuple[str, ...]) -> tuple[str, float | None, int | None] | None:
     """The role, unit and lane that a heading names."""
     words = plain(cell)
     options: list[tuple[str, int | None]] = [(words, None)]
@@ -142,22 +169,29 @@ def recognise(cell: str, roles: Sequence[str]) -> tuple[str, float | None, int |
         ]
         for role, pattern, own_unit in patterns:
             for cut in (len(words), *(space.start() for space in re.finditer(" ", words))):
-                unit, named = _unit(role, words[cut + 1 :].removeprefix("in ")), cut < len(words)
+                unit, named = unit_of(role, words[cut + 1 :].removeprefix("in ")), cut < len(words)
                 if re.fullmatch(pattern, words[:cut]) and (unit or not named) and (lane is None or role in BY_LANE):
                     return role, unit or own_unit, lane
     return None
 
 
-def _split(role: str, text: str) -> tuple[str, str]:
+def likely(role: str, headings: Sequence[str]) -> list[str]:
+    return [name for name in headings if role in _CLUES and re.search(_CLUES[role], plain(name))][:4]
+
+
+def _split(role: str, text: str, header: Sequence[str]) -> tuple[str, str]:
+    """A name may hold a colon of its own."""
     name, _, unit = text.rpartition(":")
-    return (name, unit) if name and role in UNITS else (text, "")
+    return (name, unit) if name and role in UNITS and text.lower() not in map(str.lower, header) else (text, "")
 
 
 def _mapped(table: Table, layout: Layout, role: str, found: list[Column]) -> list[Column]:
     """`NAME`, `NAME:UNIT`, a `*` in the name for the lane's number, or nothing to leave the role out."""
-    name, unit_text = _split(role, layout.given[role])
+    name, unit_text = _split(role, {**layout.usual, **layout.given}[role], table.header)
+    usual_name, usual_unit = _split(role, layout.usual.get(role, ""), table.header)
+    unit_text = unit_text or usual_unit * (usual_name.lower() == name.lower())
     forced = bool(re.fullmatch(r"\d*\.?\d+", unit_text))
-    unit = float(unit_text) if forced else _unit(role, plain(unit_text))
+    unit = float(unit_text) if forced else unit_of(role, plain(unit_text))
     if unit_text and not unit:
         raise InputError(
             f"{layout.flag}: {unit_text!r} is not a unit of {role}. Use one of: {', '.join(unit_names(role))}."
@@ -166,12 +200,13 @@ def _mapped(table: Table, layout: Layout, role: str, found: list[Column]) -> lis
     columns = []
     for at, cell in enumerate(table.header if name else ()):
         if match := re.fullmatch(pattern, cell.lower()):
-            own = next((column.unit for column in found if column.at == at), None)
+            stated = unit_of(role, plain("".join(re.findall(r"[(\[](.*)[)\]]$", cell))))
+            own = next((column.unit for column in found if column.at == at), stated)
             columns.append(Column(at, cell, unit or own, int(match[1]) if "*" in name else None, forced))
-    if name and not columns:
+    if name and not columns and role not in layout.elsewhere:
         raise InputError(
             f"{table.path}: there is no column {name!r}. "
-            f"Correct {layout.flag}; the header has {', '.join(table.header)}."
+            f"Correct {layout.flag}; the header has {', '.join(table.header)[:300]}."
         )
     return columns
 
@@ -184,26 +219,28 @@ def resolve(table: Table, layout: Layout) -> dict[str, list[Column]]:
         raise InputError(f"{layout.flag}: {min(unknown)!r} is not a role. Use: {', '.join(layout.roles)}.")
     found: dict[str, list[Column]] = defaultdict(list)
     for at, cell in enumerate(table.header):
-        if meaning := recognise(cell, layout.roles):
+        if meaning := recognise(cell, tuple(layout.roles)):
             found[meaning[0]].append(Column(at, cell, *meaning[1:]))
     mapped = {role: _mapped(table, layout, role, found[role]) for role in layout.given}
+    theirs = {column.at for columns in mapped.values() for column in columns}
+    settled = {*mapped, *(TIMES if mapped.keys() & set(TIMES) else ())}
+    for role in (role for role in layout.usual if role not in settled):
+        mapped[role] = [column for column in _mapped(table, layout, role, found[role]) if column.at not in theirs]
     taken = {column.at for columns in mapped.values() for column in columns}
     chosen = {
         role: [column for column in columns if column.at not in taken] for role, columns in found.items()
     } | mapped
     if chosen.get("start") or mapped.get("end"):
         chosen["time"] = mapped.get("time", [])
-    doubts = []
     for role, columns in chosen.items():
         columns = (
             [c for c in columns if plain(c.name) in _CONTRACT] or [c for c in columns if c.lane is None] or columns
         )
         chosen[role] = columns = [column for column in columns if plain(column.name) != "id"] or columns
         if len({column.lane for column in columns}) < len(columns):
-            needs_unit = role in ("position", "density")
-            options = (layout.advice(role, c.name, "UNIT" * (needs_unit and not c.unit)) for c in columns)
-            units = f" (UNIT is {', '.join(unit_names(role))})" * (needs_unit and not all(c.unit for c in columns))
-            doubts.append(f"  {role}: add {' or '.join(options)}{units}")
-    if doubts:
-        raise InputError("\n".join([f"{table.path}: more than one column could be meant.", *doubts]))
+            answers = [layout.answer(role, column.name) for column in sorted(columns, key=lambda c: c.unit is None)]
+            raise QuestionError(
+                f"{table.path}: more than one column could be the {role}. Add {' or '.join(map(shlex.join, answers))}.",
+                answers,
+            )
     return {role: columns for role, columns in chosen.items() if columns}

@@ -1,5 +1,7 @@
-"""What a reader had to skip or assume, kept for the user."""
+"""What a reader understood, skipped or assumed, kept for the user; and what it has to ask."""
 
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +13,28 @@ from roadfuse.fusion.numerics.arrays import Array
 _LISTED = 10_000
 
 
+Answer = tuple[str, str]  # a flag and its value
+
+
+class QuestionError(InputError):
+    """A doubt that one of some `answers` settles, the likeliest first."""
+
+    def __init__(self, message: str, answers: Iterable[Answer] = ()) -> None:
+        super().__init__(message)
+        self.answers = list(answers)
+
+
+@dataclass(frozen=True)
+class Understood:
+    """One file. `columns` are each role's heading and unit."""
+
+    path: Path
+    format: str | None
+    columns: dict[str, tuple[str, str]]
+    rows: int
+    unused: Sequence[str]
+
+
 @dataclass
 class ReadLog:
     """With `strict`, a broken line is an error; `advice` ends its message."""
@@ -20,6 +44,7 @@ class ReadLog:
     notes: list[str] = field(default_factory=list)
     broken: list[dict[str, object]] = field(default_factory=list)
     broken_count: int = 0
+    files: list[Understood] = field(default_factory=list)
     suspects: dict[str, str] = field(default_factory=dict)  # a fault that the file itself shows, by sensor
 
     def note(self, text: str) -> None:
@@ -40,7 +65,10 @@ class ReadLog:
         messages = list(self.notes)
         for file in dict.fromkeys(row["file"] for row in self.broken):
             rows = sorted((int(str(row["line"])), row["problem"]) for row in self.broken if row["file"] == file)
-            shown = "; ".join(f"line {line}: {problem}" for line, problem in rows[:10])
+            shown = "; ".join(
+                f"line {', '.join(str(line) for line, _ in alike)}: {problem}"
+                for problem, alike in itertools.groupby(rows[:10], lambda row: row[1])
+            )
             more = "; summary.json lists more" if len(rows) > 10 else ""
             messages.append(f"{file}: skipped {len(rows):,} broken line{'s' * (len(rows) > 1)} ({shown}{more}).")
         if self.broken_count > len(self.broken):

@@ -4,11 +4,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.text.log import QuestionError
 from roadfuse.sensors.recorded.text.tables import Table
 
 _MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "\\n"])
+_NARROW = {0xFF01 + at: 0x21 + at for at in range(94)} | dict.fromkeys((0xA0, 0x2007, 0x2009, 0x202F, 0x3000), 0x20)
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$|^(?i:[+-]?inf(inity)?)$"
 
 
@@ -18,8 +19,26 @@ def is_text(column: pa.Array) -> bool:
     )
 
 
+def usual_digits(texts: pa.Array) -> pa.Array:
+    """Full-width letters and digits as the plain ones, any kind of space as a space, and nothing invisible."""
+    if pc.all(pc.string_is_ascii(texts)).as_py() is not False:
+        return texts
+    texts = pc.replace_substring_regex(texts, r"[\x{ad}\x{200b}-\x{200f}\x{202a}-\x{202e}\x{2060}\x{fffd}]", "")
+    encoded = texts.dictionary_encode()
+    narrow = [text.translate(_NARROW).strip() for text in encoded.dictionary.to_pylist()]
+    return pa.array(narrow, pa.string()).take(encoded.indices)
+
+
+def split_units(column: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """`62 mph` as the number and the word after it. A cell with no such word is whole in the first."""
+    column = usual_digits(column.cast(pa.string()).fill_null(""))
+    found = pc.extract_regex(column, r"^(?P<number>[-+\x{2212}]?[\d.,' ]*\d\.?) ?(?P<unit>\pL[\pL/ .]*)$")
+    number, unit = found.flatten()
+    return pc.coalesce(number, column), unit.fill_null("")
+
+
 def _tidy(column: pa.Array) -> pa.Array:
-    column = pc.replace_substring(column.cast(pa.string()).fill_null(""), "\u2212", "-")
+    column = pc.replace_substring(usual_digits(column.cast(pa.string()).fill_null("")), "\u2212", "-")
     return pc.replace_substring_regex(
         column, r"^['=]|(\d)[ '\x{a0}\x{202f}\x{2009}\x{2019}](\d\d\d)|[ \x{a0}]+(%)$", r"\1\2\3"
     )
@@ -31,7 +50,7 @@ def _grouped(mark: str) -> str:
 
 def _votes(column: pa.Array) -> tuple[int, int, str | None]:
     """How many values can only have a decimal point, how many only a decimal comma, and one that could be either."""
-    column = _tidy(column)
+    column = _tidy(split_units(column)[0])
     either = pc.match_substring_regex(column, r"^[+-]?[1-9]\d{0,2}[.,]\d\d\d$")
     clear = column.filter(pc.invert(either))
     counts = [
@@ -60,9 +79,10 @@ def decimal_marks(table: Table, columns: dict[int, pa.Array], given: str | None)
         elif "." in doubtful and table.separator != ";" and not commas:
             marks[at] = "."
         else:
-            raise InputError(
+            raise QuestionError(
                 f"{table.path}, column {table.header[at]!r}: {doubtful} may be a fraction or a count of thousands. "
-                "Add --decimal . or --decimal , (or save the file with no thousands marks)."
+                "Add --decimal . or --decimal , (or save the file with no thousands marks).",
+                [("--decimal", mark) for mark in (",." if table.separator == ";" else ".,")],
             )
     return marks
 

@@ -2,13 +2,16 @@
 
 import csv
 import datetime
+import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +26,7 @@ from roadfuse.sensors.recorded.text.log import ReadLog
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 60  # lines
+_LONGEST_HEADING, _NUMBER = 200, re.compile(r"[-+.,\deE ]*\d")
 _CELL_LINES = 20  # a quoted cell may run over this many
 
 
@@ -34,12 +38,27 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Table:
+    """`format` names the layout of a file that had to be reshaped or has no header."""
+
     path: Path
     header: list[str]
     chunks: Callable[[Sequence[int]], Iterator[Chunk]]
     separator: str | None = None
+    format: str | None = None
+
+    def with_constants(self, values: Mapping[str, str]) -> "Table":
+        """With a column for each, holding that one value."""
+        width, constants = len(self.header), list(values.values())
+
+        def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
+            for chunk in self.chunks([at for at in wanted if at < width] or [0]):
+                more = {at: pa.repeat(constants[at - width], len(chunk.lines)) for at in wanted if at >= width}
+                yield Chunk(chunk.lines, chunk.columns | more)
+
+        return replace(self, header=[*self.header, *values], chunks=chunks)
 
 
+@functools.lru_cache(maxsize=2**14)
 def plain(name: str) -> str:
     """A heading as lower-case words: 'Speed (km/h)' and 'speedKm_h' both give 'speed km h'."""
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|ID\b)", " ", unicodedata.normalize("NFKC", name)).replace("%", " pct ")
@@ -47,9 +66,14 @@ def plain(name: str) -> str:
 
 
 def open_table(
-    path: Path, known: Callable[[str], bool], log: ReadLog, encoding: str | None = None, header: list[str] | None = None
+    path: Path,
+    known: Callable[[str], bool],
+    log: ReadLog,
+    encoding: str | None = None,
+    header: list[str] | None = None,
+    separator: str = ",",
 ) -> Table:
-    """The header is the first row with the most `known` names. Give `header` for a comma-separated file with none."""
+    """The header is the first row with the most `known` names. Give `header` and `separator` for a file with none."""
     magic = decoding.first_bytes(path, 8)
     if magic.startswith(b"PAR1"):
         return _parquet(path)
@@ -62,12 +86,15 @@ def open_table(
     head = next(decoding.line_blocks(path, encoding), pa.array([], pa.string()))[:_HEADER_WITHIN].to_pylist()
     if not any(line.strip() for line in head):
         raise InputError(f"{path}: the file is empty. Give a table with a header and at least one row.")
-    separator, row = ",", -1
+    row = -1
     if header is None:
-        options = [(sep, at, _cells(line, sep)) for sep in _SEPARATORS for at, line in enumerate(head)]
+        worded = [(at, line) for at, line in enumerate(head) if at == 0 or re.search(r"[^\W\d_]{2}|\b[^\W\d_]\b", line)]
+        options = [(sep, at, _cells(line, sep)) for sep in _SEPARATORS for at, line in worded]
         separator, row, header = max(options, key=lambda o: (_fit(o[2], known) - (o[0] == " ") * 2.5, -o[1], len(o[2])))
         if not _fit(header, known):
-            header = max((cells for sep, at, cells in options if at == 0 and sep != " "), key=len)
+            separator, row, header = max(
+                (each for each in options if each[1] == 0 and each[0] != " "), key=lambda each: len(each[2])
+            )
     while header and not header[-1]:
         header = header[:-1]
     reader = _Delimited(path, encoding, separator, header, row + 1, log)
@@ -75,7 +102,7 @@ def open_table(
 
 
 def _fit(cells: Sequence[str], known: Callable[[str], bool]) -> int:
-    return sum(known(cell) for cell in set(cells) if cell)
+    return sum(known(cell) for cell in set(cells) if 0 < len(cell) <= _LONGEST_HEADING and not _NUMBER.fullmatch(cell))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -156,22 +183,60 @@ def _mask(flags: pa.Array) -> Array:
 
 
 def _parquet(path: Path) -> Table:
+    """The `NAME=VALUE` folders of a partitioned set are columns too."""
     try:
-        file = pq.ParquetFile(path)
-    except (pa.ArrowException, OSError) as error:
+        with path.open("rb") as stream:
+            schema = pq.ParquetFile(stream).schema
+        names, legacy = schema.to_arrow_schema().names, {each.name for each in schema if each.physical_type == "INT96"}
+    except (pa.ArrowException, OSError, ValueError) as error:
         raise decoding.cut_short(path, error) from None
-    names = file.schema_arrow.names
 
     def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
         first = 1
         try:
-            for batch in file.iter_batches(2**17, columns=[names[at] for at in wanted]):
-                yield Chunk(first + np.arange(len(batch)), {at: batch.column(names[at]) for at in wanted})
-                first += len(batch)
-        except (pa.ArrowException, OSError) as error:
+            with path.open("rb") as stream:
+                for batch in pq.ParquetFile(stream, pre_buffer=False).iter_batches(
+                    2**17, columns=[names[at] for at in wanted]
+                ):
+                    batch.validate(full=True)
+                    cells = {at: _plain_cells(batch.column(names[at]), names[at] in legacy) for at in wanted}
+                    yield Chunk(first + np.arange(len(batch)), cells)
+                    first += len(batch)
+        except (pa.ArrowException, OSError, KeyError) as error:
             raise decoding.cut_short(path, error) from None
 
-    return Table(path, names, chunks)
+    folders = itertools.takewhile(lambda name: "=" in name, (folder.name for folder in path.parents))
+    parts = {
+        name: unquote(value) for name, _, value in (folder.partition("=") for folder in folders) if name not in names
+    }
+    return Table(path, names, chunks).with_constants(parts)
+
+
+def _plain_cells(cells: pa.Array, int96: bool) -> pa.Array:
+    """Ids of any kind as text. INT96 times are in UTC, as Spark writes them."""
+    if isinstance(cells, pa.ExtensionArray):
+        cells = cells.storage
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if pa.types.is_fixed_size_binary(cells.type) or pa.types.is_binary(cells.type):
+        encoded = cells.dictionary_encode()
+        return pa.array([_bytes_text(each) for each in encoded.dictionary.to_pylist()], pa.string()).take(
+            encoded.indices
+        )
+    if pa.types.is_nested(cells.type):
+        return pa.array([str(each) for each in cells.to_pylist()])
+    return cells.cast(pa.timestamp(cells.type.unit, "UTC")) if int96 else cells
+
+
+def _bytes_text(raw: bytes) -> str:
+    text = raw.decode(errors="replace")
+    return (
+        text
+        if text.isprintable() and "\ufffd" not in text
+        else str(uuid.UUID(bytes=raw))
+        if len(raw) == 16
+        else raw.hex()
+    )
 
 
 def read_sheets(path: Path, wanted: Callable[[str], bool] = lambda name: True) -> dict[str, list[list[Any]]]:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.text.numbers import usual_digits
 
 DAY_S = 86400
 _SPREADSHEET_1970 = 25569  # spreadsheets count days from 1900
@@ -20,9 +21,33 @@ _MOMENT = (
     r"(?:(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?"
     r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?\.?,?[-/. ] ?"
     r"(?P<c>\d{4}|\d{1,2})\.?,?(?:[t_ ] *|$))?"
-    r"(?:(?P<hour>\d{1,3})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.?m\.?)?)?"
+    r"(?:(?:(?P<days>\d{1,3})d )?(?P<hour>\d{1,3})[:.h](?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.?m\.?)?)?"
     r" ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?$"
 )
+
+_SPELLINGS = (
+    (r"\s+", " "),
+    (r" ?\[[\w/+-]+\]$| [a-z]+/[\w/+-]+$| \([a-z ]+\)$", ""),  # a zone by name
+    (r"([+-]\d\d:?\d\d) [a-z]{3,4}$", r"\1"),  # or beside its offset
+    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5"),
+    (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
+    (r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?", r"\1-\2-\3 "),
+    (r"^(\d{1,3})(?::| days?,? )(\d\d?:\d\d:\d\d)", r"\1d \2"),  # a duration past a day
+    (
+        r"^(?:[a-z]{3} )?([a-z]{3}) (\d\d?) (\d\d:\d\d:\d\d)( [a-z]{3,4})? (\d{4})$",
+        r"\1 \2 \5 \3\4",
+    ),  # as `date` writes
+    (r" at (\d)", r" \1"),
+)
+# The empty ones mean different zones in different countries, so their times stay local.
+_ZONES = {
+    "pst": "-08", "pdt": "-07", "mst": "-07", "mdt": "-06", "cdt": "-05", "est": "-05", "edt": "-04", "hst": "-10",
+    "akst": "-09", "akdt": "-08", "wet": "+00", "west": "+01", "cet": "+01", "cest": "+02", "eet": "+02", "eest": "+03",
+    "msk": "+03", "jst": "+09", "kst": "+09", "aest": "+10", "aedt": "+11", "nzst": "+12", "nzdt": "+13",
+    "cst": "", "bst": "", "ist": "", "ast": "",
+}  # fmt: skip
 
 
 class Clock(Enum):
@@ -38,6 +63,7 @@ class Moments:
     seconds: Array
     clock: Clock
     month_first: Array | None = None
+    of_day: bool = False  # times of day with no date
 
 
 def time_zone(name: str) -> datetime.tzinfo:
@@ -66,8 +92,7 @@ def from_typed(column: pa.Array) -> Moments:
 def from_text(column: pa.Array) -> Moments:
     """A time of day with no date counts from midnight. Rows of another kind than most are not read."""
     encoded = pc.dictionary_encode(column.fill_null(""))
-    texts = pc.replace_substring_regex(pc.utf8_lower(encoded.dictionary), r"[\s\x{a0}\x{202f}]+", " ")
-    texts = pc.replace_substring_regex(texts, r"^(\d{4})(\d\d)(\d\d)[t _](\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6")
+    texts, zone = _one_spelling(encoded.dictionary)
     found = pc.extract_regex(pc.utf8_trim_whitespace(texts), _MOMENT)
     fields = {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
     hour, minute, second, half = (
@@ -77,15 +102,33 @@ def from_text(column: pa.Array) -> Moments:
     dated, zoned, timed = _starts(fields["a"], "."), _starts(fields["zone"], "."), np.isfinite(hour)
     sound = (timed | dated) & ~(minute > 59) & ~(second > 60) & ~(dated & (hour > 24)) & ~(half & (hour > 12))
     hour = np.where(half, hour % 12 + 12 * _starts(fields["half"], "p"), hour)
+    hour += 24 * np.nan_to_num(_number(fields["days"]))
     of_day = np.nan_to_num(3600 * hour + 60 * minute) + np.nan_to_num(second) - _offset_s(fields["zone"])
     kinds, rows = np.where(sound, dated * (1 + zoned), 3), encoded.indices.to_numpy()
     kind = int(np.bincount(kinds[rows], minlength=3)[:3].argmax())
     of_day = np.where(kinds == kind, of_day, np.nan)
     if kind == 0:
-        return Moments(of_day[rows], Clock.OWN)
+        return Moments(of_day[rows], Clock.OWN, of_day=True)
     day_first, month_first = ((_days(fields, order) * DAY_S + of_day)[rows] for order in (True, False))
     other = None if np.array_equal(day_first, month_first, equal_nan=True) else month_first
+    if zone and kind == 1 and other is None:
+        return Moments(to_absolute(day_first, np.zeros(len(rows), np.int32), zone), Clock.ABSOLUTE)
     return Moments(day_first, Clock.LOCAL if kind == 1 else Clock.ABSOLUTE, other)
+
+
+def _one_spelling(texts: pa.Array) -> tuple[pa.Array, str | None]:
+    """In lower case, as `_MOMENT` knows them; and the zone that they name in place of an offset, if they do."""
+    texts = pc.utf8_trim_whitespace(usual_digits(texts))
+    named = pc.unique(
+        pc.extract_regex(texts[:1000], r"[\[ ](?P<zone>[A-Z][a-z]+/[\w/+-]+)\]?$").flatten()[0].drop_null()
+    )
+    texts = pc.utf8_lower(texts)
+    for pattern, usual in _SPELLINGS:
+        texts = pc.replace_substring_regex(texts, pattern, usual)
+    for name in pc.unique(pc.extract_regex(texts, r"[\d ](?P<name>[a-z]{3,4})$").flatten()[0].drop_null()).to_pylist():
+        if name in _ZONES:
+            texts = pc.replace_substring_regex(texts, f" ?{name}$", _ZONES[name])
+    return texts, named[0].as_py() if len(named) == 1 else None
 
 
 def _starts(texts: pa.Array, pattern: str) -> Array:
@@ -122,6 +165,13 @@ def _days(fields: dict[str, pa.Array], day_first: bool) -> Array:
     months = np.where(sound, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
     first, following = ((months + n).astype("M8[M]").astype("M8[D]").astype(np.int64) for n in (0, 1))
     return np.where(sound & (day <= following - first), first + day - 1, np.nan)
+
+
+def are_compact_dates(values: Array) -> bool:
+    """Whether numbers are dates like 202403041500 or 20240304150000. As Unix times they would be centuries off."""
+    known = values[np.isfinite(values)]
+    digits = np.median(known) / np.array([1e8, 1e10]) if len(known) else np.zeros(1)
+    return bool(((digits > 1990) & (digits < 2100)).any())
 
 
 def may_be_days(values: Array) -> bool:

@@ -5,7 +5,7 @@ import pytest
 
 from roadfuse import InputError
 from roadfuse.experiments.field.inputs import Inputs, read_inputs
-from roadfuse.sensors.recorded.stations import Selection
+from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 

@@ -1,0 +1,59 @@
+"""What the readers understood of some files, as tables."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from roadfuse.experiments.field.feeds import note_gaps
+from roadfuse.experiments.field.inputs import Inputs, Observed, clock_text, zone_of
+from roadfuse.experiments.field.questions import read_or_ask
+from roadfuse.experiments.report.tables import Table
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.text.times import Clock
+
+_MOST_FILES = 6
+_UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
+
+
+def inspection(inputs: Inputs, log: ReadLog) -> list[Table]:
+    observed = read_or_ask(inputs, log)
+    clock = functools.partial(clock_text, zone_of(inputs, observed), observed.clock is not Clock.OWN)
+    note_gaps(observed, clock, log)
+    more = f"{len(log.files) - _MOST_FILES:,} more files were read." * (len(log.files) > _MOST_FILES)
+    shown = [
+        Table(
+            f"{each.path}: {each.format or 'a plain table'}, {each.rows:,} rows",
+            ("Role", "Column", "Unit"),
+            [(role, *column) for role, column in each.columns.items()],
+        )
+        for each in log.files[:_MOST_FILES]
+    ]
+    return [*shown, Table("The data", ("", "Found"), list(_facts(observed, clock, log)), more)]
+
+
+def _facts(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> Iterator[tuple[str, str]]:
+    loops, fixes = observed.loops, observed.fixes
+    places = np.concatenate([[series.station.position_m for series in loops], fixes.position_m])
+    yield "Time", " to ".join(map(clock, observed.span_s()))
+    yield (
+        "Positions",
+        f"{places.min():,.0f} to {places.max():,.0f} m, {'rising' if observed.direction > 0 else 'falling'} along the "
+        "travel",
+    )
+    if loops:
+        windows = np.concatenate([series.end_s - series.start_s for series in loops])
+        yield "Stations", f"{len(loops):,}, with {len(windows):,} readings of {np.median(windows):g} s"
+    for name, unit in _UNITS.items():
+        if len(values := np.concatenate([[], *(series.readings.get(name, []) for series in loops)])):
+            yield f"  {name}", _spread(values, unit)
+    if len(fixes):
+        yield "Devices", f"{len(np.unique(fixes.device)):,}, with {len(fixes):,} fixes"
+        yield "  speed", _spread(fixes.speed_m_s, "m/s")
+    yield "Broken lines", f"{log.broken_count:,}"
+
+
+def _spread(values: Array, unit: str) -> str:
+    low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95])
+    return f"median {middle:,.1f} {unit}; nine in ten from {low:,.1f} to {high:,.1f}"

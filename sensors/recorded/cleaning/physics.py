@@ -1,0 +1,97 @@
+"""A last check of what was read, whatever its format: that a road could have it.
+
+Some sensors may be faulty, so it is the middle one that has to make sense.
+"""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.text.log import Answer, QuestionError
+
+_MOST_LANES = 20
+_MOST_VEH_H_LANE, _MOST_VEH_H = 3200.0, 25_000.0
+_BUSY = 0.9  # the quantile of a station's readings that is checked
+_FASTEST_M_S = 50.0
+_MOST_MISMATCH = 2.0  # between flow and speed times density
+_VEHICLE_RANGE_M = (1.0, 60.0)
+_LEAST_EXTENT_M = 20.0
+
+
+def check_loops(loops: Sequence[Series], path: Path, other_units: Mapping[str, Sequence[Answer]]) -> None:
+    """`other_units` are the flags that would read each role in another."""
+
+    def refuse(problem: str, cause: str, *roles: str) -> None:
+        answers = [answer for role in roles for answer in other_units.get(role, ())]
+        raise QuestionError(f"{path}: {problem}, which no road has. {cause}", answers)
+
+    for series in loops:
+        if series.station.lanes > _MOST_LANES:
+            refuse(
+                f"station {series.name} has {series.station.lanes:,.0f} lanes",
+                "Its lane column is probably something else: leave it out with --loop-columns lane= or "
+                "--station-columns lanes=",
+            )
+    flow = _middle(loops, lambda s: s.readings["flow"], _BUSY)
+    lane_flow = _middle(
+        loops, lambda s: s.readings["flow"] / (s.station.lanes if s.station.lanes >= 1 else np.nan), _BUSY
+    )
+    if flow > _MOST_VEH_H or lane_flow > _MOST_VEH_H_LANE:
+        amount = f"{flow:,.0f} veh/h" + f", {lane_flow:,.0f} a lane" * bool(lane_flow > 0)
+        refuse(
+            f"its flows reach {amount}",
+            "They are probably hourly rates, or counts over longer intervals than its times show. Give their unit, as "
+            "in --loop-columns flow=COLUMN:veh/h.",
+            "flow",
+        )
+    if (speed := _middle(loops, lambda s: s.readings["speed"], _BUSY)) > _FASTEST_M_S:
+        refuse(
+            f"its speeds reach {3.6 * speed:,.0f} km/h",
+            "Their unit is probably wrong. Give it, as in --loop-columns speed=COLUMN:km/h.",
+            "speed",
+        )
+    ratio = _middle(loops, lambda s: s.readings["flow"] / (3.6 * s.readings["speed"] * s.readings["density"]), 0.5)
+    if ratio > _MOST_MISMATCH or ratio < 1 / _MOST_MISMATCH:
+        refuse(
+            f"its flow is {ratio:.2g} times its speed times its density",
+            "One of them is probably for a single lane, or in another unit. Give the unit, or leave one out with "
+            "--loop-columns density=",
+            "flow",
+            "speed",
+            "density",
+        )
+    length_m = _middle(
+        loops,
+        lambda s: 3600 * s.readings["speed"] * s.readings["occupancy"] * s.station.lanes / s.readings["flow"],
+        0.5,
+    )
+    if length_m < _VEHICLE_RANGE_M[0] or length_m > _VEHICLE_RANGE_M[1]:
+        refuse(
+            f"its flow, speed and occupancy make vehicles {length_m:.2g} m long",
+            "The unit of flow or of occupancy is probably wrong. Give it, as in --loop-columns occupancy=COLUMN:pct.",
+            "occupancy",
+            "flow",
+        )
+    places = [series.station.position_m for series in loops]
+    if len(places) > 2 and np.ptp(places) < _LEAST_EXTENT_M:
+        refuse(
+            f"its {len(places)} stations are within {np.ptp(places):.1f} m of each other",
+            "The unit of position is probably wrong, as in --loop-columns position=COLUMN:km. If they are lanes, name "
+            "their column with lane=COLUMN.",
+            "position",
+        )
+
+
+def _middle(loops: Sequence[Series], values_of: Callable[[Series], Array], quantile: float) -> float:
+    """Over the stations that have what it takes, or NaN."""
+    found = []
+    for series in loops:
+        with contextlib.suppress(KeyError), np.errstate(all="ignore"):
+            values = values_of(series)
+            if len(known := values[np.isfinite(values) & (values > 0)]):
+                found.append(np.quantile(known, quantile))
+    return float(np.median(found)) if found else np.nan

@@ -1,0 +1,135 @@
+"""Where SUMO's loops stand, from the additional file that defines them and the network that they are on."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyproj
+import shapely
+from scipy.sparse import csgraph, dok_array
+
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.formats.xml import elements
+from roadfuse.sensors.recorded.text.tables import Chunk, Table
+
+_JUNCTION_M = 40.0  # the most that one edge's end is from the next one's start
+_U_TURN = -0.8  # the cosine of a turn that leads onto the other carriageway
+
+
+@dataclass(frozen=True)
+class Network:
+    """`edges` are the first lane of each, as attributes; `loops` are each one's line and attributes."""
+
+    path: Path
+    edges: dict[str, dict[str, str]]
+    loops: list[tuple[int, dict[str, str]]]
+    location: dict[str, str]
+
+    @staticmethod
+    def read(paths: Sequence[Path]) -> "Network":
+        edges, loops, location, others = {}, [], {}, False
+        for path in paths:
+            for line, tag, attributes in itertools.chain.from_iterable(elements(path)):
+                if tag == "lane" and "shape" in attributes and attributes.get("id", "").endswith("_0"):
+                    edges[attributes["id"].removesuffix("_0")] = attributes
+                elif tag in ("inductionLoop", "e1Detector"):
+                    loops.append((line, attributes))
+                elif tag == "location":
+                    location = attributes
+                others |= tag in ("laneAreaDetector", "e2Detector")
+        if others and not loops:
+            raise InputError(
+                f"{paths[0]}: SUMO's lane-area (E2) detectors are not read. Induction loops (E1) are: define those."
+            )
+        return Network(paths[0], edges, loops, location)
+
+    def table(self) -> Table:
+        cells = []
+        for line, loop in self.loops:
+            try:
+                share = float(loop["pos"]) / float(self.edges[_edge_of(loop)]["length"])
+                point = self._shape(_edge_of(loop)).interpolate(share, normalized=True)
+                cells.append((loop["id"], point.x, point.y))
+            except (KeyError, ValueError, ZeroDivisionError, shapely.errors.ShapelyError):
+                raise InputError(
+                    f"{self.path}, line {line}: the loop's lane is not known. Add the network with --stations "
+                    "NET.net.xml."
+                ) from None
+        chunk = Chunk(
+            np.array([line for line, _ in self.loops]),
+            {at: pa.array(each) for at, each in enumerate(zip(*cells, strict=True))},
+        )
+        return Table(
+            self.path,
+            ["station", "x", "y"],
+            lambda wanted: iter([chunk] if cells else []),
+            format="SUMO loops and network",
+        )
+
+    def route(self, places: Array) -> Array | None:
+        """The points of the way that passes the loops at these `[n, 2]` places. None if they are not this network's."""
+        names = [name for name in self.edges if not name.startswith(":")]
+        shapes = np.array([self._shape(name) for name in names])
+        wanted = {_edge_of(loop) for _, loop in self.loops}
+        stops = [
+            at
+            for at, name in enumerate(names)
+            if name in wanted and (shapely.distance(shapes[at], shapely.points(places)) < 0.01).any()
+        ]
+        if not stops:
+            return None
+        distances, before = csgraph.dijkstra(_joins(shapes), indices=stops, return_predecessors=True)
+        if np.isinf((reach := distances[:, stops]).max(axis=1)).all():
+            raise InputError(
+                f"{self.path}: no one way through the network passes all its loops. Leave out those on ramps and on "
+                "the other carriageway."
+            )
+        order, way = np.argsort(reach[reach.max(axis=1).argmin()]), list[int]()
+        for start, stop in itertools.pairwise(order):
+            back = [stops[stop]]
+            while (step := before[start, back[-1]]) >= 0:
+                back.append(step)
+            way += back[:0:-1]
+        return np.vstack([shapely.get_coordinates(shapes[at]) for at in (*way, stops[order[-1]])])
+
+    def from_degrees(self) -> Callable[[Array, Array], tuple[Array, Array]] | None:
+        """To the network's plane, if it is of a real place."""
+        try:
+            project, (east, north) = (
+                pyproj.Proj(self.location["projParameter"]),
+                map(float, self.location["netOffset"].split(",")),
+            )
+        except (KeyError, ValueError, pyproj.exceptions.ProjError):
+            return None
+        return lambda lon, lat: ((plane := project(lon, lat))[0] + east, plane[1] + north)
+
+    def _shape(self, edge: str) -> Any:
+        try:
+            return shapely.LineString(
+                [[float(number) for number in point.split(",")[:2]] for point in self.edges[edge]["shape"].split()]
+            )
+        except (ValueError, shapely.errors.ShapelyError):
+            raise InputError(f"{self.path}: the shape of edge {edge} is not a line. Build the network again.") from None
+
+
+def _edge_of(loop: dict[str, str]) -> str:
+    return loop.get("lane", "").rpartition("_")[0]
+
+
+def _joins(shapes: Array) -> Any:
+    """From each edge to those that go on from its end, at the cost of its length."""
+    starts, ends = shapely.get_point(shapes, 0), shapely.get_point(shapes, -1)
+    leaving = shapely.get_coordinates(ends) - shapely.get_coordinates(shapely.get_point(shapes, -2))
+    entering = shapely.get_coordinates(shapely.get_point(shapes, 1)) - shapely.get_coordinates(starts)
+    graph = dok_array((len(shapes), len(shapes)))
+    for one, following in shapely.STRtree(starts).query(ends, "dwithin", _JUNCTION_M).T:
+        if one != following and leaving[one] @ entering[following] > _U_TURN * np.hypot(*leaving[one]) * np.hypot(
+            *entering[following]
+        ):
+            graph[one, following] = shapes[one].length + ends[one].distance(starts[following])
+    return graph.tocsr()
