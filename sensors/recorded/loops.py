@@ -16,7 +16,13 @@ from roadfuse.sensors.recorded.cleaning.joining import Piece, join_stations, sta
 from roadfuse.sensors.recorded.cleaning.missing import without_false_zeros
 from roadfuse.sensors.recorded.cleaning.physics import check_loops
 from roadfuse.sensors.recorded.cleaning.roads import Selection
-from roadfuse.sensors.recorded.cleaning.screening import require_rows, screen_names, screen_places, screen_times
+from roadfuse.sensors.recorded.cleaning.screening import (
+    mend_spellings,
+    require_rows,
+    screen_names,
+    screen_places,
+    screen_times,
+)
 from roadfuse.sensors.recorded.cleaning.series import Series, Station
 from roadfuse.sensors.recorded.formats.columns import BY_LANE, COUNT, TIMES, Layout, likely, resolve
 from roadfuse.sensors.recorded.formats.opening import open_recorded
@@ -148,6 +154,7 @@ def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
         if not rows.columns.keys() & {role, "travel_time"} and role not in rows.layout.given:
             for name in likely(role, rows.unused)[:1]:
                 log.note(f"Column {name!r} was not read. If it is the {role}, add {rows.layout.advice(role, name)}.")
+    mend_spellings(rows, log)
     if "observed" in rows and (imputed := rows["observed"] == 0).any():
         log.note(f"{rows.path}: left out {imputed.sum():,} rows that are 0% observed, and so imputed.")
         rows.keep(~imputed)

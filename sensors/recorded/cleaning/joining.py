@@ -47,8 +47,8 @@ def join_stations(
     if 2 * len(doubled) > len(joined):
         raise InputError(
             f"{path}: station {doubled[0]} has several rows with different readings for the same time. If they are "
-            "lanes, "
-            "add --loop-columns lane=COLUMN; if they are other roads or directions, add --loop-columns freeway=COLUMN."
+            "lanes, add --loop-columns lane=COLUMN; if they are other roads or directions, add --loop-columns "
+            "freeway=COLUMN."
         )
     for name in (name for name, (_, share) in joined.items() if share):
         log.note(

@@ -15,6 +15,7 @@ _TIME_GAP_S, _PLACE_GAP_M = 6 * 3600.0, 10_000.0
 _UNSET_GAP_S, _MOST_UNSET = 366 * 86400.0, 0.5
 _ROLLOVER_S = 1024 * 7 * 86400  # a GPS receiver counts weeks in ten bits
 _NEAR_MIDNIGHT_S = 3600.0
+_RARE, _MOST_SLIPS = 0.3, 50
 _LAST_S = 7.3e9  # the year 2200
 
 
@@ -41,6 +42,21 @@ def screen_names(rows: Rows, sensor: str, log: ReadLog) -> None:
         ),
     ):
         rows.skip(np.asarray(pc.match_substring_regex(rows.names[sensor], pattern))[rows[sensor]], why, log)
+
+
+def mend_spellings(rows: Rows, log: ReadLog) -> None:
+    """A name in just a few rows, which fill the gaps of another station at the same position, is that station."""
+    if "position" not in rows or not len(rows):
+        return
+    time, counts = rows[next(role for role in TIMES if role in rows)], np.bincount(rows["station"])
+    for rare in np.flatnonzero((counts > 0) & (counts < _RARE * counts.max()))[:_MOST_SLIPS]:
+        mine = rows["station"] == rare
+        beside = np.isin(rows["position"], rows["position"][mine]) & ~mine
+        others = np.unique(rows["station"][beside])
+        if len(others) == 1 and counts[others[0]] > counts[rare] and not np.isin(time[mine], time[beside]).any():
+            rows.values["station", None] = np.where(mine, others[0], rows["station"])
+            slip, name = (rows.names["station"][int(each)].as_py() for each in (rare, others[0]))
+            log.note(f"{rows.path}: took station {slip!r} as {name!r}, whose position it has and whose gaps it fills.")
 
 
 def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:

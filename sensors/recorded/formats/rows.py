@@ -168,9 +168,9 @@ def _with_stated_units(
 
 def _names(cells: pa.Array) -> pa.Array:
     """A spreadsheet may have saved 400041 as 400041.0."""
-    return pc.replace_substring_regex(
-        pc.utf8_trim_whitespace(usual_digits(cells.cast(pa.string()).fill_null(""))), r"^(\d+)[.,]0+$", r"\1"
-    )
+    encoded = pc.dictionary_encode(cells.cast(pa.string()).fill_null(""))
+    names = pc.utf8_trim_whitespace(pc.replace_substring_regex(usual_digits(encoded.dictionary), r"\s+", " "))
+    return pc.replace_substring_regex(names, r"^(\d+)[.,]0+$", r"\1").take(encoded.indices)
 
 
 def unify(names: Sequence[pa.Array], codes: list[Array]) -> tuple[pa.Array, Array]:

@@ -3,7 +3,7 @@
 import codecs
 import gzip
 import io
-import itertools
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,7 +24,30 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What ordinary words look like in the commonest code pages: lone accents, whole Cyrillic words, everyday characters.
+_WORDS = {
+    "cp1252": rb"(?<![\x80-\xff])(?:[\x80\x85\x8a\x8c\x91-\x97\x9a-\xff]"
+    rb"|(?<=[a-zA-Z])[\xc0-\xff]{2})(?![\x80-\xff])",
+    "cp1251": rb"(?<![a-zA-Z\x80-\xff])"
+    rb"(?:[\xa8\xc0-\xff][\xb3\xb8\xba\xbf\xe0-\xff]*|[\xc0-\xdf]+|\xb9)(?![a-z\x80-\xff])",
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
+    "cp949": rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]",
+    "gb18030": rb"[\xa1-\xa3\xa8\xb0-\xd7][\xa1-\xfe]",
+    "cp950": rb"[\xa1-\xc6][\x40-\x7e\xa1-\xfe]",
+}
+_ORDINARY = 0.7  # of the bytes that are not ASCII
+_STRAYS = "roadfuse-strays"
 UNREADABLE = (OSError, EOFError, zlib.error)
+
+
+def _stray(error: UnicodeError) -> tuple[str, int]:
+    """A byte that is no UTF-8 was most likely typed into the file by a Western editor."""
+    assert isinstance(error, UnicodeDecodeError)
+    raw = error.object[error.start : error.end]
+    return raw.decode("cp1252", "replace") if error.encoding == "utf-8" else "\ufffd", error.end
+
+
+codecs.register_error(_STRAYS, _stray)
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -67,15 +90,27 @@ def find_encoding(path: Path) -> tuple[str, bool]:
         read = sample.decode(errors="replace")
         if sum(letter > "\x7f" for letter in read) > 3 * read.count("\ufffd"):  # UTF-8 with a stray byte
             return "utf-8", False
-        matches = charset_normalizer.from_bytes(sample)
-        western = any("cp1252" in match.could_be_from_charset for match in matches)
-        best = matches.best()
-        # Short texts fit many code pages. A few accents among ASCII letters are, by far most often, Western.
-        sparse = sum(a > 127 and b > 127 for a, b in itertools.pairwise(sample)) < 3
-        return ("cp1252" if western or sparse or best is None else best.encoding), True
+        return _code_page(sample), True
     except UNREADABLE as error:
         raise cut_short(path, error) from None
     return "utf-8", False
+
+
+def _code_page(sample: bytes) -> str:
+    """charset-normalizer needs prose, so a table's few names are first held against the usual code pages."""
+
+    def high(text: bytes) -> int:
+        return sum(byte > 127 for byte in text)
+
+    def ordinary(page: str) -> float:
+        whole = "\ufffd" not in sample.decode(page, "replace")
+        pair = rb"|[\x81-\xfe]." * (not page.startswith("cp125"))  # keeps the scan in step
+        return whole * high(b"".join(re.findall(b"(" + _WORDS[page] + b")" + pair, sample))) / max(high(sample), 1)
+
+    if ordinary(page := max(_WORDS, key=ordinary)) >= _ORDINARY:
+        return page
+    best = charset_normalizer.from_bytes(sample).best()
+    return "cp1252" if best is None or "cp1252" in best.could_be_from_charset else best.encoding
 
 
 def read_text(path: Path) -> str:
@@ -86,7 +121,7 @@ def read_text(path: Path) -> str:
 def line_blocks(path: Path, encoding: str) -> Iterator[pa.Array]:
     """Every line, blank ones too, so that a line's place is its number."""
     try:
-        with io.TextIOWrapper(open_bytes(path), encoding, errors="replace") as file:
+        with io.TextIOWrapper(open_bytes(path), encoding, errors=_STRAYS) as file:
             while text := file.read(_BLOCK):
                 rest = file.readline(_LONGEST_LINE)
                 if len(rest) == _LONGEST_LINE:

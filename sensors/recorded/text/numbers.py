@@ -23,7 +23,7 @@ def usual_digits(texts: pa.Array) -> pa.Array:
     """Full-width letters and digits as the plain ones, any kind of space as a space, and nothing invisible."""
     if pc.all(pc.string_is_ascii(texts)).as_py() is not False:
         return texts
-    texts = pc.replace_substring_regex(texts, r"[\x{ad}\x{200b}-\x{200f}\x{202a}-\x{202e}\x{2060}\x{fffd}]", "")
+    texts = pc.replace_substring_regex(texts, r"[\x{ad}\x{200b}\x{200e}\x{200f}\x{202a}-\x{202e}\x{2060}\x{fffd}]", "")
     encoded = texts.dictionary_encode()
     narrow = [text.translate(_NARROW).strip() for text in encoded.dictionary.to_pylist()]
     return pa.array(narrow, pa.string()).take(encoded.indices)
