@@ -108,7 +108,9 @@ def _code_page(sample: bytes) -> str:
         return whole * high(b"".join(re.findall(b"(" + _WORDS[page] + b")" + pair, sample))) / max(high(sample), 1)
 
     if ordinary(page := max(_WORDS, key=ordinary)) >= _ORDINARY:
-        return page
+        # Korean's bytes are all Chinese too. A few of them, with no space between, are more often Chinese.
+        korean = re.search(rb"[\xa1-\xfe] [\xb0-\xc8]", sample) or len(set(re.findall(_WORDS["cp949"], sample))) > 7
+        return "gb18030" if page == "cp949" and not korean else page
     best = charset_normalizer.from_bytes(sample).best()
     return "cp1252" if best is None or "cp1252" in best.could_be_from_charset else best.encoding
 

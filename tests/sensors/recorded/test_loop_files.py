@@ -56,7 +56,7 @@ def test_pems_files_by_freeway_direction_and_postmile(tmp_path):
         for n, way, _, kind in stations
     ]
     content = gzip.compress("\n".join(rows).encode())
-    with pytest.raises(InputError, match="--freeway"):
+    with pytest.raises(InputError, match=r"directions E and W.*--direction"):
         loops_in(tmp_path, content, [meta])
     observed = loops_in(tmp_path, content, [meta], select=Selection("210", "W", (25, 35)))
     assert [series.name for series in observed.loops] == ["1", "2"] and observed.direction == -1
