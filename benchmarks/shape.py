@@ -92,7 +92,7 @@ def samples(case: Case, count: int) -> list[Sample]:
 
 def cases() -> Iterator[tuple[Case, int]]:
     yield roads.field_set("us101"), 1280
-    yield from ((roads.mobile_century(turn), 384) for turn in (None, *range(5)))
+    yield from ((roads.mobile_century(turn), 640) for turn in (None, *range(5)))
     for road in (*roads.LOOP_ROADS, "i880"):
         stations = roads.all_stations(road)
         picks = [lambda n, side=side: np.arange(n) % 2 == side for side in (0, 1)]

@@ -29,6 +29,7 @@ _OFFSET_SHARE, _LEAST_FREE_READINGS = 0.5, 10
 _NOISE_OVER_ERROR, _NOISE_RANGE_M_S = 1.7, (2.0, 6.0)  # the filter's model errs more than the kriging does
 _SMOOTH_M_S = 0.3  # rounds the corner of the absolute error, for the optimiser
 _SD_FACTOR_RANGE = (0.4, 4.0)
+_WIDER_GAP = 0.85  # a station left out opens a gap of twice the width, in which errors outgrow the kriging variance
 _SCALE_RANGE_S, _WINDOWS_NEAR, _WAVE_M_S = (20.0, 300.0), 3.0, 5.0
 # Treiber and Helbing's values, in m/s: the two waves, the speed between the regimes and the width of that step.
 _PLAIN_WAVES, _PLAIN_MIDDLE, _PLAIN_WIDTH = (-4.2, 22.2), 16.7, 5.6
@@ -98,7 +99,8 @@ def calibrate(
     keys["correction.shape"] = {name: float(f"{getattr(shape, name):.3g}") for name in _FITTED if shape != waves.shape}
     errors, sensors = trials.errors(shape), trials.sensor.max() + 1
     factor = np.clip(np.quantile(errors / trials.predicted(shape).sd, 0.9) / LEVELS_SD[-1, 0], *_SD_FACTOR_RANGE)
-    keys["correction.sd_factor"] = round(float(factor ** (sensors / (sensors + _PRIOR_SENSORS))), 2)
+    factor = factor ** (sensors / (sensors + _PRIOR_SENSORS)) * _WIDER_GAP ** np.mean(trials.points[WINDOW] > 0)
+    keys["correction.sd_factor"] = round(float(factor), 2)
     for key, kind in (
         ("loops.speed_noise", trials.points[WINDOW] > 0),
         ("probes.noise_floor", trials.points[WINDOW] == 0),

@@ -148,7 +148,10 @@ def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
         places, rows.values["station", None] = np.unique(
             rows["position" if "position" in rows else "x"], return_inverse=True
         )
-        rows.names["station"], rows.columns["station"] = pa.array([f"at {place:.10g}" for place in places]), []
+        rows.names["station"], rows.columns["station"] = (
+            pa.array([f"at {place:.10g}" for place in places], pa.string()),
+            [],
+        )
     screen_names(rows, "station", log)
     for role in ("speed", "flow"):
         if not rows.columns.keys() & {role, "travel_time"} and role not in rows.layout.given:

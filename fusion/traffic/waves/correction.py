@@ -108,7 +108,7 @@ class Waves:
             + blend.faster * (filtered > kriged.speed)
             + blend.queued * solution.queued
             + blend.devices * fixes
-            + blend.both_kinds * (fixes & (span > 0).any(axis=1))
+            + blend.both_kinds * (not hindsight) * (fixes & (span > 0).any(axis=1))
             + blend.kriging_sd * np.log(kriged.sd / 2)
             + blend.filter_width * np.log((quartiles[2] - quartiles[0] + 0.5) / 3)
             + blend.window * ~fixes * np.log1p(np.maximum(span, 0).sum(axis=1) / count / 30)

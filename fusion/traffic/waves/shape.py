@@ -55,7 +55,7 @@ class Blend(NamedTuple):
     faster: float = 0.729  # the filter's speed is the higher: it knows where a queue's head stands
     queued: float = -2.78
     devices: float = 0.491  # there are fixes among the neighbours
-    both_kinds: float = -0.399  # and readings of stations too
+    both_kinds: float = -0.399  # and, in real time, counts too: they tell the filter how a queue will grow
     kriging_sd: float = 2.11  # its logarithm, from 2 m/s
     filter_width: float = -0.764  # the logarithm of its quartiles' distance, from 2.5 m/s
     window: float = -1.28  # with no fixes, log(1 + the mean window / 30 s): long windows seldom set the filter right
