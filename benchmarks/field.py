@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks import roads, smoothing
 from benchmarks.common import print_table
 from benchmarks.roads import Case
-from roadfuse.experiments.field.inputs import Inputs, read_inputs
+from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.experiments.field.recorded import recorded_job
 from roadfuse.experiments.running.loop import run_in_memory
 from roadfuse.experiments.storage.parquet import Tables, column

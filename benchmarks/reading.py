@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.common import print_table
-from roadfuse.experiments.field.inputs import Inputs
+from roadfuse.experiments.field.reading.inputs import Inputs
 from roadfuse.experiments.field.recorded import recorded_job
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.simulated.probes import device_names

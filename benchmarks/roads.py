@@ -14,7 +14,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks import smoothing
 from benchmarks.common import data
-from roadfuse.experiments.field.inputs import Inputs, read_inputs
+from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.experiments.field.recorded import recorded_job
 from roadfuse.experiments.pipeline import Destination, run_job
 from roadfuse.experiments.running.hosts import Placement

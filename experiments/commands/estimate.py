@@ -12,7 +12,7 @@ from roadfuse.experiments.commands.options import Changes, Output, Where, flag, 
 from roadfuse.fusion.errors import InputError
 
 if TYPE_CHECKING:
-    from roadfuse.experiments.field.inputs import Inputs
+    from roadfuse.experiments.field.reading.inputs import Inputs
 
 
 def _files(meaning: str) -> Any:
@@ -53,7 +53,7 @@ class Files:
     reach: Annotated[float | None, _reading("How far from the centre line a fix may be.", "METRES")] = None
 
     def inputs(self) -> "Inputs":
-        from roadfuse.experiments.field.inputs import Inputs
+        from roadfuse.experiments.field.reading.inputs import Inputs
         from roadfuse.sensors.recorded.cleaning.roads import Selection
         from roadfuse.sensors.recorded.formats.opening import files_in
         from roadfuse.sensors.recorded.formats.rows import Hints

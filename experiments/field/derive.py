@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.field.inputs import Observed
+from roadfuse.experiments.field.reading.inputs import Observed
 from roadfuse.experiments.running.filters import RECORDED_INTERVAL_S
 from roadfuse.experiments.scenario.road import UNLISTED, Road
 from roadfuse.experiments.scenario.scenario import Scenario

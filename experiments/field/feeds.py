@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.field.inputs import Observed
+from roadfuse.experiments.field.reading.inputs import Observed
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.fusion.numerics.arrays import Array

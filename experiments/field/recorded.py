@@ -16,8 +16,8 @@ from roadfuse.experiments.field import holdout
 from roadfuse.experiments.field.calibration import calibrate
 from roadfuse.experiments.field.derive import derive_road, derive_scenario
 from roadfuse.experiments.field.feeds import note_gaps, on_corridor, stations_of
-from roadfuse.experiments.field.inputs import Inputs, Observed, clock_text, zone_of
-from roadfuse.experiments.field.questions import read_or_ask
+from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_text, zone_of
+from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.experiments.field.results import add_results
 from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
 from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, recorded_group

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from roadfuse.experiments.field.feeds import note_gaps
-from roadfuse.experiments.field.inputs import Inputs, Observed, clock_text, zone_of
-from roadfuse.experiments.field.questions import read_or_ask
+from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_text, zone_of
+from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.experiments.report.tables import Table
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.text.log import ReadLog

@@ -68,11 +68,16 @@ def _drawn(folder: Folder, name: str, figure: Figure | None, caption: str) -> li
 
 def _run(folder: Folder, summary: Summary) -> list[Section]:
     simulated, clock = summary["kind"] == "simulation", Clock(summary.get("dated", False), summary.get("timezone"))
-    run = run_maps.read_run(folder.path, clock, simulated, summary.get("forecast_from_s"))
+    hindsight = not simulated and summary["format_version"] > 1
+    run = run_maps.read_run(folder.path, clock, simulated, summary.get("forecast_from_s"), hindsight)
+    both_ways = " It has hindsight: each moment draws on the reports before and after it." * hindsight
     thinned = f" A random {100 * run.share:.2g}% of the reports is drawn." * (run.share < 1)
     ahead = " Right of the dashed line is the forecast." * bool(run.forecast_s)
     first = _drawn(
-        folder, "overview", run_maps.overview(run), "The estimate, and the gate's verdicts." + thinned + ahead
+        folder,
+        "overview",
+        run_maps.overview(run),
+        "The estimate, and the gate's verdicts." + both_ways + thinned + ahead,
     )
     folder.write(contents.PICTURE, (folder.path / "figures" / "overview.png").read_bytes())
     maps = _drawn(folder, "density", run_maps.quantity_maps(run, DENSITY), "Density over time and road." + ahead)
@@ -84,7 +89,9 @@ def _run(folder: Folder, summary: Summary) -> list[Section]:
         figure = run_charts.calibration(run, summary["gates"]["probes"])
         health.figures += _drawn(folder, "calibration", figure, "Calibration of the intervals and of the probes' gate.")
     else:
-        caption = "The time to drive the whole corridor through the estimated speeds."
+        caption = (
+            "The time to drive the whole corridor through the estimated speeds" + ", with hindsight" * hindsight + "."
+        )
         maps += _drawn(folder, "travel_time", run_charts.travel_time(run, folder.path), caption)
     health.tables.append(tables.phases(summary))
     sensors = Section(

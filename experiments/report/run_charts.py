@@ -107,9 +107,10 @@ def travel_time(run: RunData, folder: Path) -> Figure:
     figure, (axes,) = grid(1, 1, 3)
     axes.fill_between(time_s, low, high, color=drawing.SKY, alpha=0.4, linewidth=0, label="90% interval")
     axes.plot(time_s, mean, color=drawing.BLUE, label="estimate")
-    axes.set(
-        title="Travel time, by time of entry", ylabel="Minutes", ylim=(0, min(high.max(), 2.5 * mean.max()) * 1.05)
-    )
+    if (closed := np.isinf(mean)).any():
+        axes.axvspan(time_s[closed].min(), time_s.max(), color=drawing.VERMILION, alpha=0.2, label="road closed")
+    longest = min(np.max(high[~closed], initial=1), 2.5 * np.max(mean[~closed], initial=1))
+    axes.set(title="Travel time, by time of entry", ylabel="Minutes", ylim=(0, 1.05 * longest))
     axes.legend()
     run.clock.label(axes, run.estimate.time_edges[0], run.estimate.time_edges[-1])
     return figure

@@ -29,6 +29,7 @@ class RunData:
     share: float  # of all the reports
     clock: Clock
     forecast_s: float | None
+    hindsight: bool
 
     def probes(self) -> Array:
         return np.asarray(column(self.reports, "kind") == "probe")
@@ -38,10 +39,11 @@ class RunData:
         return self.probes() if self.probes().any() else np.ones(len(self.reports), bool)
 
 
-def read_run(folder: Path, clock: Clock, simulated: bool, forecast_s: float | None) -> RunData:
-    estimate = read_maps([folder / f"{name}.parquet" for name in ("estimate", "forecast")[: 1 + bool(forecast_s)]])
+def read_run(folder: Path, clock: Clock, simulated: bool, forecast_s: float | None, hindsight: bool) -> RunData:
+    names = ["hindsight" if hindsight else "estimate", *["forecast"] * bool(forecast_s)]
+    estimate = read_maps([folder / f"{name}.parquet" for name in names])
     truth = read_maps([folder / "truth.parquet"]) if simulated else None
-    return RunData(estimate, truth, *sample_rows(folder / "decisions.parquet"), clock, forecast_s)
+    return RunData(estimate, truth, *sample_rows(folder / "decisions.parquet"), clock, forecast_s, hindsight)
 
 
 def dots(axes: Axes, reports: pa.Table, chosen: Array, **look: Any) -> None:
@@ -85,7 +87,7 @@ def overview(run: RunData) -> Figure:
     for panel, (title, maps) in zip(axes, shown, strict=False):
         assert maps
         image = paint(panel, maps, maps[name], colours, 0, high)
-        frame(panel, maps, run.clock, f"{title} {word.lower()}", 5)
+        frame(panel, maps, run.clock, f"{title} {word.lower()}" + ", with hindsight" * run.hindsight, 5)
         _mark_forecast(panel, run)
     figure.colorbar(image, ax=axes[-2], label=f"{word} ({unit})", pad=0.02)
     _verdicts(axes[-1], run, run.speed_reports())
@@ -97,7 +99,9 @@ def quantity_maps(run: RunData, name: str) -> Figure:
     (word, unit, colours), estimate = _LOOKS[name], run.estimate
     width = estimate[f"{name}_p95"] - estimate[f"{name}_p05"]
     high = top(estimate[name], *([run.truth[name]] if run.truth else []))
-    panels: list[tuple[Any, ...]] = [("Estimate", estimate[name], colours, 0.0, high)]
+    panels: list[tuple[Any, ...]] = [
+        ("Estimate" + ", with hindsight" * run.hindsight, estimate[name], colours, 0.0, high)
+    ]
     if run.truth:
         error = estimate[name] - run.truth[name]
         panels.insert(0, ("Truth", run.truth[name], colours, 0, high))

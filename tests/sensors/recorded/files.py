@@ -4,8 +4,8 @@ import shlex
 
 import numpy as np
 
-from roadfuse.experiments.field.inputs import Inputs
-from roadfuse.experiments.field.questions import read_or_ask
+from roadfuse.experiments.field.reading.inputs import Inputs
+from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.sensors.recorded.formats.opening import files_in
 from roadfuse.sensors.recorded.text.log import ReadLog
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from roadfuse import InputError
-from roadfuse.experiments.field.inputs import Inputs, read_inputs
+from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.text.log import ReadLog
 

@@ -12,7 +12,7 @@ import pyproj
 import pytest
 
 from roadfuse import InputError
-from roadfuse.experiments.field.inputs import Inputs, read_inputs
+from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.formats.rows import Hints
 from roadfuse.sensors.recorded.text.log import ReadLog
 

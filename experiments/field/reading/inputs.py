@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.field.axis import Axis
+from roadfuse.experiments.field.reading.axis import Axis
 from roadfuse.fusion.errors import InputError
 from roadfuse.sensors.recorded.cleaning import direction, tracks
 from roadfuse.sensors.recorded.cleaning.joining import check_shared_places

@@ -4,7 +4,7 @@ import shlex
 import time
 from dataclasses import replace
 
-from roadfuse.experiments.field.inputs import Inputs, Observed, read_inputs
+from roadfuse.experiments.field.reading.inputs import Inputs, Observed, read_inputs
 from roadfuse.fusion.errors import InputError
 from roadfuse.sensors.recorded.text.log import Answer, QuestionError, ReadLog
 
