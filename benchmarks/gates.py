@@ -40,6 +40,7 @@ def claims(loops: int) -> Iterator[tuple[str, str]]:
     base: Keys = {"loops.count": loops}
     clean = mean_scores(base | CLEAN)["mape_pct"]
     yield "`clean`: MAPE", f"{clean:.2f}%"
+    yield "Loops alone: MAPE over `clean`", f"{mean_scores(base | LOOPS_ONLY)['mape_pct'] / clean:.3f}"
     gates = {"none": {}, "fisher": {}, "soft, right model": {"probes.fault_model": "right"}, "soft, no model": {}}
     for name, keys in gates.items():
         found = mean_scores(base | keys | {"filter.gate": name.partition(",")[0]})

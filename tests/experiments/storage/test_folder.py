@@ -2,10 +2,13 @@
 
 import os
 import shutil
+from unittest import mock
 
 import pytest
+from matplotlib.figure import Figure
 
 import roadfuse as api
+from roadfuse.experiments.report import drawing, pages
 from tests.support import ROOT, roadfuse, summary
 
 WORK = ROOT / "tests" / "experiments" / "format1-work"
@@ -32,6 +35,13 @@ def plant(folder, *names):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(f"The user's own {name}")
     return {name: (folder / name).read_bytes() for name in names}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def blank_figures():
+    """Only the files matter here, and real figures take long to render."""
+    with mock.patch.object(pages, "save", lambda figure, *rest: drawing.save(Figure((1, 1)), *rest)):
+        yield
 
 
 @pytest.fixture(scope="module")
