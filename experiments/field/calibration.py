@@ -26,6 +26,7 @@ _SIGNIFICANT = 2.0  # standard errors, over sensors, by which a fit must beat th
 _PRIOR_SENSORS = 4.0  # what a default is worth
 _WILD_FACTOR, _WILD_M_S = 3.0, 3.0  # a sensor whose error is this far beyond the median one's is left out
 _OFFSET_SHARE, _LEAST_FREE_READINGS = 0.5, 10
+_FREE_ABOVE = 0.75  # of the free speed; below it a station may stand at the edge of a queue
 _NOISE_OVER_ERROR, _NOISE_RANGE_M_S = 1.7, (2.0, 6.0)  # the filter's model errs more than the kriging does
 _SMOOTH_M_S = 0.3  # rounds the corner of the absolute error, for the optimiser
 _SD_FACTOR_RANGE = (0.4, 4.0)
@@ -167,7 +168,7 @@ def _offsets(scenario: Scenario, trials: Trials, shape: Shape) -> dict[str, floa
     """A share of each station's usual excess over its neighbours on a free road: the rest may be theirs, or real."""
     stations, speed = scenario.settings.stations, trials.predicted(shape).speed
     numbers = sensor_numbers(name_keys(pa.array([station.name for station in stations], pa.string())))
-    free, offsets = np.minimum(speed, trials.points[SPEED_M_S]) > shape.queued_below * trials.waves.free_speed, {}
+    free, offsets = np.minimum(speed, trials.points[SPEED_M_S]) > _FREE_ABOVE * trials.waves.free_speed, {}
     for at, number in enumerate(numbers):
         if (
             own := free & (trials.points[SENSOR] == number) & (trials.points[WINDOW] > 0)

@@ -139,8 +139,9 @@ def test_a_node_that_is_cut_off_is_survived(network, undisturbed, tmp_path):
     assert_same_results(tmp_path, undisturbed)
 
 
-def test_a_node_with_another_version_is_named(network, tmp_path):
+def test_a_node_with_another_version_is_named(network, tmp_path, monkeypatch):
     (tmp_path / "roadfuse.py").write_text("__version__ = '0.0.1'")
     network.add_worker(PYTHONPATH=str(tmp_path))
+    monkeypatch.chdir("/")  # Ray puts the driver's folder on the workers' path, and the checkout holds `roadfuse/`
     driver = on_head(network, "run", "--timeout", 5, "--out", tmp_path / "out", PYTHONPATH="")
     assert "has roadfuse 0.0.1" in finish(driver, 2)

@@ -13,7 +13,7 @@ def speed_at(position_m, time_s):
     return 29 + (queue - 29) * inside * np.minimum(length_m / 300, 1)
 
 
-def stations(seed=0, window_s=60, count=19):
+def stations(seed=0, window_s=60, count=37):
     random, (end_s, number) = (
         np.random.default_rng(seed),
         map(np.ravel, np.meshgrid(np.arange(window_s, 6001, window_s), range(count))),
