@@ -157,6 +157,8 @@ class _Delimited:
             return pc.split_pattern(block, separator), lines
         cell = f'("[^"{separator}]*"|[^"{separator}]*)'
         simple = _mask(pc.match_substring_regex(block, f"^{cell}([{separator}]{cell})*$"))
+        if simple.all():
+            return pc.split_pattern(pc.replace_substring(block, '"', ""), separator), lines
         texts, rows, at, taken = block.to_pylist(), [], [], 0
         for i in np.flatnonzero(~simple).tolist():
             if i < taken:

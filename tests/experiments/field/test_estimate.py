@@ -62,11 +62,7 @@ def test_the_forecast_follows_the_estimate_and_is_less_sure(done):
         "min": estimate["time_s"][-1].as_py() + 30,
         "max": estimate["time_s"][-1].as_py() + 600,
     }
-    width = (
-        (forecast["density_veh_km_p95"].to_numpy() - forecast["density_veh_km_p05"].to_numpy())
-        .reshape(20, -1)
-        .mean(axis=1)
-    )
+    width = (forecast["speed_m_s_p95"].to_numpy() - forecast["speed_m_s_p05"].to_numpy()).reshape(20, -1).mean(axis=1)
     assert width[-1] > width[0]
 
 

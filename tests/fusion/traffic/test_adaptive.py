@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import roadfuse
-from roadfuse import twin
 from roadfuse.fusion.numerics.arrays import aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise, Stream
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import SPEED, InputNoise
+from tests.fusion.traffic import twin
 
 
 def test_the_integrated_free_speed_follows_kalman_s_rule():
