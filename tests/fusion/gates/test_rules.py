@@ -5,7 +5,8 @@ import pytest
 
 import roadfuse
 from roadfuse.fusion.gates import ledger
-from roadfuse.fusion.gates.dissent import Dissent, flanked
+from roadfuse.fusion.gates.dissent import Dissent, flanked, nearby
+from roadfuse.fusion.gates.single_report import FaultRate
 
 
 def reports(names, values, time_s=30.0, **more):
@@ -93,3 +94,24 @@ def test_a_proven_witness_silences_a_crowd(witness_proven, heard):
 
 def test_a_site_is_flanked_only_from_both_sides():
     assert flanked(np.array([2, 5, 7, 12]), np.array([4, 6, 20])).tolist() == [False, True, False, False]
+
+
+def test_a_place_reaches_two_sites_either_way():
+    assert nearby(np.array([0, 2, 5]), np.array([1.0, 10, 100])).tolist() == [11, 11, 100]
+
+
+def test_the_fault_rate_is_a_mean_that_starts_from_its_guess():
+    (rate := FaultRate(0.1)).learn(np.full(5, 0.6))
+    assert rate.value == pytest.approx((2 + 3) / (20 + 5), abs=1e-3)
+
+
+def test_a_proven_loop_that_reads_far_too_low_disputes_the_ensemble():
+    gate = roadfuse.Trust([roadfuse.Broad(50)], fixed=True)
+    for step, fit in enumerate([0.2] * 6 + [1e-6]):
+        means, given = (
+            np.array([[30], [0], [fit], [0.02]]),
+            reports("a", [30.0 - step * (1 + 3 * (fit < 0.1))], 300.0 * step),
+        )
+        gate.decide(means, given)
+        gate.review(means, given)
+    assert gate.challenges(1700)[1].tolist() == [6] and not gate.dissent.held["high"].any()
