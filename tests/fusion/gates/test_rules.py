@@ -40,7 +40,10 @@ def test_only_a_long_run_of_one_value_counts_against_a_sensor():
     assert odds[5] < ledger.PROVEN and odds[-1] > 0
     gate = roadfuse.Trust([roadfuse.Broad(50)])  # but not against a device: cruise control holds one speed
     for step in range(14):
-        given, means = reports("a", [20.0], 30.0 * step), np.array([[20], [0], [0.1], [0.02]])
+        given, means = (
+            reports(list("abc"), [20, 21 + step, 5 + step], 30.0 * step),
+            np.outer([20, 0, 0.1, 0.02], [1] * 3),
+        )
         gate.decide(means, given)
         assert gate.review(means, given).accepted.all()
 
