@@ -7,8 +7,10 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/roadfuse run --out out/demo --overwrite
 
+# Ray runs its workers at a low priority, so the tests with time limits have the machine to themselves.
 test: setup
-	$(BIN)/pytest
+	$(BIN)/pytest tests/cluster --junitxml=build/cluster.xml
+	$(BIN)/pytest --ignore tests/cluster -n 2 --dist loadfile --junitxml=build/tests.xml
 
 lint: setup
 	$(BIN)/ruff check .

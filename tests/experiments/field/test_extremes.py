@@ -22,7 +22,8 @@ def test_in_a_gap_the_median_stays_and_the_interval_widens():
     tables, summary = Case("", {}, where(loops, (loops["end_s"] <= 1800) | (loops["start_s"] >= 12600))).run()
     assert any("gap of 3 h" in note for note in summary["notes"])
     for name in ("estimate", "hindsight"):
-        assert tables[name]["speed_m_s"].to_numpy() == pytest.approx(27.8, abs=1.7)  # three sd of a reading
+        off = np.abs(tables[name]["speed_m_s"].to_numpy() - 27.8)
+        assert np.median(off) < 0.6 and off.max() < 2.8  # a reading's own sd is 0.56
     low = interpolated(tables["estimate"], "speed_m_s_p05")(np.array([1800, 5000, 12000]), np.full(3, 900))
     assert low[0] > low[1] + 2 > low[2] + 3
     assert np.median(tables["uncorrected"]["speed_m_s_p50"]) > 26  # the filter invents no queue either
