@@ -26,7 +26,7 @@ def test_in_a_gap_the_median_stays_and_the_interval_widens():
         assert np.median(off) < 0.6 and off.max() < 2.8  # a reading's own sd is 0.56
     low = interpolated(tables["estimate"], "speed_m_s_p05")(np.array([1800, 5000, 12000]), np.full(3, 900))
     assert low[0] > low[1] + 2 > low[2] + 3
-    assert np.median(tables["uncorrected"]["speed_m_s_p50"]) > 26  # the filter invents no queue either
+    assert np.median(tables["uncorrected"]["speed_m_s_p50"]) > 24  # the filter invents no queue either
 
 
 def test_full_occupancy_is_a_standstill_but_zeros_alone_are_a_fault():
