@@ -34,7 +34,7 @@ def link_updates(job: Job) -> float:
 
 
 def whole_filter(job: Job) -> list[Update]:
-    return InlineEngine(job.setup, 1).run([job.sources[0].emit(update).reports for update in range(job.updates)])
+    return InlineEngine(job.setup, cores=1).run([job.sources[0].emit(update).reports for update in range(job.updates)])
 
 
 def seconds_of(work: Callable[[], object]) -> float:

@@ -33,7 +33,7 @@ INCIDENT = {"link": 55, "start_s": 5.75 * HOUR, "end_s": 6.25 * HOUR, "capacity"
 
 
 def scores(keys: Keys, road: Scenario | None = None) -> dict[str, Any]:
-    return score_job(simulation_job((road or i210()).changed(keys)), InlineHost(), 1)
+    return score_job(simulation_job((road or i210()).changed(keys)), InlineHost(1), 1)
 
 
 def _tables(keys: Keys) -> Tables:

@@ -4,132 +4,129 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-import ray
-
-from roadfuse.cluster import nodes
-from roadfuse.cluster.actors import CoordinatorActor, LoneShardActor, SensorActor, ShardActor
+from roadfuse.cluster import nodes, placing
+from roadfuse.cluster.actors import SensorActor, ShardActor
 from roadfuse.cluster.pool import RayPool
-from roadfuse.cluster.wire import Watch, failures, pack
+from roadfuse.cluster.wire import Watch, call, failures
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.coordinator import Update
-from roadfuse.fusion.filter.engine import BUSY_FACTOR, Piece, default_shards, export_ranges, share_out
+from roadfuse.fusion.filter.engine import BUSY_FACTOR, Piece, pieces_of, share_out
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.shard import Shard
+from roadfuse.fusion.filter.tree import children
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.source import Emission, Source
+from roadfuse.sensors.source import Emission, Source, read_ahead
 
 _START_S = 30.0  # the least that a new process is given to answer, whatever the time limit
 _PROBE_S = 10.0  # and a node
+_SCALING_FACTOR = 20  # time limits that an autoscaler is given
 _RELEASE_S = 1.0  # for the cores of actors that were just ended to show as free
 
 
 class Cluster:
-    """Places work on the connected Ray. After the first engine, later ones make do with the nodes that are left."""
+    """Places work on Ray, which is there once `opened` returns. After the first engine, later ones make do with the
+    nodes that are left.
+    """
 
-    def __init__(self, private: bool, timeout_s: float, tell: Callable[[str], None]) -> None:
-        self.private, self.timeout_s, self.tell, self._used = private, timeout_s, tell, False
+    def __init__(self, opened: Callable[[], bool], timeout_s: float, tell: Callable[[str], None]) -> None:
+        self._opened, self.timeout_s, self.tell, self._used = opened, timeout_s, tell, False
 
-    def survey(self) -> list[nodes.Node]:
+    def survey(self, cores_wanted: int) -> list[nodes.Node]:
+        if self._opened():
+            return [nodes.private_node()]
         with failures():
-            return nodes.survey(self.private, max(self.timeout_s, _PROBE_S), self.tell)
+            nodes.await_cores(cores_wanted, _SCALING_FACTOR * self.timeout_s, self.tell)
+            return nodes.survey(max(self.timeout_s, _PROBE_S), self.tell)
 
     def engine(self, setup: Setup, shards: int | None, sample: Batch) -> "RayEngine":
-        time.sleep(_RELEASE_S * self._used)
-        found = self.survey()
-        cores, free = sum(node.cores for node in found), sum(node.free_cores for node in found)
-        if shards and shards > cores and not self._used:
+        private = self._opened()
+        time.sleep(_RELEASE_S * (self._used and not private))
+        found = self.survey(shards or placing.cores_worth(setup))
+        cores = sum(node.cores for node in found)
+        if shards and shards > cores and not (self._used or private):
             raise InputError(f"--shards is {shards}, but the cluster has {cores} cores. Ask for {cores} or fewer.")
         self._used = True
-        count = min(shards or default_shards(setup, free or cores), cores, setup.tiles)
-        places = nodes.spread(found, count)
-        for node in found:
-            needed = setup.bytes_needed * sum(place == node for place, _ in places) / count
-            if needed > node.memory_bytes and not self.private:
-                raise InputError(
-                    f"Node {node.address} would need {needed / 2**30:.1f} GiB and has {node.memory_bytes / 2**30:.1f}. "
-                    "Add nodes or shards, or lower --particles."
-                )
-        if busy := sum(not reserved for _, reserved in places):
-            self.tell(f"The cluster is busy, so {busy} of {count} shards share a core with other work.")
+        places = placing.placed(found, setup, shards and (shards if private else min(shards, cores)))
+        if not private:
+            placing.check_memory(places, setup)
+            if busy := sum(not place.reserved for place in places):
+                self.tell(f"The cluster is busy, so {busy} of {len(places)} shards share cores with other work.")
         return RayEngine(setup, places, sample, self.timeout_s)
 
     def sensors(self, sources: Sequence[Source]) -> "RaySensors":
+        self._opened()
         return RaySensors(sources, self.timeout_s)
 
-    def pool(self) -> RayPool:
-        return RayPool(self.survey())
-
-
-def _call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:
-    return actor.call.remote(method, pack(arguments))
+    def pool(self, runs: int) -> RayPool:
+        return RayPool(self.survey(runs))
 
 
 class RayEngine:
-    """The coordinator of several shards runs beside the driver, whose loss ends the run in any case."""
+    """The driver hands batches to the root shard, and watches them all."""
 
-    def __init__(
-        self, setup: Setup, places: Sequence[tuple[nodes.Node, bool]], sample: Batch, timeout_s: float
-    ) -> None:
+    def __init__(self, setup: Setup, places: Sequence[placing.Place], sample: Batch, timeout_s: float) -> None:
         self._setup, self.shards, self._watch = setup, len(places), Watch(max(timeout_s, _START_S))
-        kind = ShardActor if self.shards > 1 else LoneShardActor
-        self._shards = [kind.start(nodes.pinned(node.id, int(free))) for node, free in places]
-        self._watch.actors = {f"shard {i} on {places[i][0].address}": actor for i, actor in enumerate(self._shards)}
-        self._tiles, self._coordinator = setup.split(self.shards), self._shards[0]
+        self._tiles, self._actors = setup.split([place.threads for place in places]), dict[int, Any]()
         try:
-            for ref in self._begin(setup, sample, BUSY_FACTOR * timeout_s):
-                self._watch.get(ref)
+            begun = []
+            for at, below in reversed(list(enumerate(children(self.shards)))):
+                node, threads, reserved = places[at]
+                actor = ShardActor.start(nodes.pinned(node.id, threads * reserved), *map(self._actors.get, below))
+                self._actors[at] = self._watch.actors[f"shard {at} on {node.address}"] = actor
+                begun.append(call(actor, "begin", self._tiles[at], threads, setup, sample, BUSY_FACTOR * timeout_s))
+            for answer in begun:
+                self._watch.get(answer)
         except BaseException:
             self.close()
             raise
         self._watch.timeout_s = timeout_s
 
-    def _begin(self, *common: Any) -> list[ray.ObjectRef]:
-        if self.shards == 1:
-            return [_call(self._coordinator, "begin", *common)]
-        self._coordinator = CoordinatorActor.start(nodes.pinned(nodes.own_node(), 0))
-        self._watch.actors["the coordinator"] = self._coordinator
-        begun = [_call(actor, "begin", tiles, *common) for actor, tiles in zip(self._shards, self._tiles, strict=True)]
-        return [
-            *begun,
-            self._coordinator.call.remote("begin", self._coordinator.meet.remote(*self._shards), pack(common)),
-        ]
+    def _ask(self, shard: int, method: str, *arguments: Any) -> Any:
+        return self._watch.get(call(self._actors[shard], method, *arguments))
 
     def run(self, batches: Sequence[Batch]) -> list[Update]:
-        return list(self._watch.get(_call(self._coordinator, "run", batches)))
+        return list(self._ask(0, "coordinator.run", batches))
 
     def snapshot(self) -> tuple[dict[str, Array], Iterator[Piece]]:
-        memory = self._watch.get(_call(self._coordinator, "memory"))
-        ranges = export_ranges(self._setup, self._tiles)
-        exports = ((tiles, self._watch.get(_call(self._shards[shard], "export", tiles))) for shard, tiles in ranges)
-        return memory, ((tiles.start, state, log_weights) for tiles, (state, log_weights) in exports)
+        runs = [(shard, run) for shard, tiles in enumerate(self._tiles) for run in pieces_of(self._setup, tiles)]
+        pieces: Any = ((run.start, *self._ask(shard, "shard.export", run)) for shard, run in runs)
+        return self._ask(0, "coordinator.memory"), pieces
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
-        self._watch.get(_call(self._coordinator, "recall", memory))
+        self._ask(0, "coordinator.recall", memory)
         for shard, piece in share_out(pieces, self._tiles):
-            self._watch.get(_call(self._shards[shard], "restore", *piece))
+            self._ask(shard, "shard.restore", *piece)
+
+    def visit(self, work: Callable[[Shard], Any]) -> list[Any]:
+        answers = [call(self._actors[shard], "visit", work) for shard in range(self.shards)]
+        return [self._watch.get(answer) for answer in answers]
 
     def close(self) -> None:
         self._watch.close()
 
 
 class RaySensors:
-    """An actor for each source. Each works on its next block while the filter takes the last."""
+    """An actor for each source that is `costly`, which works on its next block while the filter takes the last."""
 
     def __init__(self, sources: Sequence[Source], timeout_s: float) -> None:
-        self._watch, self._timeout_s = Watch(max(timeout_s, _START_S)), timeout_s
-        self._actors = [SensorActor.start(nodes.pinned(nodes.own_node(), 0)) for _ in sources]
-        self._watch.actors = {f"sensor actor {i}": actor for i, actor in enumerate(self._actors)}
-        self._pending = [(-1, _call(a, "begin", source)) for a, source in zip(self._actors, sources, strict=True)]
+        self._sources, self._watch, self._timeout_s = sources, Watch(max(timeout_s, _START_S)), timeout_s
+        costly = [at for at, source in enumerate(sources) if getattr(source, "costly", False)]
+        self._actors = {at: SensorActor.start(nodes.pinned(nodes.own_node(), 0)) for at in costly}
+        self._watch.actors = {f"sensor actor {at}": actor for at, actor in self._actors.items()}
+        self._pending = {at: (-1, call(actor, "begin", sources[at])) for at, actor in self._actors.items()}
 
     def read(self, source: int, first: int, stop: int) -> list[Emission]:
-        asked, ref = self._pending[source]
-        emissions = self._watch.get(ref)
+        if source not in self._actors:
+            return read_ahead(self._sources[source], first, stop)
+        asked, answer = self._pending[source]
+        emissions = self._watch.get(answer)
         if asked != first:
-            emissions = self._watch.get(_call(self._actors[source], "read", first, stop))
-        if all(asked >= 0 for asked, _ in self._pending):
+            emissions = self._watch.get(call(self._actors[source], "read", first, stop))
+        if all(asked >= 0 for asked, _ in self._pending.values()):
             self._watch.timeout_s = self._timeout_s
         following = first + len(emissions)
-        self._pending[source] = following, _call(self._actors[source], "read", following, stop)
+        self._pending[source] = following, call(self._actors[source], "read", following, stop)
         return list(emissions)
 
     def close(self) -> None:

@@ -1,14 +1,20 @@
-"""Which nodes can take work, and how shards are spread over them."""
+"""Which nodes can take work."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import importlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
 from ray._private.state import available_resources_per_node
+from ray.autoscaler.sdk import request_resources
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from roadfuse.fusion.errors import ClusterError, InputError
+from roadfuse.fusion.numerics.machine import free_memory_bytes, usable_cores
+
+_POLL_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,7 @@ class Node:
     address: str
     cores: int
     free_cores: int
-    memory_bytes: float
+    memory_bytes: float  # free
 
 
 def pinned(node_id: str, cores: int) -> dict[str, Any]:
@@ -29,7 +35,28 @@ def own_node() -> str:
     return str(ray.get_runtime_context().get_node_id())
 
 
-def survey(private: bool, timeout_s: float, tell: Callable[[str], None]) -> list[Node]:
+def private_node() -> Node:
+    """Nothing else uses it, so it has no cores to reserve."""
+    return Node(own_node(), "this machine", usable_cores(), 0, free_memory_bytes())
+
+
+def await_cores(wanted: int, patience_s: float, tell: Callable[[str], None]) -> None:
+    """Where there are none at all, ask the autoscaler for workers."""
+    if ray.cluster_resources().get("CPU"):
+        return
+    tell(f"The cluster has no cores, so its autoscaler is asked for {wanted}. Waiting up to {patience_s:g} s.")
+    request_resources(num_cpus=wanted)
+    try:
+        deadline = time.monotonic() + patience_s
+        while not ray.cluster_resources().get("CPU"):
+            if time.monotonic() > deadline:
+                raise InputError("The cluster has no cores, and none came. Add a worker node, or use --engine inline.")
+            time.sleep(_POLL_S)
+    finally:
+        request_resources(num_cpus=0)  # the work itself holds them from here on
+
+
+def survey(timeout_s: float, tell: Callable[[str], None]) -> list[Node]:
     """The nodes that have cores and answer. One without this version of roadfuse is an error."""
     free = available_resources_per_node()
     nodes = [
@@ -43,45 +70,33 @@ def survey(private: bool, timeout_s: float, tell: Callable[[str], None]) -> list
         for each in sorted(ray.nodes(), key=lambda each: (each["NodeManagerAddress"], each["NodeID"]))
         if each["Alive"]
     ]
-    if not any(node.cores for node in nodes):
-        raise InputError("The cluster has no cores. Add a worker node, or use --engine inline.")
-    if not private:
-        nodes = _answering([node for node in nodes if node.cores or node.id == own_node()], timeout_s, tell)
+    nodes = _answering([node for node in nodes if node.cores or node.id == own_node()], timeout_s, tell)
     if not any(node.cores for node in nodes):
         raise ClusterError(f"no node with cores answered within {timeout_s:g} s")
     return [node for node in nodes if node.cores]
 
 
 def _answering(nodes: list[Node], timeout_s: float, tell: Callable[[str], None]) -> list[Node]:
-    def version() -> str | None:  # local, so that it travels by value to a node that lacks this module
+    def facts() -> tuple[str | None, int]:  # local, so that it travels by value to a node that lacks this module
+        version = None
         try:
-            return str(__import__("roadfuse").__version__)
+            version = str(importlib.import_module("roadfuse").__version__)
+            return version, importlib.import_module("roadfuse.fusion.numerics.machine").free_memory_bytes()
         except (ImportError, AttributeError):
-            return None
+            return version, -1
 
-    probes = [ray.remote(version).options(**pinned(node.id, 0), max_retries=0).remote() for node in nodes]
+    probes = [ray.remote(facts).options(**pinned(node.id, 0), max_retries=0).remote() for node in nodes]
     ray.wait(probes, num_returns=len(probes), timeout=timeout_s)
-    answering = []
+    answering, own = [], facts()[0]
     for node, probe in zip(nodes, probes, strict=True):
         try:
-            found = ray.get(probe, timeout=0)
+            version, memory_bytes = ray.get(probe, timeout=0)
         except ray.exceptions.RayError:
             ray.cancel(probe)
             tell(f"Node {node.address} does not answer, so it is left out.")
             continue
-        if found != version():
-            has = f"has roadfuse {found}" if found else "does not have roadfuse"
-            raise InputError(f"Node {node.address} {has}. Install version {version()} there, and start its Ray again.")
-        answering.append(node)
+        if version != own or memory_bytes < 0:
+            has = f"has roadfuse {version}" if version else "does not have roadfuse"
+            raise InputError(f"Node {node.address} {has}. Install this one ({own}) there, and start its Ray again.")
+        answering.append(replace(node, memory_bytes=min(node.memory_bytes, memory_bytes)))
     return answering
-
-
-def spread(nodes: Sequence[Node], shards: int) -> list[tuple[Node, bool]]:
-    """Each shard's node, and whether it has a free core to reserve. Free cores go first, evenly by their number."""
-    places = [
-        (core >= node.free_cores, (core + 0.5) / (node.free_cores if core < node.free_cores else node.cores), at)
-        for at, node in enumerate(nodes)
-        for core in range(node.cores)
-    ]
-    chosen = sorted(sorted(places)[:shards], key=lambda place: place[2])  # neighbours trade most particles
-    return [(nodes[at], not busy) for busy, _, at in chosen]

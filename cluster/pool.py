@@ -7,13 +7,13 @@ from typing import Any
 import ray
 
 from roadfuse.cluster.nodes import Node
-from roadfuse.cluster.wire import Packet, failures, pack, unpack
+from roadfuse.cluster.wire import failures, pack, unpack
 
 _RETRIES = 2  # if the worker or its node dies
 
 
-@ray.remote(num_cpus=1, max_retries=_RETRIES)
-def _task(work: Packet, *shared: Packet) -> Packet:
+@ray.remote(max_retries=_RETRIES)
+def _task(work: bytes, *shared: bytes) -> bytes:
     return pack(unpack(work)(*map(unpack, shared)))
 
 
@@ -24,13 +24,16 @@ class RayPool:
         self.cores = sum(node.cores for node in nodes)
         self.slots = 2 * self.cores  # one waiting for each core, so that none idles between tasks
         self.memory_bytes = max(node.memory_bytes for node in nodes)
+        # A private Ray that was started for a filter has fewer CPUs than there are cores.
+        self._cpus = min(ray.cluster_resources().get("CPU", 1) / self.cores, 1)
+        self._most_bytes = ray.cluster_resources().get("memory", 0)
         self._refs: dict[Future[Any], ray.ObjectRef] = {}
 
     def share(self, value: Any) -> Any:
         return ray.put(pack(value))
 
     def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]:
-        ref = _task.options(memory=memory_bytes).remote(pack(work), *shared)
+        ref = _task.options(num_cpus=self._cpus, memory=min(memory_bytes, self._most_bytes)).remote(pack(work), *shared)
         self._refs[future := ref.future()] = ref
         return future
 

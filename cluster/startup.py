@@ -3,57 +3,86 @@
 import contextlib
 import logging
 import os
-import secrets
+import signal
 import socket
-from collections.abc import Iterator
-from typing import Any
-from unittest import mock
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any, ClassVar
 
-import psutil
 import ray
-from ray._private import node, ray_constants
-from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
+from ray._private import ray_constants
 
+from roadfuse.cluster import private
 from roadfuse.fusion.errors import InputError
 
 _CONNECT_S = 10.0
-_LEAST_STORE_BYTES = 256 * 2**20
-_UNUSED = ("start_api_server", "start_monitor", "start_log_monitor")
-_PRIVATE: dict[str, Any] = {
-    "include_dashboard": False,
-    "_system_config": {
-        "preload_python_modules": ["roadfuse.cluster.actors"],  # while the node is still starting
-        "max_direct_call_object_size": 2**21,  # a call's sums then skip the object store
-    },
-}
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 
-class _Connection:
-    """The Ray that this module has opened. Several filters may use it, and the last to finish closes it."""
+class _Connection(threading.Thread):
+    """Opens Ray and holds it open. On a thread of its own, so that the caller can work meanwhile, and one that lasts,
+    since Ray's processes end with the thread that started them. Several users share it, and the last closes it.
+    """
 
-    stack, users, private = contextlib.ExitStack(), 0, False
+    current: ClassVar["_Connection | None"] = None
+    lock: ClassVar = threading.Lock()
+
+    def __init__(self, address: str | None, workers: int) -> None:
+        super().__init__(daemon=True)
+        self.address, self.workers, self.users = address, workers, 0
+        self.opened, self.released = Future[None](), threading.Event()
+
+    def run(self) -> None:
+        with contextlib.ExitStack() as stack:
+            try:
+                # Under `uv run`, Ray would upload the working folder, and have uv build an environment from it.
+                with private.replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False):
+                    if self.address:
+                        stack.callback(ray.shutdown)
+                        _join(self.address)
+                    else:
+                        stack.enter_context(private.running(self.workers, **_QUIET))
+            except Exception as error:
+                self.opened.set_exception(error)
+            else:
+                self.opened.set_result(None)
+                self.released.wait()
+
+    def wait(self) -> bool:
+        self.opened.result()
+        if (
+            threading.current_thread() is threading.main_thread()
+            and (own := signal.getsignal(signal.SIGTERM)) is not None
+        ):
+            signal.signal(signal.SIGTERM, own)  # Ray's core has put its crash report in front of it
+        return not self.address
 
 
 @contextlib.contextmanager
-def connected(address: str | None, cores: int, store_bytes: int = 0) -> Iterator[bool]:
-    """Yields whether Ray is a private one. A Ray that the caller has started is used, and left running."""
-    _Connection.users += 1
+def connecting(address: str | None, workers: int) -> Iterator[Callable[[], bool]]:
+    """Yields a function that waits for Ray and says whether it is a private one, which starts that many `workers`.
+
+    A Ray that the caller has started is used, and left running.
+    """
+    with _Connection.lock:
+        if not _Connection.current and not ray.is_initialized():
+            _Connection.current = _Connection(cluster_address(address), workers)
+            _Connection.current.start()
+        if connection := _Connection.current:
+            connection.users += 1
+    if not connection:
+        yield lambda: False
+        return
     try:
-        if not ray.is_initialized():
-            address = cluster_address(address)
-            _Connection.private = address is None
-            if address:
-                _Connection.stack.callback(ray.shutdown)
-                _join(address)
-            else:
-                _Connection.stack.enter_context(_private(cores, store_bytes))
-        yield _Connection.private
+        yield connection.wait
     finally:
-        _Connection.users -= 1
-        if not _Connection.users:
-            _Connection.private = False
-            _Connection.stack.close()
+        with _Connection.lock:
+            connection.users -= 1
+            if not connection.users:
+                _Connection.current = None
+                connection.released.set()
+                connection.join()
 
 
 def cluster_address(address: str | None) -> str | None:
@@ -62,7 +91,9 @@ def cluster_address(address: str | None) -> str | None:
 
 
 def is_private(address: str | None) -> bool:
-    """Whether `connected` would start a Ray of its own."""
+    """Whether `connecting` gives a Ray of this process's own."""
+    if connection := _Connection.current:
+        return not connection.address
     return not ray.is_initialized() and cluster_address(address) is None
 
 
@@ -85,53 +116,3 @@ def _join(address: str) -> None:
             f"Cannot join the Ray cluster at {address}: {str(error).strip().splitlines()[0]} "
             "Run on one of its nodes; if it uses a token, set RAY_AUTH_MODE=token and RAY_AUTH_TOKEN."
         ) from None
-
-
-@contextlib.contextmanager
-def _private(cores: int, store_bytes: int) -> Iterator[None]:
-    """A node on loopback alone.
-
-    Ray's API server asks cloud metadata addresses even with the dashboard and usage statistics off, and no setting
-    stops that. A private node needs neither it nor the monitors, so this process does not start them.
-    """
-    settings = {ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0", "RAY_USAGE_STATS_ENABLED": "0"}
-    if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & os.environ.keys():
-        settings["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # or Ray, if it wants one, writes it in the home folder
-    before = set(psutil.Process().children())
-    started: list[psutil.Process] = []
-    with _environment(settings), mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
-        try:
-            with mock.patch.multiple(node.Node, **dict.fromkeys(_UNUSED, mock.DEFAULT)):
-                store = max(store_bytes, _LEAST_STORE_BYTES)
-                ray.init("local", num_cpus=cores, object_store_memory=store, **_PRIVATE, **_QUIET)
-            started = [child for child in psutil.Process().children() if child not in before]
-            yield
-        finally:
-            _shut_down(started or [child for child in psutil.Process().children() if child not in before])
-            AuthenticationTokenLoader.instance().reset_cache()
-
-
-@contextlib.contextmanager
-def _environment(settings: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ[name] for name in settings.keys() & os.environ.keys()}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for name in settings:
-            os.environ.pop(name, None)
-        os.environ.update(before)
-
-
-def _shut_down(started: list[psutil.Process]) -> None:
-    """Ray's own shutdown lets workers and agents linger, so end those that descend from what it started."""
-    family = list(started)
-    for process in started:
-        with contextlib.suppress(psutil.Error):
-            family += process.children(recursive=True)
-    try:
-        ray.shutdown()
-    finally:
-        for process in family:
-            with contextlib.suppress(psutil.Error):
-                process.kill()

@@ -1,8 +1,8 @@
 """Calls between actors: how their arguments travel, and waiting for them within a time limit."""
 
 import contextlib
-import io
 import pickle
+import re
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -13,41 +13,19 @@ from ray import cloudpickle
 from roadfuse.fusion.errors import ClusterError, InputError
 from roadfuse.fusion.filter.engine import BUSY_FACTOR
 
-Packet = tuple[bytes, list[ray.ObjectRef]]
+unpack = pickle.loads
 _PING_EVERY_S = 1.0
+_MOST_CAUSE_LETTERS = 400
 
 
-def pack(value: Any) -> Packet:
+def pack(value: Any) -> bytes:
     """Ray hands arrays over read-only, for which numba would compile every kernel again. These arrive writable."""
-    refs: list[ray.ObjectRef] = []
-
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, item: Any) -> Any:
-            if isinstance(item, ray.ObjectRef):
-                refs.append(item)
-                return _reference, (len(refs) - 1,)
-            return super().reducer_override(item)
-
-    stream = io.BytesIO()
-    Pickler(stream, protocol=4).dump(value)
-    return stream.getvalue(), refs
+    return bytes(cloudpickle.dumps(value, protocol=4))
 
 
-def _reference(index: int) -> None:
-    """Marks the place of an object reference in a packet; `unpack` puts the reference there."""
-
-
-class _Unpickler(pickle.Unpickler):
-    refs: list[ray.ObjectRef]
-
-    def find_class(self, module: str, name: str) -> Any:
-        return self.refs.__getitem__ if (module, name) == (__name__, "_reference") else super().find_class(module, name)
-
-
-def unpack(packet: Packet) -> Any:
-    unpickler = _Unpickler(io.BytesIO(packet[0]))
-    unpickler.refs = packet[1]
-    return unpickler.load()
+def call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:
+    """Of one of the actors in `actors.py`. The answer is a packet."""
+    return actor.call.remote(method, pack(arguments))
 
 
 @contextlib.contextmanager
@@ -60,8 +38,16 @@ def failures() -> Iterator[None]:
         while isinstance(cause, ray.exceptions.RayTaskError):
             cause = cause.cause
         if isinstance(cause, ray.exceptions.RayError):
-            raise ClusterError(str(cause).strip().splitlines()[0].rstrip(".")) from None
+            raise ClusterError(described(cause)) from None
         raise cause from (None if isinstance(cause, InputError | ClusterError) else error)
+
+
+def described(loss: BaseException) -> str:
+    """Ray's first line says only that something died. Why comes after its identifiers, or ends a traceback."""
+    first, *rest = str(loss).strip().splitlines() or [type(loss).__name__]
+    rest = [line.strip() for line in rest if line.strip() and not re.match(r"\t\w+: ", line)]
+    raised = [line for line in rest if re.match(r"[\w.]+(Error|Exception)\b", line)]
+    return " ".join([first, *(raised[-1:] or rest)])[:_MOST_CAUSE_LETTERS].rstrip(". ")
 
 
 class Watch:

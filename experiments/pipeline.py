@@ -1,5 +1,6 @@
 """The one path of a job that has been read and built: run, store, score. Its caller draws the report."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.journal import Journal
 from roadfuse.experiments.storage.parquet import Tables, write_tables
 from roadfuse.experiments.storage.progress import Progress
+from roadfuse.experiments.storage.shares import Shares
 from roadfuse.fusion.filter.coordinator import PHASES
 
 
@@ -34,6 +36,7 @@ class Destination:
     checkpoint_every: int | None = None
     command: Sequence[str] = ()  # the arguments that started it, for the report
     csv: bool = False  # a copy of each table
+    checkpoint_to: str | None = None  # where shards write their own shares
 
 
 @dataclass(frozen=True)
@@ -101,18 +104,21 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
     check_memory(job.setup.particles, job.setup.bytes_needed, placement)
 
     def do(progress: Progress) -> dict[str, Any]:
-        events, sample = [], loop.first_sample(job)
+        events, sample = [], functools.cache(functools.partial(loop.first_sample, job))
 
         def tell(message: str) -> None:
             events.append(message)
             watcher.tell(message)
 
-        journal = Journal(progress.path, to.checkpoint_every, job.setup.bytes_needed // 2)
+        shares = Shares.under(to.checkpoint_to, to.folder) if to.checkpoint_to else None
+        journal = Journal(progress.path, to.checkpoint_every, job.setup.bytes_needed // 2, shares)
         with hosting_one(job.setup, placement, sample, tell) as host:
-            facts = loop.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample)
-        summary = _store_and_score(job, journal.tables(), progress.staging)
-        if floor := clean_floor(job):
-            summary["clean_mape_pct"] = score_job(floor, InlineHost(), None)["mape_pct"]
+            # Before the run itself, while Ray is still starting.
+            floor = clean_floor(job)
+            clean = {"clean_mape_pct": score_job(floor, InlineHost(), None)["mape_pct"]} if floor else {}
+            facts = loop.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample())
+        summary = _store_and_score(job, journal.tables(), progress.staging) | clean
+        journal.clear_shares()
         facts |= {"engine": placement.engine, "checkpoint_seconds": journal.checkpoint_seconds, "events": events}
         return _described(job) | summary | facts
 

@@ -86,7 +86,7 @@ class Filter:
         }
         self._setup, self._updates, self._closed, self._torn = setup, 0, False, False
         with contextlib.ExitStack() as stack:
-            host = stack.enter_context(hosting_one(setup, placement, {}, logging.getLogger("roadfuse").warning))
+            host = stack.enter_context(hosting_one(setup, placement, dict, logging.getLogger("roadfuse").warning))
             self._engine = stack.enter_context(contextlib.closing(host.engine(setup, placement.shards, {})))
             self._stack = stack.pop_all()
 

@@ -54,6 +54,8 @@ def merged(emissions: Iterable[Emission]) -> Emission:
 
 
 class Source(Protocol):
+    """One whose attribute `costly` is true gets a process of its own on Ray."""
+
     def emit(self, update: int) -> Emission:
         """The same for the same update, in whatever order they are asked for."""
 

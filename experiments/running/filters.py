@@ -109,7 +109,15 @@ def make_setup(
         keys.taper_links,
         keys.resample_below,
         RealTime(waves_of(scenario)) if recorded and settings.correction.enabled else None,
+        (PROBE,) if PROBE in groups and _is_smooth(groups[PROBE]) else (),
     )
+
+
+def _is_smooth(group: SensorGroup) -> bool:
+    """Whether it is known that rounding a value a little changes its gate's terms only a little."""
+    model, gate = group.model, group.gate
+    plain = type(model) is Gaussian and (model.gain, model.offset) == (1, 0)
+    return plain and isinstance(gate, Trust | Soft) and gate.mixture.faults in _NAMED_MODELS.values()
 
 
 def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None = None) -> Setup:

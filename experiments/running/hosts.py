@@ -4,15 +4,13 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
-import psutil
-
 from roadfuse.fusion.errors import InputError, whole_number
-from roadfuse.fusion.filter.engine import Engine, InlineEngine, usable_cores, warm_up
+from roadfuse.fusion.filter.engine import Engine, InlineEngine, warm_up
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.numerics.machine import free_memory_bytes, usable_cores
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.sensors.source import InlineSensors, Sensors, Source
 
@@ -90,27 +88,23 @@ class Host(Protocol):
 
     def sensors(self, sources: Sequence[Source]) -> Sensors: ...
 
-    def pool(self) -> Pool: ...
+    def pool(self, runs: int) -> Pool: ...
 
 
+@dataclass(frozen=True)
 class InlineHost:
+    """By default with all the cores."""
+
+    cores: int | None = None
+
     def engine(self, setup: Setup, shards: int | None, sample: Batch) -> Engine:
-        return InlineEngine(setup, shards)
+        return InlineEngine(setup, shards, self.cores)
 
     def sensors(self, sources: Sequence[Source]) -> Sensors:
         return InlineSensors(sources)
 
-    def pool(self) -> Pool:
-        return ThreadPool(usable_cores())
-
-
-def free_memory_bytes() -> int:
-    """What the machine has free, within the limit of its container if it is in one."""
-    free = int(psutil.virtual_memory().available)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()))
-    return free
+    def pool(self, runs: int) -> Pool:
+        return ThreadPool(self.cores or usable_cores())
 
 
 def check_memory(particles: int, bytes_needed: int, placement: Placement) -> None:
@@ -127,22 +121,30 @@ def check_memory(particles: int, bytes_needed: int, placement: Placement) -> Non
 
 
 @contextlib.contextmanager
-def hosting(placement: Placement, shards: int, store_bytes: int, tell: Tell) -> Iterator[Host]:
-    """A private Ray gets cores for that many `shards`, and an object store of that size."""
+def hosting(placement: Placement, workers: int, tell: Tell) -> Iterator[Host]:
+    """Ray starts in the background, with that many `workers` if it is a private one. The host's first use waits."""
     if placement.engine == "inline":
         yield InlineHost()
         return
+    from roadfuse.cluster import private
     from roadfuse.cluster.engine import Cluster
-    from roadfuse.cluster.startup import connected
+    from roadfuse.cluster.startup import connecting
 
-    with connected(placement.address, max(usable_cores(), shards), store_bytes) as private:
-        yield Cluster(private, placement.timeout_s, tell)
+    if placement.on_this_machine and not private.is_possible():
+        tell(
+            f"Only Ray {private.RELEASE} can be started here with no outside connection, so this runs inline, with the "
+            "same results. Any other release serves with --address, or after your own ray.init()."
+        )
+        yield InlineHost()
+        return
+    with connecting(placement.address, workers) as opened:
+        yield Cluster(opened, placement.timeout_s, tell)
 
 
-def hosting_one(
-    setup: Setup, placement: Placement, sample: Batch, tell: Tell
-) -> contextlib.AbstractContextManager[Host]:
-    """Compiles here first, once, so that actors find the kernels cached and a bad model fails before Ray starts."""
+@contextlib.contextmanager
+def hosting_one(setup: Setup, placement: Placement, sample: Callable[[], Batch], tell: Tell) -> Iterator[Host]:
+    """Compiles here while Ray starts, so that actors find the kernels cached and a bad model fails in this process."""
     check_memory(setup.particles, setup.bytes_needed, placement)
-    warm_up(setup, sample)
-    return hosting(placement, min(placement.shards or 1, setup.tiles), setup.bytes_needed // 2, tell)
+    with hosting(placement, min(placement.shards or 1, setup.tiles), tell) as host:
+        warm_up(setup, sample())
+        yield host

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,6 +15,7 @@ from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.rows import tables_of
 from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.fusion.errors import ClusterError
+from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.engine import Engine, sample_of
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.sensors.source import Emission, Sensors, merged
@@ -38,7 +40,9 @@ class Keeper(Protocol):
 
     def add(self, tables: Tables) -> None: ...
 
-    def checkpoint_if_due(self, engine: Engine, done: int, seconds: float) -> None: ...
+    def is_due(self, done: int) -> bool: ...
+
+    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None: ...
 
     def rewind(self, engine: Engine, tell: Tell) -> tuple[int, float]:
         """Put a new engine where the run can go on from. Returns the updates and seconds done by then."""
@@ -55,8 +59,11 @@ class Unsaved:
     def add(self, tables: Tables) -> None:
         self.sink.append(tables)
 
-    def checkpoint_if_due(self, engine: Engine, done: int, seconds: float) -> None:
-        """Never."""
+    def is_due(self, done: int) -> bool:
+        return False
+
+    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None:
+        """It is never due."""
 
     def rewind(self, engine: Engine, tell: Tell) -> tuple[int, float]:
         self.sink = self._make()
@@ -75,6 +82,7 @@ def run(job: Job, host: Host, shards: int | None, keeper: Keeper, watcher: Watch
     while True:
         try:
             with (
+                ThreadPoolExecutor(1) as beside,  # it ends last: closing the engine is what frees it from a lost actor
                 contextlib.closing(host.sensors(job.sources)) as sensors,
                 contextlib.closing(host.engine(job.setup, shards, sample)) as engine,
             ):
@@ -83,7 +91,9 @@ def run(job: Job, host: Host, shards: int | None, keeper: Keeper, watcher: Watch
                     watcher.tell(f"Going on from update {done} of {job.updates}, on {engine.shards} shard(s).")
                 if done > furthest:
                     in_a_row, furthest = min(in_a_row, 1), done
-                seconds = _feed(job, engine, sensors, keeper, watcher, done, seconds)
+                seconds = _feed(
+                    job, engine, beside, _Batches(job, sensors, keeper.every, done), keeper, watcher, seconds
+                )
                 return {"filter_seconds": seconds, "shards": engine.shards, "recoveries": losses}
         except ClusterError as error:
             losses, in_a_row = losses + 1, in_a_row + 1
@@ -98,27 +108,55 @@ def run_in_memory(job: Job, shards: int | None = 1) -> Tables:
     return {name: pa.concat_tables(part[name] for part in keeper.sink) for name in keeper.sink[0]}
 
 
-def _feed(
-    job: Job, engine: Engine, sensors: Sensors, keeper: Keeper, watcher: Watcher, done: int, seconds: float
-) -> float:
-    """From update `done` to the end. Returns the seconds from the run's first update to its last."""
-    waiting: list[deque[Emission]] = [deque() for _ in job.sources]
-    size, began = 1, None
-    watcher.advance(done, job.updates)
-    while done < job.updates:
-        for source, ready in enumerate(waiting):
+class _Batches:
+    """The emissions from update `done` on, in batches of up to `size` that end at every fixed checkpoint."""
+
+    def __init__(self, job: Job, sensors: Sensors, every: int | None, done: int) -> None:
+        self.job, self.sensors, self.every, self.done, self.size = job, sensors, every, done, 1
+        self._waiting: list[deque[Emission]] = [deque() for _ in job.sources]
+
+    def take(self) -> list[Emission]:
+        if self.done == self.job.updates:
+            return []
+        for source, ready in enumerate(self._waiting):
             if not ready:
-                ready.extend(sensors.read(source, done, job.updates))
-        count = min(size, *map(len, waiting), keeper.every - done % keeper.every if keeper.every else size)
-        emissions = [job.fed(merged(ready.popleft() for ready in waiting)) for _ in range(count)]
+                ready.extend(self.sensors.read(source, self.done, self.job.updates))
+        to_checkpoint = self.every - self.done % self.every if self.every else self.size
+        count = min(self.size, to_checkpoint, *map(len, self._waiting))
+        self.done += count
+        return [self.job.fed(merged(ready.popleft() for ready in self._waiting)) for _ in range(count)]
+
+    def pace(self, count: int, seconds: float) -> None:
+        self.size = max(1, int(min(_BATCH_S * count / seconds, _MOST_ROWS / self.job.scenario.corridor.links)))
+
+
+def _feed(
+    job: Job, engine: Engine, beside: Executor, batches: _Batches, keeper: Keeper, watcher: Watcher, seconds: float
+) -> float:
+    """To the end. While the engine has one batch, this thread stores the last and makes the next. Returns the seconds
+    from the run's first update to its last.
+    """
+
+    def filtered(emissions: list[Emission]) -> list[Update]:
         now = time.perf_counter()
-        began = began or now - seconds
         updates = engine.run([emission.reports for emission in emissions])
-        done, seconds = done + count, time.perf_counter() - began
-        fits = _BATCH_S * count / (time.perf_counter() - now)
-        size = max(1, int(min(fits, _MOST_ROWS / job.scenario.corridor.links)))
-        keeper.add(tables_of(job, updates, emissions))
-        if done < job.updates:
-            keeper.checkpoint_if_due(engine, done, seconds)
+        batches.pace(len(updates), time.perf_counter() - now)
+        return updates
+
+    watcher.advance(done := batches.done, job.updates)
+    emissions, unstored = batches.take(), None
+    began = time.perf_counter() - seconds
+    while emissions:
+        running = beside.submit(filtered, emissions)
+        if unstored:
+            keeper.add(tables_of(job, *unstored))
+        following = batches.take()
+        unstored, done, emissions = (running.result(), emissions), done + len(emissions), following
+        seconds = time.perf_counter() - began
+        if not emissions or keeper.is_due(done):
+            keeper.add(tables_of(job, *unstored))
+            unstored = None
+            if emissions:
+                keeper.checkpoint(engine, done, seconds)
         watcher.advance(done, job.updates)
     return seconds

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from roadfuse.experiments.storage import sealed
+from roadfuse.experiments.storage.shares import Shares
 from roadfuse.fusion.filter.engine import Engine, Piece
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -17,22 +18,28 @@ _SCHEMA = pa.schema(
 )
 
 
-def save(path: Path, engine: Engine, header: dict[str, Any]) -> None:
-    """A row for each array: the coordinator's memory first, then the state and log-weights of runs of tiles."""
+def save(path: Path, engine: Engine, header: dict[str, Any], shares: Shares | None = None) -> None:
+    """A row for each array: the coordinator's memory first, then the state and log-weights of runs of tiles. With
+    `shares`, the shards write those there instead, and the header lists their files.
+    """
     memory, pieces = engine.snapshot()
+    if shares:
+        header, pieces = header | {"shares": shares.uri, "listing": shares.write(engine, header["done"])}, iter(())
     tiles = (pair for at, state, logs in pieces for pair in ((f"state/{at}", state), (f"log_weights/{at}", logs)))
     rows = itertools.starmap(_row, itertools.chain(memory.items(), tiles))
     sealed.write(path, _SCHEMA, rows, header | {"memory": len(memory)})
 
 
 def restore(path: Path, engine: Engine, header: dict[str, Any]) -> None:
-    """`header` is what `sealed.verify` gave."""
+    """`header` is what `sealed.verify` gave. If a share is damaged, the engine is left as it was."""
     arrays = map(_array, sealed.batches(path))
 
     def pieces() -> Iterator[Piece]:
         for name, state in arrays:
             yield int(name.removeprefix("state/")), state, next(arrays)[1]
 
+    if "shares" in header:
+        Shares(header["shares"]).read(engine, header["listing"])
     engine.restore(dict(itertools.islice(arrays, header["memory"])), pieces())
 
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.storage import checkpoints, sealed
 from roadfuse.experiments.storage.parquet import Tables
+from roadfuse.experiments.storage.shares import Shares
 from roadfuse.fusion.filter.engine import Engine
 
 _HELD_BYTES = 32 * 2**20
@@ -20,7 +21,8 @@ _GUESSED_BYTES_S = 200e6
 class Journal:
     """`every` is a number of updates between checkpoints. Without it, they are spaced to cost about 2.5%."""
 
-    def __init__(self, folder: Path, every: int | None, state_bytes: int) -> None:
+    def __init__(self, folder: Path, every: int | None, state_bytes: int, shares: Shares | None = None) -> None:
+        self._shares, self._used_shares = shares, {shares} if shares else set()
         self.folder, self.every, self.checkpoint_seconds = folder, every, 0.0
         self._gap_s = max(_LEAST_GAP_S, _GAP_FACTOR * state_bytes / _GUESSED_BYTES_S)
         self._parts: list[dict[str, str]] = []  # each table's file
@@ -49,15 +51,18 @@ class Journal:
         if self._held:
             yield self._joined()
 
-    def checkpoint_if_due(self, engine: Engine, done: int, seconds: float) -> None:
+    def is_due(self, done: int) -> bool:
+        return not done % self.every if self.every else time.monotonic() - self._saved_at >= self._gap_s
+
+    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None:
         began = time.monotonic()
-        if done % self.every if self.every else began - self._saved_at < self._gap_s:
-            return
         self._flush()
         header = {"done": done, "seconds": seconds, "parts": self._parts}
-        checkpoints.save(self.folder / f"checkpoint-{done:09}.arrow", engine, header)
+        checkpoints.save(self.folder / f"checkpoint-{done:09}.arrow", engine, header, self._shares)
         for old in self._checkpoints()[2:]:
             old.unlink()
+        if self._shares:
+            self._shares.clear([int(path.stem.removeprefix("checkpoint-")) for path in self._checkpoints()])
         self._saved_at = time.monotonic()
         self.checkpoint_seconds += self._saved_at - began
         self._gap_s = max(_LEAST_GAP_S, _GAP_FACTOR * (self._saved_at - began))
@@ -72,14 +77,20 @@ class Journal:
                 found = sealed.verify(path)
                 for file in (file for part in found["parts"] for file in part.values()):
                     sealed.verify(self.folder / file)
+                self._used_shares |= {Shares(found["shares"])} if "shares" in found else set()
+                checkpoints.restore(path, engine, found)
             except sealed.DamagedError:
                 tell(f"{path.name} or a part of its results is damaged, so the run goes further back.")
                 path.unlink()
                 continue
-            checkpoints.restore(path, engine, header := found)
+            header = found
             break
         self._parts, self._held, self._saved_at = header["parts"], [], time.monotonic()
         return header["done"], header["seconds"]
+
+    def clear_shares(self) -> None:
+        for shares in self._used_shares:
+            shares.clear()
 
     def _checkpoints(self) -> list[Path]:
         return sorted(self.folder.glob(f"checkpoint-{'[0-9]' * 9}.arrow"), reverse=True)

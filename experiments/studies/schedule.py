@@ -18,7 +18,6 @@ from roadfuse.experiments.running.hosts import (
     Pool,
     Tell,
     check_memory,
-    free_memory_bytes,
     hosting,
 )
 from roadfuse.experiments.running.simulation import simulated_sources, simulation_job, update_count
@@ -26,6 +25,7 @@ from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.studies.grid import Run
 from roadfuse.fusion.errors import ClusterError, InputError
 from roadfuse.fusion.filter.engine import BUSY_FACTOR
+from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.sensors.source import Stored, merged
 
 Scores = dict[str, Any]
@@ -57,8 +57,8 @@ def do_runs(runs: Sequence[Run], placement: Placement, save: Save, tell: Tell) -
     """Calls `save` as each run ends, with its scores or its error."""
     if not (runs := [run for run in runs if _fits(run, placement, save)]):
         return
-    store_bytes = min(max(run.memory_bytes for run in runs) // 2 + 2**30, free_memory_bytes() // 4)
-    with hosting(placement, placement.shards or 1, store_bytes, tell) as host, contextlib.closing(host.pool()) as pool:
+    workers = max(usable_cores(), placement.shards or 1)
+    with hosting(placement, workers, tell) as host, contextlib.closing(host.pool(len(runs))) as pool:
         sharding = placement.shards is not None and placement.shards > 1
 
         def large(run: Run) -> bool:
@@ -101,7 +101,7 @@ class _Queue:
             room = len(self._under_way) < self.pool.slots
             if room and self._small:
                 run, day = self._small.popleft()
-                work = functools.partial(_scores, run.scenario, InlineHost(), 1)
+                work = functools.partial(_scores, run.scenario, InlineHost(1), 1)
                 self._under_way[self.pool.submit(work, [day], run.memory_bytes + ACTOR_BYTES)] = run
             elif room and days and not self._large:
                 making = functools.partial(make_day, days[-1][0].scenario)

@@ -1,18 +1,19 @@
-"""The one filter loop. It reaches its shards through `Shards`, and no particle passes through it."""
+"""The one filter loop. It works beside the root of the tree of shards, and sees only sums."""
 
 import copy
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from roadfuse.fusion.filter import resampling, weights
+from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.messages import Challenge, Plan, Summary, Task
 from roadfuse.fusion.filter.protocols import Estimate
-from roadfuse.fusion.filter.shard import Challenge, Summary
+from roadfuse.fusion.filter.tree import Branch
 from roadfuse.fusion.gates.dissent import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
 from roadfuse.fusion.gates.reports import Batch
@@ -21,13 +22,6 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import Stream, fractions
 
 PHASES = ("intake", "predict", "decide", "weigh", "plan", "settle", "estimate")
-
-
-class Shards(Protocol):
-    tiles: list[range]
-
-    def call(self, method: str, own: Sequence[Any] | None, *shared: Any) -> list[Any]:
-        """Call a `Shard` method on all at once: with its item of `own` first, if given, and then `shared`."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +42,10 @@ class Update:
 
 
 class Coordinator:
-    def __init__(self, setup: Setup, shards: Shards) -> None:
-        self.setup, self.shards, self.updates = setup, shards, 0
+    """With `overlap`, the correction of one update runs on another thread beside the filtering of the next."""
+
+    def __init__(self, setup: Setup, root: Branch, overlap: bool = False) -> None:
+        self.setup, self._root, self._overlap, self.updates = setup, root, overlap, 0
         self._gates = {name: copy.deepcopy(group.gate) for name, group in setup.groups.items()}
         self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
         self._correction = copy.deepcopy(setup.correction)
@@ -57,88 +53,103 @@ class Coordinator:
         self._learning: dict[str, Learning] = learning | (
             {"(correction)": self._correction} if self._correction else {}
         )
-        self._deliveries: list[list[tuple[Any, Array]]] = [[] for _ in shards.tiles]
         wanted = getattr(setup.dynamics, "interval_quantities", setup.dynamics.quantities)
         self._bounded = np.repeat([name in wanted for name in setup.dynamics.quantities], setup.dynamics.sites)
 
-    def step(self, batch: Batch) -> Update:
+    def run(self, batches: Sequence[Batch]) -> list[Update]:
+        """One update for each batch."""
+        if not (self._correction and self._overlap and len(batches) > 1):
+            return [self._corrected(*self._filter(batch)) for batch in batches]
+        with ThreadPoolExecutor(1) as beside:
+            corrected = [beside.submit(self._corrected, *self._filter(batch)) for batch in batches]
+        return [each.result() for each in corrected]
+
+    def _filter(self, batch: Batch) -> tuple[Update, Batch]:
+        """The particles' own estimate and, if there is a correction to make, the reports that were accepted."""
         setup, clock = self.setup, [time.perf_counter()]
         intake = Intake(setup, self.updates, batch)
-        challenges = self._challenges()
+        task = Task(self.updates, intake.cells, intake.readings, self._challenges())
         clock.append(time.perf_counter())
 
-        predicted = self.shards.call(
-            "predict", self._deliveries, self.updates, intake.cells, intake.readings, challenges
-        )
+        totals, bounds = self._root.predict([], task)
         clock.append(time.perf_counter())
 
         verdicts = {
             name: checked(
-                self._gates[name].decide(_means([totals[name] for totals, _ in predicted]), reports),
-                len(reports),
-                self._gates[name],
+                self._gates[name].decide(intake.means(name, totals[name]), each), len(each), self._gates[name]
             )
-            for name, reports in intake.usable.items()
+            for name, each in intake.usable.items()
         }
         clock.append(time.perf_counter())
 
-        weighed = self.shards.call("weigh", None, {name: _factors(verdict) for name, verdict in verdicts.items()})
+        whole, moved = self._root.weigh({name: intake.factors(name, each) for name, each in verdicts.items()})
         clock.append(time.perf_counter())
 
-        total = weights.normalise(np.concatenate([totals for totals, _ in weighed]))
-        bounds = _merge_ranges([bounds for _, bounds in (predicted if weighed[0][1] is None else weighed)])
-        binned = self._bounded & (bounds[0] < bounds[1])
-        rows = binned.cumsum() * binned - 1
-        resampled = (total.effective_size < setup.resample_below * setup.particles).nonzero()[0].tolist()
-        offset = fractions(setup.seed, int(Stream.RESAMPLE), np.array([self.updates]))[0]
-        reviewed = [name for name in verdicts if name in self._reviewers]
-        edges = [total.cumulative[tiles.start : tiles.stop + 1] for tiles in self.shards.tiles]
+        effective_size = weights.normalise(whole).effective_size
+        plan = self._plan(whole, bounds if moved is None else moved, effective_size, verdicts)
         clock.append(time.perf_counter())
 
-        scale = total.peak, total.log_total
-        summaries: list[Summary] = self.shards.call("settle", edges, scale, bounds, rows, reviewed, resampled, offset)
+        settled = self._root.settle(whole[:0], plan)
         clock.append(time.perf_counter())
 
-        self._route(summaries)
-        for name in reviewed:
-            means = _means([each.reviews[name] for each in summaries])
+        for name in plan.reviewed:
             gate, reports = self._reviewers[name], intake.usable[name]
+            means = intake.means(name, settled.summary.reviews[name])
             verdicts[name] = checked(gate.review(means, reports), len(reports), gate)
-        names = setup.dynamics.quantities
-        mean = (bounds[0] + _means([each.means for each in summaries])).reshape(len(names), -1)
-        levels = histograms.quantiles(_add([each.counts for each in summaries]), bounds, rows)
-        self.updates += 1
-        time_s = setup.start_s + self.updates * setup.interval_s
-        levels = levels.reshape(len(levels), len(names), -1).swapaxes(0, 1)
-        estimate = own = Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
-        if self._correction:
-            accepted = {
-                name: intake.usable[name].take(np.flatnonzero(each.accepted)) for name, each in verdicts.items()
-            }
-            estimate = self._correction.correct(time_s, estimate, accepted)
+        estimate, self.updates = self._estimate(settled.summary, plan), self.updates + 1
+        accepted = {
+            name: intake.usable[name].take(np.flatnonzero(each.accepted))
+            for name, each in verdicts.items()
+            if self._correction
+        }
         clock.append(time.perf_counter())
         return Update(
-            time_s=time_s,
+            time_s=setup.start_s + self.updates * setup.interval_s,
             mean=estimate.mean,
             quantiles=estimate.quantiles,
             verdicts=intake.for_all_reports(verdicts),
-            effective_size=total.effective_size,
+            effective_size=effective_size,
             seconds={phase: clock[i + 1] - clock[i] for i, phase in enumerate(PHASES)},
-            bytes_moved=sum(each.parcel_bytes for each in summaries),
-            uncorrected=own if self._correction else None,
+            bytes_moved=settled.bytes_moved,
+        ), accepted
+
+    def _plan(self, whole: Array, bounds: Array, effective_size: Array, judged: Iterable[str]) -> Plan:
+        setup, binned = self.setup, self._bounded & (bounds[0] < bounds[1])
+        return Plan(
+            whole,
+            bounds,
+            rows=binned.cumsum() * binned - 1,
+            reviewed=[name for name in judged if name in self._reviewers],
+            resampled=np.flatnonzero(effective_size < setup.resample_below * setup.particles),
+            offset=fractions(setup.seed, int(Stream.RESAMPLE), np.array([self.updates]))[0],
         )
+
+    def _estimate(self, summary: Summary, plan: Plan) -> Estimate:
+        names = self.setup.dynamics.quantities
+        mean = (plan.bounds[0] + sums.to_floats(summary.means)).reshape(len(names), -1)
+        levels = histograms.quantiles(summary.counts, plan.bounds, plan.rows)
+        levels = levels.reshape(len(levels), len(names), -1).swapaxes(0, 1)
+        return Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
+
+    def _corrected(self, update: Update, accepted: Batch) -> Update:
+        if not self._correction:
+            return update
+        began, own = time.perf_counter(), Estimate(update.mean, update.quantiles)
+        estimate = self._correction.correct(update.time_s, own, accepted)
+        update.seconds[PHASES[-1]] += time.perf_counter() - began
+        return replace(update, mean=estimate.mean, quantiles=estimate.quantiles, uncorrected=own)
 
     def memory(self) -> dict[str, Array]:
         """All that a checkpoint needs beside the shards' tiles, which this brings up to date."""
-        self.shards.call("receive", self._deliveries)
-        self._deliveries = [[] for _ in self.shards.tiles]
+        self._root.receive([])
         memory = {"updates": np.array([self.updates])}
         for name, part in self._learning.items():
             memory |= {f"{name}/{key}": value for key, value in part.memory().items()}
         return memory
 
     def recall(self, memory: dict[str, Array]) -> None:
-        self.updates, self._deliveries = int(memory["updates"][0]), [[] for _ in self.shards.tiles]
+        self._root.forget()
+        self.updates = int(memory["updates"][0])
         for name, part in self._learning.items():
             prefix = f"{name}/"
             part.recall({k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)})
@@ -155,32 +166,3 @@ class Coordinator:
             if (stands := ~flanked(sites, anchors)).any():
                 raised.append(Challenge(groups[name].quantity, sites[stands], values[stands]))
         return raised
-
-    def _route(self, summaries: list[Summary]) -> None:
-        self._deliveries = [[] for _ in summaries]
-        if any(each.parcel_bytes for each in summaries):
-            plan = resampling.routes(np.stack([s.deaths for s in summaries]), np.stack([s.copies for s in summaries]))
-            self._deliveries = [[(summaries[sender].parcel, shift) for sender, shift in senders] for senders in plan]
-
-
-def _add(parts: list[Array]) -> Array:
-    return sum(parts[1:], parts[0])
-
-
-def _means(parts: list[Array]) -> Array:
-    return sums.to_floats(_add(parts))
-
-
-def _merge_ranges(ranges: list[Array]) -> Array:
-    bounds = ranges[0].copy()
-    for other in ranges[1:]:
-        bounds[0], bounds[1] = np.minimum(bounds[0], other[0]), np.maximum(bounds[1], other[1])
-    return bounds
-
-
-def _factors(verdict: Verdict) -> tuple[Array, Array]:
-    """Each report's power and log floor."""
-    power = np.asarray(verdict.accepted if verdict.power is None else verdict.power, np.float64)
-    if verdict.floor is None:
-        return power, np.full(len(power), -np.inf)
-    return power, np.log(np.maximum(verdict.floor, 1e-300))

@@ -1,9 +1,7 @@
 """What a caller drives, wherever the filter runs; and the engine that runs it in this process."""
 
-import math
-import os
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -12,14 +10,15 @@ import numpy as np
 from roadfuse.fusion.filter.coordinator import Coordinator, Update
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.shard import Shard
+from roadfuse.fusion.filter.tree import Branch, children
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.numerics.simd import TILE
 
 Piece = tuple[int, Array, Array]  # the first tile, state and log-weights
 BUSY_FACTOR = 120  # work that is known to be alive may take this many time limits
 _PIECE_BYTES = 32 * 2**20
-_PARTICLES_WORTH_A_SHARD = 8192  # below this, a second shard costs more in calls than it saves
 
 
 class Engine(Protocol):
@@ -33,24 +32,16 @@ class Engine(Protocol):
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None: ...
 
+    def visit(self, work: Callable[[Shard], Any]) -> list[Any]:
+        """Do this with every shard at once, where it is."""
+
     def close(self) -> None: ...
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def default_shards(setup: Setup, cores: int) -> int:
-    """Each shard also costs the coordinator time, so the best number grows as a root: see `docs/cluster.md`."""
-    return max(1, min(cores, setup.particles // _PARTICLES_WORTH_A_SHARD, math.isqrt(setup.particles // 1000)))
-
-
-def export_ranges(setup: Setup, shards: list[range]) -> Iterator[tuple[int, range]]:
-    """The ensemble as pieces of bounded size: a shard and some of its tiles."""
+def pieces_of(setup: Setup, tiles: range) -> list[range]:
+    """Runs of a bounded size."""
     size = max(1, _PIECE_BYTES // (4 * TILE * len(setup.row_sites)))
-    for shard, tiles in enumerate(shards):
-        for at in range(0, len(tiles), size):
-            yield shard, tiles[at : at + size]
+    return [tiles[at : at + size] for at in range(0, len(tiles), size)]
 
 
 def share_out(pieces: Iterable[Piece], shards: list[range]) -> Iterator[tuple[int, Piece]]:
@@ -62,45 +53,44 @@ def share_out(pieces: Iterable[Piece], shards: list[range]) -> Iterator[tuple[in
                 yield shard, (first + part.start, state[part], log_weights[part])
 
 
-class ThreadShards:
-    """Shards in this process. The kernels release the GIL, so threads use the cores."""
+class _ThreadLink:
+    def __init__(self, branch: Branch, pool: ThreadPoolExecutor) -> None:
+        self._branch, self._pool = branch, pool
 
-    def __init__(self, setup: Setup, count: int) -> None:
-        self.tiles = setup.split(count)
-        self.members = [Shard(setup, tiles) for tiles in self.tiles]
-        self.pool = ThreadPoolExecutor(len(self.tiles))
-
-    def call(self, method: str, own: Sequence[Any] | None, *shared: Any) -> list[Any]:
-        def on(i: int) -> Any:
-            return getattr(self.members[i], method)(*(() if own is None else (own[i],)), *shared)
-
-        others = [self.pool.submit(on, i) for i in range(1, len(self.members))]
-        try:
-            return [on(0), *(other.result() for other in others)]
-        finally:
-            wait(others)  # after an error too, so that none is still writing when a state is loaded
+    def ask(self, method: str, *arguments: Any) -> Callable[[], Any]:
+        return self._pool.submit(getattr(self._branch, method), *arguments).result
 
 
 class InlineEngine:
-    def __init__(self, setup: Setup, shards: int | None = None) -> None:
-        self._shards = ThreadShards(setup, shards or default_shards(setup, usable_cores()))
-        self._coordinator = Coordinator(setup, self._shards)
-        self.shards = len(self._shards.tiles)
+    """By default, one shard with a thread for each core."""
+
+    def __init__(self, setup: Setup, shards: int | None = None, cores: int | None = None) -> None:
+        self.shards, cores = min(shards or 1, setup.tiles), cores or usable_cores()
+        self._members = [Shard(setup, tiles, max(cores // self.shards, 1)) for tiles in setup.split([1] * self.shards)]
+        self._pool, branches = ThreadPoolExecutor(self.shards), dict[int, Branch]()
+        for at, below in reversed(list(enumerate(children(self.shards)))):
+            branches[at] = Branch(self._members[at], [_ThreadLink(branches[each], self._pool) for each in below])
+        self._coordinator = Coordinator(setup, branches[0], overlap=cores > 1)
 
     def run(self, batches: Sequence[Batch]) -> list[Update]:
-        return [self._coordinator.step(batch) for batch in batches]
+        return self._coordinator.run(batches)
 
     def snapshot(self) -> tuple[dict[str, Array], Iterator[Piece]]:
-        ranges = export_ranges(self._coordinator.setup, self._shards.tiles)
-        return self._coordinator.memory(), ((t.start, *self._shards.members[s].export(t)) for s, t in ranges)
+        pieces = ((t.start, *shard.export(t)) for shard in self._members for t in pieces_of(shard.setup, shard.tiles))
+        return self._coordinator.memory(), pieces
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
         self._coordinator.recall(memory)
-        for shard, piece in share_out(pieces, self._shards.tiles):
-            self._shards.members[shard].restore(*piece)
+        for shard, piece in share_out(pieces, [shard.tiles for shard in self._members]):
+            self._members[shard].restore(*piece)
+
+    def visit(self, work: Callable[[Shard], Any]) -> list[Any]:
+        return list(self._pool.map(work, self._members))
 
     def close(self) -> None:
-        self._shards.pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(cancel_futures=True)
+        for shard in self._members:
+            shard.close()
 
 
 def sample_of(batch: Batch) -> Batch:
@@ -111,4 +101,4 @@ def sample_of(batch: Batch) -> Batch:
 def warm_up(setup: Setup, sample: Batch) -> None:
     """Compile or load this process's kernels by a first update of one tile, so that no real update waits for them."""
     small = replace(setup, particles=TILE, resample_below=2)
-    Coordinator(small, ThreadShards(small, 1)).step(sample)
+    InlineEngine(small, cores=1).run([sample])

@@ -5,12 +5,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.filter import pooling
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.likelihoods import Factors, Placed
 from roadfuse.fusion.filter.prediction import share_cells
 from roadfuse.fusion.filter.protocols import SensorGroup
-from roadfuse.fusion.filter.shard import Placed
 from roadfuse.fusion.gates.protocols import Verdict
 from roadfuse.fusion.gates.reports import Batch, Reports
+from roadfuse.fusion.numerics import sums
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
 
@@ -26,6 +28,7 @@ class Intake:
     def __init__(self, setup: Setup, update: int, batch: Batch) -> None:
         self.usable: dict[str, Reports] = {}
         self._flaws: dict[str, Array] = {}
+        self._pools: dict[str, Array] = {}  # each report's
         begin_s, none = setup.start_s + update * setup.interval_s, np.empty(0, np.int64)
         steps, outputs, spans, values = [none], [none], [none], {}
         if unknown := batch.keys() - setup.groups.keys():
@@ -62,6 +65,22 @@ class Intake:
         for name, reports in self.usable.items():
             self.readings[name] = Placed(values[name], reports.site, cell[at : at + len(reports)])
             at += len(reports)
+            if name in setup.pooled and len(reports) >= pooling.CROWD:
+                self.readings[name], self._pools[name] = pooling.pooled(self.readings[name], setup.groups[name].model)
+
+    def means(self, name: str, totals: Array) -> Array:
+        """`[terms, reports]`, from the shards' sums."""
+        means = sums.to_floats(totals)
+        return means.take(self._pools[name], axis=1) if name in self._pools else means
+
+    def factors(self, name: str, verdict: Verdict) -> Factors:
+        power = np.asarray(verdict.accepted if verdict.power is None else verdict.power, np.float64)
+        rows = np.flatnonzero(power)
+        if verdict.floor is None:
+            factors = Factors(rows, power[rows], np.full(len(rows), -np.inf))
+        else:
+            factors = Factors(rows, power[rows], np.log(np.maximum(verdict.floor[rows], 1e-300)))
+        return pooling.pooled_factors(factors, self._pools[name]) if name in self._pools else factors
 
     def for_all_reports(self, verdicts: dict[str, Verdict]) -> dict[str, Verdict]:
         """The gates' verdicts, with the reports that never reached a gate put back in their places."""

@@ -1,5 +1,7 @@
 """How an ensemble is cut: particles into tiles and shards, and sites into blocks."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +18,10 @@ _MOST_STEPS = 1_000_000  # in an update, and updates in a window
 
 @dataclass(frozen=True)
 class Setup:
-    """All that fixes a filter's results. `block_sites` of None is the bootstrap filter: one block."""
+    """All that fixes a filter's results. `block_sites` of None is the bootstrap filter: one block.
+
+    In a crowded update, the reports of the groups in `pooled` are rounded to a small part of their model's spread.
+    """
 
     dynamics: Dynamics
     groups: dict[str, SensorGroup]
@@ -28,6 +33,7 @@ class Setup:
     taper_sites: float = 4.0
     resample_below: float = 0.5
     correction: Correction | None = None
+    pooled: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         _check_dynamics(self.dynamics)
@@ -60,10 +66,10 @@ class Setup:
     def tiles(self) -> int:
         return -(-self.particles // TILE)
 
-    def split(self, shards: int) -> list[range]:
-        """Whole tiles for each shard. There are never more shards than tiles."""
-        count = min(shards, self.tiles)
-        return [range(self.tiles * i // count, self.tiles * (i + 1) // count) for i in range(count)]
+    def split(self, shares: Sequence[int]) -> list[range]:
+        """Whole tiles for each shard, by its share and at least one. There must be no more shards than tiles."""
+        ends = (self.tiles - len(shares)) * np.cumsum([0, *shares]) // sum(shares) + np.arange(len(shares) + 1)
+        return list(itertools.starmap(range, itertools.pairwise(ends.tolist())))
 
     @cached_property
     def blocks(self) -> int:
@@ -86,10 +92,13 @@ class Setup:
         return np.stack([first, last + 1], axis=1), np.stack(ends, axis=1), strength
 
     @cached_property
-    def block_rows(self) -> list[Array]:
-        """The rows of a particle that each block resamples."""
+    def block_rows(self) -> tuple[Array, Array]:
+        """The rows of a particle that each block resamples, padded to `[blocks, most]`; and how many each has."""
         blocks = self.site_blocks[self.row_sites]
-        return np.split(np.argsort(blocks, kind="stable"), np.bincount(blocks, minlength=self.blocks).cumsum()[:-1])
+        counts = np.bincount(blocks, minlength=self.blocks)
+        rows = np.zeros((self.blocks, counts.max()), np.int64)
+        rows[np.arange(counts.max()) < counts[:, None]] = np.argsort(blocks, kind="stable")
+        return rows, counts
 
     @cached_property
     def watched(self) -> Array:
@@ -116,7 +125,7 @@ class Setup:
     def bytes_needed(self) -> int:
         """A bound on the ensemble's memory: state, as much again for predictions, and weights."""
         rows = len(self.dynamics.row_sites) + len(self.watched) * self.memory_updates
-        return self.tiles * TILE * (8 * rows + 16 * self.blocks)
+        return self.tiles * TILE * (8 * rows + 20 * self.blocks)
 
 
 def _check_dynamics(dynamics: Dynamics) -> None:

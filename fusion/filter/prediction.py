@@ -16,6 +16,8 @@ from roadfuse.fusion.numerics.compiled import kernel
 from roadfuse.fusion.numerics.simd import TILE, load, store
 from roadfuse.fusion.numerics.streams import Noise
 
+_FEW_KEYS, _MOST_SPREAD = 2000, 8
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -29,20 +31,17 @@ class Cells:
 def share_cells(setup: Setup, step: Array, output: Array, span: Array) -> tuple[Cells, Array]:
     """The distinct cells, and each report's."""
     outputs, spans = len(setup.dynamics.quantities) * setup.dynamics.sites, (setup.memory_updates + 1) * setup.steps + 1
-    step, output, span, cell = _distinct((step * outputs + output) * spans + span, outputs, spans)
-    return Cells(step, output, span), cell
+    keys, cell = distinct((step * outputs + output) * spans + span)
+    return Cells(keys // spans // outputs, keys // spans % outputs, keys % spans), cell
 
 
-@kernel
-def _distinct(keys: Array, outputs: int, spans: int) -> tuple[Array, Array, Array, Array]:
-    distinct, cell, count = np.empty_like(keys), np.empty(len(keys), np.int64), 0
-    for r in np.argsort(keys, kind="mergesort"):
-        if count == 0 or keys[r] != distinct[count - 1]:
-            distinct[count] = keys[r]
-            count += 1
-        cell[r] = count - 1
-    distinct = distinct[:count]
-    return distinct // spans // outputs, distinct // spans % outputs, distinct % spans, cell
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """The different integers, rising, and each key's place among them. Where they lie close, that needs no sort."""
+    if len(keys) < _FEW_KEYS or int(keys.max()) - int(least := keys.min()) > _MOST_SPREAD * len(keys):
+        found = np.unique(keys)
+        return found, found.searchsorted(keys)
+    taken = np.bincount(above := keys - least) > 0
+    return least + np.flatnonzero(taken), (taken.cumsum() - 1)[above]
 
 
 @kernel

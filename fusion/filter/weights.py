@@ -1,4 +1,8 @@
-"""Log-weights, float64 `[tiles, blocks, TILE]`: adding likelihoods to them, and normalising over all shards."""
+"""Log-weights, float64 `[tiles, blocks, TILE]`: adding likelihoods to them, and normalising over all shards.
+
+Weights span too many powers of ten for one integer, and a sum of floats depends on its order. So `totals` are int64
+`[entries, blocks, 3]`: a LEVEL, and the TOTAL and SQUARES of weights relative to it. Entries of one level add exactly.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +25,11 @@ from roadfuse.fusion.numerics.simd import (
 from roadfuse.fusion.numerics.special import exp, log
 from roadfuse.fusion.numerics.sums import LIMIT
 
-PEAK, TOTAL, SQUARES = range(3)
+LEVEL, TOTAL, SQUARES = range(3)
+_LEVEL_NATS, _LEVELS = 4.0, 8  # tiles further below the heaviest than these levels reach count as nothing
+_UNIT = 2.0**31  # a weight at its level; the total of 2^31 particles still fits
+_LOWEST_LEVEL = -(2**61)
+_SCALES = np.exp(-_LEVEL_NATS * np.arange(_LEVELS)) / _UNIT
 
 
 def even_weights(first_tile: int, tiles: int, particles: int) -> Array:
@@ -59,50 +67,77 @@ def add_likelihoods(
 
 
 @kernel
-def tile_totals(log_weights: Array) -> Array:
-    """`[tiles, blocks, 3]`: the peak log-weight, and the sum and sum of squares of the weights relative to it."""
+def tile_totals(log_weights: Array, totals: Array) -> None:
+    """Fill an entry for each tile."""
     tiles, blocks, _ = log_weights.shape
-    totals = np.empty((tiles * blocks, 3))
-    for row in range(tiles * blocks):
-        totals[row, PEAK] = lane_max(load(log_weights, row))
-        relative = exp(narrow(load(log_weights, row) - totals[row, PEAK]))
-        totals[row, TOTAL] = lane_sum(relative)
-        totals[row, SQUARES] = lane_sum(relative * relative)
-    return totals.reshape(tiles, blocks, 3)
+    for tile in range(tiles):
+        for block in range(blocks):
+            logs = load(log_weights, tile * blocks + block)
+            level = np.ceil(lane_max(logs) / _LEVEL_NATS)
+            relative = exp(narrow(logs - level * _LEVEL_NATS))
+            totals[tile, block, LEVEL] = level
+            totals[tile, block, TOTAL] = lane_sum(relative) * _UNIT
+            totals[tile, block, SQUARES] = lane_sum(relative * relative) * _UNIT
+
+
+def added(*parts: Array) -> Array:
+    """An entry for each of the highest levels, falling. The result does not depend on how the tiles were grouped."""
+    totals = np.concatenate(parts)
+    out = np.zeros((_LEVELS, *totals.shape[1:]), np.int64)
+    out[..., LEVEL] = totals[..., LEVEL].max(axis=0, initial=_LOWEST_LEVEL) - np.arange(_LEVELS)[:, None]
+    _add_by_level(out, totals)
+    return out
+
+
+@kernel
+def _add_by_level(out: Array, totals: Array) -> None:
+    for entry in range(len(totals)):
+        for block in range(totals.shape[1]):
+            below = out[0, block, LEVEL] - totals[entry, block, LEVEL]
+            if below < _LEVELS:
+                out[below, block, TOTAL] += totals[entry, block, TOTAL]
+                out[below, block, SQUARES] += totals[entry, block, SQUARES]
 
 
 @dataclass(frozen=True)
 class Normalised:
-    """What the tiles' totals give. Subtract `peak`, then `log_total`: their sum would lose the second's digits."""
+    """By block. Subtract `peak`, then `log_total`: their sum would lose the second's digits."""
 
-    peak: Array  # [blocks]
+    peak: Array
     log_total: Array
     effective_size: Array
-    cumulative: Array  # [tiles + 1, blocks]: the weight before each tile
 
 
-def normalise(totals: Array) -> Normalised:
-    return Normalised(*_normalise(totals))
+def normalise(whole: Array) -> Normalised:
+    """From the `added` totals of all tiles."""
+    total = (whole[..., TOTAL] * _SCALES[:, None]).sum(axis=0)
+    squares = (whole[..., SQUARES] * (_UNIT * _SCALES[:, None] ** 2)).sum(axis=0)
+    return Normalised(whole[0, :, LEVEL] * _LEVEL_NATS, np.log(total), total * total / squares)
+
+
+def cumulative(whole: Array, before: Array, tiles: Array) -> Array:
+    """`[tiles + 1, blocks]`: the share of the weight up to each edge of these tiles, which follow those `before`."""
+    running = np.empty((len(before) + len(tiles) + 1, whole.shape[1]))
+    _run_up(running, whole, np.concatenate([before, tiles]), _SCALES)
+    return running[len(before) :]
 
 
 @kernel
-def _normalise(totals: Array) -> tuple[Array, Array, Array, Array]:
-    tiles, blocks, _ = totals.shape
-    peak, log_total, effective_size = np.full(blocks, -np.inf), np.empty(blocks), np.empty(blocks)
-    cumulative = np.zeros((tiles + 1, blocks))
-    for block in range(blocks):
-        for tile in range(tiles):
-            peak[block] = max(peak[block], totals[tile, block, PEAK])
-        total = squares = 0.0
-        for tile in range(tiles):
-            scale = np.exp(totals[tile, block, PEAK] - peak[block])
-            total += totals[tile, block, TOTAL] * scale
-            squares += totals[tile, block, SQUARES] * scale * scale
-            cumulative[tile + 1, block] = total
-        for tile in range(tiles):
-            cumulative[tile + 1, block] /= total
-        log_total[block], effective_size[block] = np.log(total), total * total / squares
-    return peak, log_total, effective_size, cumulative
+def _run_up(running: Array, whole: Array, totals: Array, scales: Array) -> None:
+    """Each figure is one formula of exact sums, so two shards agree on the edge between them."""
+    for block in range(whole.shape[1]):
+        sums, total = np.zeros(_LEVELS, np.int64), 0.0
+        for below in range(_LEVELS):
+            total += whole[below, block, TOTAL] * scales[below]
+        running[0, block] = 0
+        for entry in range(len(totals)):
+            own = whole[0, block, LEVEL] - totals[entry, block, LEVEL]
+            if own < _LEVELS:
+                sums[own] += totals[entry, block, TOTAL]
+            so_far = 0.0
+            for below in range(_LEVELS):
+                so_far += sums[below] * scales[below]
+            running[entry + 1, block] = so_far / total
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
-from roadfuse.fusion.numerics.simd import lane_sum, least, load, most, store
+from roadfuse.fusion.numerics.simd import lane_sum, least, load, most
 
 _COARSE, _FINE = 2.0**20, 2.0**42
 LIMIT = 1e12
@@ -47,12 +47,3 @@ def add_constant(sums: Array, values: Array) -> None:
     """For a term that is alike for all particles, and so its own mean. Only the shard with tile 0 adds it."""
     for r in range(len(values)):
         add(sums, r, min(values[r], LIMIT) if values[r] > -LIMIT else -LIMIT)
-
-
-@kernel
-def add_rows(totals: Array, rows: Array, terms: Array) -> None:
-    """totals[:, rows[r]] += terms[:, r], in order, for `[tiles, rows, TILE]`."""
-    for tile in range(len(terms)):
-        for r in range(len(rows)):
-            at = tile * totals.shape[1] + rows[r]
-            store(totals, at, load(totals, at) + load(terms, tile * len(rows) + r))

@@ -41,6 +41,8 @@ class Attack:
 class TripProbes(SimulatedSource):
     """With `devices`, that many are on the road at all times, whatever the demand: a synthetic load."""
 
+    costly = True
+
     def __init__(
         self, world: World, probes: Probes, every_s: float, devices: int | None, attacks: Sequence[Attack]
     ) -> None:

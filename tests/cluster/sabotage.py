@@ -1,10 +1,9 @@
-"""A run whose coordinator kills each kind of actor at each of its calls to the shards, once.
+"""A run whose root shard kills an actor, itself too, at each of its calls to the other shard.
 
 Usage: python -m tests.cluster.sabotage OUT ROOT_PID...   Only descendants of those processes are touched.
 """
 
 import contextlib
-import itertools
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import psutil
 
 import roadfuse
-from roadfuse.cluster.actors import RayShards
+from roadfuse.cluster.actors import ActorLink
 from roadfuse.experiments.pipeline import Destination, run_job
 from roadfuse.experiments.running.hosts import Placement
 from roadfuse.experiments.running.loop import Watcher
@@ -27,9 +26,7 @@ KEYS = {
     "filter.gate": "trust",
 }
 # `receive` is the first step of a checkpoint.
-KILLS = list(
-    itertools.product(("ShardActor", "CoordinatorActor", "SensorActor"), ("predict", "weigh", "settle", "receive"))
-)
+KILLS = [("SensorActor", "predict"), ("ShardActor", "weigh"), ("root", "settle"), ("ShardActor", "receive")]
 
 
 def actors(roots, kind):
@@ -43,18 +40,18 @@ def actors(roots, kind):
 def arm(thing, marks, roots):
     """Runs in each actor that unpickles an `Armed`."""
     source._UPDATES_AHEAD = 1  # so that the run needs its sensor actors all along
-    real, now = RayShards.call, [0]
+    real, now = ActorLink.ask, [0]
 
-    def call(self, method, own, *shared):
-        now[0] = shared[0] if method == "predict" else now[0]
-        turn, due = divmod(now[0] - 2, 4)
+    def ask(self, method, *arguments):
+        now[0] = arguments[1].update if method == "predict" else now[0]
+        turn, due = divmod(now[0] - 2, 8)
         if due == 0 and 0 <= turn < len(KILLS) and KILLS[turn][1] == method and not (marks / str(turn)).exists():
-            victim = actors(roots, KILLS[turn][0])[-1]
             (marks / str(turn)).touch()
-            victim.kill()
-        return real(self, method, own, *shared)
+            others = [each for each in actors(roots, KILLS[turn][0]) if each != psutil.Process()]
+            (psutil.Process() if KILLS[turn][0] == "root" else others[-1]).kill()
+        return real(self, method, *arguments)
 
-    RayShards.call = call
+    ActorLink.ask = ask
     return thing
 
 
@@ -75,7 +72,12 @@ def main(out, roots):
     probe = replace(job.setup.groups["probe"], model=Armed(job.setup.groups["probe"].model, marks, roots))
     setup = replace(job.setup, groups=job.setup.groups | {"probe": probe})
     job = replace(job, setup=setup, sources=[Armed(each, marks, roots) for each in job.sources])
-    run_job(job, Placement(shards=2), Destination(out, checkpoint_every=1), Watcher(tell=print))
+    run_job(
+        job,
+        Placement(shards=2),
+        Destination(out, checkpoint_every=1, checkpoint_to=str(out.with_name("shares"))),
+        Watcher(tell=print),
+    )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ import sys
 import psutil
 import pytest
 
-from roadfuse.cluster.nodes import Node, spread
 from tests.support import (
     SHORT,
     assert_same,
@@ -119,9 +118,3 @@ def test_an_address_where_nothing_listens_is_refused(tmp_path):
         address = f"127.0.0.1:{unused.getsockname()[1]}"
         assert "No Ray cluster answers" in roadfuse(*RUN, "--address", address, "--out", tmp_path / "out", code=2)
     assert not (tmp_path / "out").exists()
-
-
-def test_shards_follow_the_free_cores():
-    big, small, busy = Node("a", "a", 6, 6, 0), Node("b", "b", 2, 2, 0), Node("c", "c", 4, 0, 0)
-    assert spread([big, small, busy], 4) == [(big, True)] * 3 + [(small, True)]
-    assert spread([small, busy], 3) == [(small, True)] * 2 + [(busy, False)]

@@ -106,10 +106,11 @@ def test_too_many_shards_and_a_wrong_token_are_refused(network, tmp_path):
     assert "RAY_AUTH_TOKEN" in finish(on_head(network, "run", "--out", tmp_path, RAY_AUTH_TOKEN="0" * 64), 2)
 
 
-def test_each_kind_of_actor_is_killed_in_each_phase(network, undisturbed, tmp_path):
+def test_an_actor_is_killed_in_each_phase(network, undisturbed, tmp_path):
     call(network, sys.executable, "-m", "tests.cluster.sabotage", tmp_path / "out", *network.roots())
     assert len(list((tmp_path / "marks").iterdir())) == summary(tmp_path / "out")["recoveries"] == len(sabotage.KILLS)
     assert_same_results(tmp_path / "out", undisturbed)
+    assert not list((tmp_path / "shares").iterdir())
 
 
 def test_a_killed_driver_resumes_on_another_engine(network, undisturbed, tmp_path):

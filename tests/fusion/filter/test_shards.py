@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 import roadfuse
-from roadfuse.fusion.filter import shard
+from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.fusion.filter import pooling, shard
+from roadfuse.fusion.filter.engine import InlineEngine
+from roadfuse.sensors.source import merged
 from tests.support import SHORT, assert_same
 
 TRUST = {"probes.mode": "trips", "filter.gate": "trust", "incidents": [{"link": 20, "start_s": 26000, "end_s": 27500}]}
@@ -18,11 +21,32 @@ def run(keys, **options):
 )
 @pytest.mark.parametrize("particles", [130, 1111])
 def test_any_number_of_shards_gives_the_same_bits(keys, particles):
-    one, *others = (run(keys | {"filter.particles": particles}, shards=shards) for shards in (1, 2, 3))
+    one, *others = (run(keys | {"filter.particles": particles}, shards=shards) for shards in (1, 2, 7))
     for other in others:
         assert other.summary["bytes_moved"] > 0
         assert_same(one.estimate, other.estimate)
         assert_same(one.decisions, other.decisions)
+
+
+@pytest.mark.parametrize("keys", [{"filter.kind": "bootstrap"}, TRUST])
+def test_any_number_of_threads_gives_the_same_bits(keys):
+    job = simulation_job(roadfuse.load_scenario(None, SHORT | keys | {"filter.particles": 2500}))
+    batches = [merged(source.emit(update) for source in job.sources).reports for update in range(12)]
+    one, *others = (InlineEngine(job.setup, *shape).run(batches)[-1] for shape in ((1, 1), (1, 3), (2, 4)))
+    assert one.effective_size.min() < 2000
+    for other in others:
+        assert np.array_equal(one.quantiles["density_veh_km"], other.quantiles["density_veh_km"])
+
+
+def test_a_crowd_in_pools_gets_the_verdicts_and_the_estimate_that_it_gets_one_by_one(monkeypatch):
+    keys = TRUST | {"probes.devices": 3000, "time.duration_s": 600}
+    alone = run(keys)
+    monkeypatch.setattr(pooling, "CROWD", 1)
+    pooled, sharded = run(keys), run(keys, shards=2)
+    assert_same(pooled.decisions, sharded.decisions)
+    assert not np.array_equal(alone.decisions["statistic"], pooled.decisions["statistic"])
+    assert np.mean(np.equal(alone.decisions["accepted"], pooled.decisions["accepted"])) > 0.99
+    assert pooled.summary["mape_pct"] == pytest.approx(alone.summary["mape_pct"], rel=0.1)
 
 
 def test_predictions_that_are_made_again_equal_those_that_are_kept(monkeypatch):

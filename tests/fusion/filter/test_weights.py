@@ -1,16 +1,67 @@
+import itertools
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import softmax
 
-from roadfuse.fusion.filter import weights
+from roadfuse.fusion.filter import tree, weights
+from roadfuse.fusion.filter.crew import Crew
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.resampling import Resampler
+from roadfuse.fusion.numerics.simd import TILE
 
 
-def test_the_tiles_totals_normalise_as_plain_weights_do():
-    logs = np.random.default_rng(0).normal(0, 3, (5, 1, 64))
-    peak = logs.max(axis=2)
-    totals = np.empty((5, 1, 3))
-    totals[..., weights.PEAK] = peak
-    for column, power in ((weights.TOTAL, 1), (weights.SQUARES, 2)):
-        totals[..., column] = np.exp(power * (logs - peak[..., None])).sum(axis=2)
-    found, plain = weights.normalise(totals), np.exp(logs) / np.exp(logs).sum()
-    assert found.cumulative[:, 0] == pytest.approx([0, *plain.sum(axis=2).cumsum()])
-    assert found.effective_size == pytest.approx(1 / np.square(plain).sum())
+def totals_of(logs):
+    weights.tile_totals(logs, totals := np.empty((*logs.shape[:2], 3), np.int64))
+    return totals
+
+
+@pytest.mark.parametrize("spread", [0, 3, 40, 1e6])
+def test_the_tiles_totals_normalise_as_plain_weights_do_however_they_are_grouped(spread):
+    random = np.random.default_rng(0)
+    logs = random.normal(0, 2, (9, 1, TILE)) + random.normal(-500, spread, (9, 1, 1))
+    totals, plain = totals_of(logs), softmax(logs)
+    whole = weights.added(totals)
+    assert weights.normalise(whole).effective_size == pytest.approx(1 / np.square(plain).sum(), rel=1e-5)
+    edges = weights.cumulative(whole, totals[:0], totals)
+    assert edges[:, 0] == pytest.approx([0, *plain.sum(axis=2).cumsum()], abs=1e-6) and edges[-1] == 1
+    for a, b in itertools.combinations(range(10), 2):
+        before = weights.added(totals[:a])
+        assert np.array_equal(weights.added(weights.added(before, totals[a:b]), weights.added(totals[b:])), whole)
+        assert np.array_equal(weights.cumulative(whole, before, totals[a:b]), edges[a : b + 1])
+
+
+class Still:
+    quantities, sites, row_sites, step_s = ("x",), 1, np.zeros(3, int), 1.0
+    start = advance = observe = None
+
+
+@given(st.integers(0, 10**6), st.integers(1, 400), st.integers(1, 2))
+def test_resampling_is_systematic_and_survivors_stay(seed, particles, threads):
+    random, setup = np.random.default_rng(seed), Setup(Still(), {}, particles, 1.0)
+    shares = np.zeros(setup.tiles * TILE, np.float32)
+    shares[:particles] = random.dirichlet(np.full(particles, 0.3))
+    running, offset = np.append(0, shares.astype(float).cumsum()) / shares.sum(dtype=float), random.random()
+    running[particles:] = 1
+    state = np.arange(len(shares), dtype=np.float32).reshape(-1, 1, TILE).repeat(3, axis=1)
+    resampler = Resampler(setup, range(setup.tiles), Crew(threads))
+    resampler.resample(state, shares.reshape(-1, 1, TILE), np.array([0]), running[::TILE, None], offset)
+    counts, expected = (
+        np.diff(np.floor(running[: particles + 1] * particles + offset)).astype(int),
+        np.arange(particles),
+    )
+    expected[counts == 0] = np.repeat(np.arange(particles), np.maximum(counts - 1, 0))
+    assert (state.swapaxes(0, 1).reshape(3, -1)[:, :particles] == expected).all()
+
+
+@pytest.mark.parametrize("shards", [1, 2, 3, 8, 100])
+def test_the_tree_is_shallow_and_holds_the_shards_in_order(shards):
+    below = tree.children(shards)
+
+    def walk(shard, depth):
+        return [(shard, depth), *(each for child in below[shard] for each in walk(child, depth + 1))]
+
+    order, depths = zip(*walk(0, 0), strict=True)
+    assert list(order) == list(range(shards)) and max(depths) == int(np.log2(shards)) and max(map(len, below)) <= 2

@@ -1,11 +1,8 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import roadfuse
-from roadfuse.fusion.filter import resampling
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.special import exp_of
 from roadfuse.fusion.numerics.streams import Noise
@@ -31,22 +28,3 @@ def test_the_vector_functions_agree_with_scipy():
     assert model.log_density(values, predicted) == pytest.approx(law.logpdf(values), rel=1e-4, abs=1e-5)
     assert model.cdf(values, predicted) == pytest.approx(law.cdf(values), abs=1e-5)
     assert exp_of(-predicted) == pytest.approx(np.exp(-predicted), rel=1e-5)
-
-
-@given(st.integers(0, 10**6), st.integers(1, 400))
-def test_resampling_is_systematic_and_survivors_stay(seed, particles):
-    random, tiles = np.random.default_rng(seed), -(-particles // TILE)
-    weights = np.zeros(tiles * TILE, np.float32)
-    weights[:particles] = random.dirichlet(np.full(particles, 0.3))
-    edges = np.append(0, weights.astype(float).reshape(tiles, TILE).sum(axis=1).cumsum())
-    state, offset = np.arange(tiles * TILE, dtype=np.float32).reshape(tiles, 1, TILE), random.random()
-    cumulative = (edges / edges[-1])[:, None].copy()
-    resampling.resample_block(
-        state, np.array([0]), weights.reshape(tiles, 1, TILE), 0, cumulative, offset, particles, 0
-    )
-    counts = np.diff(
-        np.floor(np.append(0, weights[:particles].astype(float).cumsum()) / edges[-1] * particles + offset)
-    ).astype(int)
-    expected = np.arange(particles)
-    expected[counts == 0] = np.repeat(np.arange(particles), np.maximum(counts - 1, 0))
-    assert state.ravel()[:particles].tolist() == expected.tolist()

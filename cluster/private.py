@@ -1,0 +1,107 @@
+"""A Ray node for this process alone, on loopback. Only this file leans on Ray's internals, so it serves one release.
+
+Ray's API server asks cloud metadata addresses even with the dashboard and usage statistics off, and no setting stops
+that. A private node needs neither it nor the monitors, so this process does not start them.
+"""
+
+import contextlib
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import psutil
+import ray
+
+from roadfuse.fusion.numerics.machine import free_memory_bytes
+
+RELEASE = "2.61"
+_STORE_RANGE_BYTES = 80 * 2**20, 8 * 2**30  # Ray refuses less; it also refuses more if that does not fit /dev/shm
+_MOST_MAC_STORE_BYTES = 2 * 2**30
+_SYSTEM = {
+    "preload_python_modules": ["roadfuse.cluster.actors"],  # while the node is still starting
+    "max_direct_call_object_size": 2**21,  # a call's sums then skip the object store
+    "worker_niceness": 0,  # or whatever else the command does would starve the filter
+}
+
+
+def is_possible() -> bool:
+    return ray.__version__.startswith(f"{RELEASE}.")
+
+
+def store_bytes() -> int:
+    """Its pages cost nothing until they are used, and what does not fit goes to disk."""
+    limits = [free_memory_bytes() // 4, _MOST_MAC_STORE_BYTES if sys.platform == "darwin" else _STORE_RANGE_BYTES[1]]
+    with contextlib.suppress(OSError):
+        limits.append(int(0.9 * shutil.disk_usage("/dev/shm").free))
+    return max(min(limits), _STORE_RANGE_BYTES[0])
+
+
+@contextlib.contextmanager
+def running(workers: int, **options: Any) -> Iterator[None]:
+    """It has a CPU for each of `workers`, which is how many processes Ray starts ahead."""
+    from ray._private import node, ray_constants
+    from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
+
+    made: list[Any] = []
+
+    class Quiet(node.Node):
+        def start_head_processes(self) -> None:
+            made.append(self)
+            super().start_head_processes()
+
+        def start_api_server(self, *arguments: Any, **keywords: Any) -> None:
+            """Left out."""
+
+        start_monitor = start_log_monitor = start_api_server
+
+    settings = {ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0", "RAY_USAGE_STATS_ENABLED": "0"}
+    if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & os.environ.keys():
+        settings["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # or Ray, if it wants one, writes it in the home folder
+    with _environment(settings), replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+        try:
+            with replaced(node, "Node", Quiet):
+                sizes: dict[str, Any] = {"num_cpus": workers, "object_store_memory": store_bytes()}
+                ray.init("local", include_dashboard=False, _system_config=_SYSTEM, **sizes, **options)
+            yield
+        finally:
+            _shut_down([each.process.pid for head in made for kind in head.all_processes.values() for each in kind])
+            AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextlib.contextmanager
+def replaced(module: object, name: str, value: object) -> Iterator[None]:
+    before = getattr(module, name, None)
+    setattr(module, name, value)
+    try:
+        yield
+    finally:
+        setattr(module, name, before)
+
+
+@contextlib.contextmanager
+def _environment(settings: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in settings.keys() & os.environ.keys()}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in settings:
+            os.environ.pop(name, None)
+        os.environ.update(before)
+
+
+def _shut_down(started: list[int]) -> None:
+    """Ray's own shutdown lets workers and agents linger, so end those that descend from what it started."""
+    family = []
+    for pid in started:
+        with contextlib.suppress(psutil.Error):
+            family += [process := psutil.Process(pid), *process.children(recursive=True)]
+    try:
+        ray.shutdown()
+    finally:
+        for process in family:
+            with contextlib.suppress(psutil.Error):
+                process.kill()

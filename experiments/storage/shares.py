@@ -1,0 +1,103 @@
+"""The ensemble of a checkpoint as files that the shards write and read themselves, wherever `pyarrow.fs` reaches."""
+
+import contextlib
+import functools
+import hashlib
+import re
+import socket
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyarrow import ArrowException, fs
+
+from roadfuse.experiments.storage.sealed import DamagedError
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.filter.engine import Engine, pieces_of, share_out
+from roadfuse.fusion.filter.shard import Shard
+from roadfuse.fusion.numerics.simd import TILE
+
+Listing = list[dict[str, Any]]  # each file's name, first tile, tiles and digest
+_OURS = re.compile(r"update-(\d{9})-tile-\d{9}\.bin")
+
+
+@dataclass(frozen=True)
+class Shares:
+    """One run's files. Each is the bytes of some tiles' state and then of their log-weights, little-endian."""
+
+    uri: str
+
+    @staticmethod
+    def under(place: str, run: Path) -> "Shares":
+        """In a folder named for this machine and output folder, so that runs can share a place."""
+        whose = hashlib.sha256(f"{socket.gethostname()}:{run.resolve()}".encode(errors="replace")).hexdigest()[:16]
+        base, mark, query = (place if "://" in place else Path(place).expanduser().resolve().as_uri()).partition("?")
+        shares = Shares(f"{base.rstrip('/')}/roadfuse-{whose}{mark}{query}")
+        try:
+            with shares._opened() as (system, folder):
+                system.create_dir(folder)
+        except OSError as error:
+            raise InputError(
+                f"--checkpoint-to {place}: {error}. Give a folder or URI that every node can write."
+            ) from None
+        return shares
+
+    def write(self, engine: Engine, done: int) -> Listing:
+        return [entry for listing in engine.visit(functools.partial(self._write, done)) for entry in listing]
+
+    def read(self, engine: Engine, listing: Listing) -> None:
+        """All the files are checked before any is taken up."""
+        for taking in (False, True):
+            engine.visit(functools.partial(self._read, listing, taking))
+
+    def clear(self, kept: Collection[int] = ()) -> None:
+        """Remove the files of all checkpoints but those after the `kept` numbers of updates."""
+        with contextlib.suppress(OSError), self._opened() as (system, folder):
+            found = system.get_file_info(fs.FileSelector(folder))
+            stale = [each for each in found if (name := _OURS.fullmatch(each.base_name)) and int(name[1]) not in kept]
+            for each in stale:
+                system.delete_file(each.path)
+            if not kept and len(stale) == len(found):
+                system.delete_dir(folder)
+
+    def _write(self, done: int, shard: Shard) -> Listing:
+        listing = []
+        with self._opened() as (system, folder):
+            system.create_dir(folder)
+            for run in pieces_of(shard.setup, shard.tiles):
+                name, digest = f"update-{done:09}-tile-{run.start:09}.bin", hashlib.sha256()
+                with system.open_output_stream(f"{folder}/{name}") as file:
+                    for array in shard.export(run):
+                        digest.update(array.data)
+                        file.write(array.data)
+                listing.append({"name": name, "first": run.start, "tiles": len(run), "sha256": digest.hexdigest()})
+        return listing
+
+    def _read(self, listing: Listing, taking: bool, shard: Shard) -> None:
+        for entry in listing:
+            if entry["first"] < shard.tiles.stop and entry["first"] + entry["tiles"] > shard.tiles.start:
+                content = self._content(entry)
+                state = np.frombuffer(content, "<f4", entry["tiles"] * shard.state[0].size)
+                log_weights = np.frombuffer(content, "<f8", offset=state.nbytes)
+                piece = entry["first"], *(each.reshape(entry["tiles"], -1, TILE) for each in (state, log_weights))
+                for _, mine in share_out([piece] * taking, [shard.tiles]):  # type: ignore[list-item]
+                    shard.restore(*mine)
+
+    def _content(self, entry: dict[str, Any]) -> bytes:
+        with (
+            contextlib.suppress(FileNotFoundError),
+            self._opened() as (system, folder),
+            system.open_input_stream(f"{folder}/{entry['name']}") as file,
+        ):
+            if hashlib.sha256(content := file.read()).hexdigest() == entry["sha256"]:
+                return bytes(content)
+        raise DamagedError(f"{entry['name']} in {self.uri} is missing or damaged.")
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[tuple[fs.FileSystem, str]]:
+        try:
+            yield fs.FileSystem.from_uri(self.uri)
+        except ArrowException as error:
+            raise OSError(str(error)) from None

@@ -1,0 +1,67 @@
+"""What goes down the tree of shards in an update, and what comes back up. Answers add exactly, in any order."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from roadfuse.fusion.filter.likelihoods import Placed
+from roadfuse.fusion.filter.prediction import Cells
+from roadfuse.fusion.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Challenge:
+    quantity: str
+    sites: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Task:
+    update: int
+    cells: Cells
+    readings: dict[str, Placed]
+    challenges: list[Challenge]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The `whole` ensemble's weight totals, the outputs' range and histogram rows, and what to review and resample."""
+
+    whole: Array
+    bounds: Array
+    rows: Array
+    reviewed: list[str]
+    resampled: Array
+    offset: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Some particles' share of the estimate, and of each reviewed group's terms."""
+
+    means: Array
+    counts: Array
+    reviews: dict[str, Array]
+
+    @staticmethod
+    def of(parts: Sequence["Summary"]) -> "Summary":
+        means, counts = (_total([getattr(each, name) for each in parts]) for name in ("means", "counts"))
+        return Summary(means, counts, by_group([each.reviews for each in parts]))
+
+
+def _total(parts: Sequence[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
+
+
+def by_group(parts: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """The sum under each name."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: _total([part[name] for part in parts if name in part]) for name in names}
+
+
+def widest(ranges: Sequence[Array]) -> Array:
+    return functools.reduce(lambda a, b: np.stack([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])]), ranges)

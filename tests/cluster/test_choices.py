@@ -1,0 +1,54 @@
+"""What is decided about Ray without starting it."""
+
+import shutil
+from types import SimpleNamespace
+
+import pytest
+import ray
+
+from roadfuse import load_scenario
+from roadfuse.cluster import private, wire
+from roadfuse.cluster.nodes import Node
+from roadfuse.cluster.placing import placed
+from roadfuse.experiments.running.filters import simulation_setup
+from tests.support import SHORT, flags, roadfuse
+
+GIB = 2**30
+BIG, SMALL, BUSY = Node("a", "a", 6, 6, GIB), Node("b", "b", 2, 2, GIB), Node("c", "c", 4, 0, GIB)
+
+
+def setup(particles):
+    return simulation_setup(load_scenario(None, {"filter.particles": particles}))
+
+
+def test_a_node_gets_one_shard_with_a_thread_for_each_core_as_far_as_that_pays():
+    assert placed([SMALL, BIG, BUSY], setup(100_000), None) == [(BIG, 6, True), (SMALL, 2, True)]
+    assert placed([SMALL, BIG], setup(1024), None) == [(BIG, 2, True)]
+    assert placed([BUSY], setup(100_000), None) == [(BUSY, 4, False)]
+    assert [len(tiles) for tiles in setup(64 * 82).split([6, 2])] == [61, 21]
+
+
+def test_a_given_number_of_shards_follows_the_free_cores():
+    assert placed([BIG, SMALL, BUSY], setup(100_000), 4) == [(BIG, 2, True)] * 3 + [(SMALL, 2, True)]
+    assert placed([SMALL, BUSY], setup(200), 3) == [(SMALL, 1, True)] * 2 + [(BUSY, 1, False)]
+
+
+@pytest.mark.parametrize(("platform", "shm", "most"), [("darwin", 99, 2), ("linux", 0.06, 0.1), ("linux", 99, 9)])
+def test_the_object_store_is_one_that_ray_accepts(platform, shm, most, monkeypatch):
+    monkeypatch.setattr(private, "free_memory_bytes", lambda: 500 * GIB)
+    monkeypatch.setattr(private.sys, "platform", platform)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=shm * GIB))
+    assert ray._private.ray_constants.OBJECT_STORE_MINIMUM_MEMORY_BYTES <= private.store_bytes() <= most * GIB
+
+
+def test_why_an_actor_died_reaches_the_user():
+    error = ray.exceptions.RayTaskError("__init__", "Traceback:\n  line\nImportError: no llvmlite", ImportError())
+    assert "ImportError: no llvmlite" in wire.described(ray.exceptions.ActorDiedError(error))
+    text = "The actor died.\n\tactor_id: 01\n\tpid: 7\nThe node ran out of memory."
+    assert wire.described(ray.exceptions.RayActorError(error_msg=text)) == "The actor died. The node ran out of memory"
+
+
+def test_another_release_of_ray_is_not_started(monkeypatch, tmp_path):
+    monkeypatch.setattr(ray, "__version__", "2.99.0")
+    monkeypatch.setattr(ray, "init", None)
+    assert "runs inline" in roadfuse("run", *flags(SHORT), "--out", tmp_path)
