@@ -24,6 +24,7 @@ from roadfuse.experiments.running.filters import waves_of
 from roadfuse.experiments.running.loop import run_in_memory
 from roadfuse.experiments.running.rows import QUARTILES
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.waves import kriging
 from roadfuse.fusion.traffic.waves.correction import Waves, remembered_since
 from roadfuse.fusion.traffic.waves.evidence import KNOWN
 from roadfuse.fusion.traffic.waves.shape import Blend, Shape
@@ -53,10 +54,8 @@ class Sample:
     hindsight: bool
 
     def errors(self, shape: Shape, blend: Blend) -> Array:
-        return (
-            replace(self.waves, shape=shape, blend=blend).blended(self.near, self.quartiles, self.hindsight).speed
-            - self.true
-        )
+        waves, solution = replace(self.waves, shape=shape, blend=blend), kriging.solve(self.near, len(self.true), shape)
+        return waves.blended(self.near, solution, self.quartiles, self.hindsight).speed - self.true
 
 
 def samples(case: Case, count: int) -> list[Sample]:

@@ -80,8 +80,8 @@ def quantiles(counts: Array, bounds: Array, rows: Array) -> Array:
     for i, row in enumerate(rows):
         low, high = np.float64(bounds[0, i]), np.float64(bounds[1, i])
         total, below, at = 0.0, 0.0, 0
-        if row >= 0:
-            total = np.float64(counts[row].sum())
+        for each in range(BINS if row >= 0 else 0):
+            total += counts[row, each]
         for level in range(len(LEVELS)):
             if total == 0:
                 out[level, i] = np.nan if low < high else low

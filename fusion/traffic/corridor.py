@@ -1,6 +1,7 @@
 """A corridor and what enters and leaves it, as plain data in SI units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,24 +24,24 @@ class Corridor:
     split: Array  # [periods, exits]
     unlisted_split: Array | None = None  # [links]: the usual share that leaves by ramps not listed; below 0, it joins
 
-    @property
+    @cached_property
     def links(self) -> int:
         return len(self.length_m)
 
-    @property
+    @cached_property
     def jam_density_veh_m(self) -> Array:
         return self.capacity_veh_s / self.free_speed_m_s + self.capacity_veh_s / self.wave_speed_m_s
 
-    @property
+    @cached_property
     def edges_m(self) -> Array:
         """`[links + 1]` distances from the upstream end."""
         return np.concatenate([[0.0], np.cumsum(self.length_m)])
 
-    @property
+    @cached_property
     def centres_m(self) -> Array:
         return self.edges_m[:-1] + self.length_m / 2
 
-    @property
+    @cached_property
     def crossing_s(self) -> Array:
         """The time that the fastest wave takes over each link: the longest step that the link allows."""
         return self.length_m / np.maximum(self.free_speed_m_s, self.wave_speed_m_s)

@@ -1,20 +1,18 @@
-"""The link-node cell transmission model on tiles. `tests/fusion/twin.py` says the same in plain NumPy.
+"""The link-node cell transmission model on tiles. `tests/fusion/traffic/twin.py` says the same in plain NumPy.
 
 A tile's rows are: vehicles on each link; each entry's queue; the AR(1) noise of each entry and exit (the "inputs");
 and, if the diagram varies by particle, each link's capacity factor and then its free-speed factor.
 `factors` is the first of those rows, or None; numba compiles each case on its own.
 Flows are in vehicles a step. All the steps of a call run on one tile while it is in cache.
+`drawn[2 x inputs, TILE]` and `flows[links, TILE]` are scratch space.
 """
 
 from typing import Any
-
-import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 from roadfuse.fusion.numerics.simd import (
     PARTS,
-    TILE,
     filled,
     least,
     load,
@@ -168,12 +166,14 @@ def _draw_inputs(state: Array, noise: int, table: Array, period: int, entries: i
             store(drawn, inputs + i, 1.0 / (1.0 - value))
 
 
-@kernel
-def _scratch(rows: int) -> Array:
-    """`[rows, TILE]` on a cache line."""
-    raw = np.empty(rows * TILE + 16, np.float32)
-    skip = (-np.int64(raw.ctypes.data) % 64) // 4
-    return raw[skip : skip + rows * TILE].reshape(rows, TILE)
+@helper
+def _period(starts: Array, step: int) -> int:
+    """By bisection: numba's own takes most of a second to compile."""
+    low, high = 0, len(starts)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if starts[middle] <= step else (low, middle)
+    return low
 
 
 @kernel
@@ -190,10 +190,10 @@ def advance(
     noise_steps: int,
     seed: int,
     first_tile: int,
+    drawn: Array,
 ) -> None:
     """Run steps `first` to `stop`. The noise moves after every `noise_steps` steps, or never if that is 0."""
-    drawn = _scratch(2 * inputs.shape[1])
-    first_period = np.searchsorted(period_starts, first, side="right") - 1
+    first_period = _period(period_starts, first)
     for tile in range(len(state)):
         base = tile * state.shape[1]
         queues = base + len(links)
@@ -224,11 +224,12 @@ def observe(
     factors: Any,
     step: int,
     out: Array,
+    drawn: Array,
+    flows: Array,
 ) -> None:
     """Write density, flow and speed after `step` steps into `out[tiles, 3, links, TILE]`."""
     count = len(links)
-    drawn, flows = _scratch(2 * inputs.shape[1]), _scratch(count)
-    period = np.searchsorted(period_starts, max(step - 1, 0), side="right") - 1
+    period = _period(period_starts, step - 1 if step else 0)
     for tile in range(len(state)):
         base = tile * state.shape[1]
         _draw_inputs(state, base + count + entries, inputs, period, entries, drawn)

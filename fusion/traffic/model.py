@@ -55,6 +55,7 @@ class TrafficModel:
         period_starts = np.ceil((corridor.times_s - start_s) / step_s - 1e-6).astype(np.int64)
         period_starts[0] = min(period_starts[0], 0)
         inputs = self._input_table(noise, unknown)
+        self._drawn_rows = 2 * inputs.shape[1]
         factors = self.capacity_rows.start if varied else None
         self.tables: tuple[Any, ...] = (self._link_table(), nodes, len(entries), inputs, period_starts, factors)
 
@@ -97,9 +98,10 @@ class TrafficModel:
             state[:, self.capacity_rows] = state[:, self.free_speed_rows] = 1
 
     def advance(self, state: Array, steps: range, noise: Noise) -> None:
-        kernel.advance(state, *self.tables, steps.start, steps.stop, self.noise_steps, noise.seed, noise.first_tile)
+        moves = steps.start, steps.stop, self.noise_steps, noise.seed, noise.first_tile
+        kernel.advance(state, *self.tables, *moves, aligned((self._drawn_rows, TILE)))
 
     def observe(self, state: Array, step: int) -> Array:
         out = aligned((len(state), len(QUANTITIES), self.sites, TILE))
-        kernel.observe(state, *self.tables, step, out)
+        kernel.observe(state, *self.tables, step, out, aligned((self._drawn_rows, TILE)), aligned((self.sites, TILE)))
         return out

@@ -13,7 +13,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 from roadfuse.fusion.traffic.waves import evidence, kriging
-from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SPEED_M_S, TIME, WINDOW
+from roadfuse.fusion.traffic.waves.evidence import KNOWN, NO_POINTS, PASSING, SPEED_M_S, WINDOW
 from roadfuse.fusion.traffic.waves.shape import Blend, Shape
 
 LEVELS_SD = np.array([-1.645, -0.53, 0, 0.53, 1.645])[:, None]  # errors are more peaked than a normal's
@@ -85,33 +85,41 @@ class Waves:
             return prior
         queries = self._queries(points, times_s, ahead_s)
         chosen, near = self.neighbours(points, queries)
-        kriged, found = self.blended(near, quartiles, bool(ahead_s)), chosen >= 0
+        solution = kriging.solve(near, len(chosen), self.shape)
+        kriged, found = self.blended(near, solution, quartiles, bool(ahead_s)), near[:, :, kriging.SPAN] >= 0
         gap_m, gap_s = (
-            np.where(found, np.abs(points[row][chosen] - queries[at, :, None]), np.inf).min(axis=1)
-            for row, at in ((DISTANCE, kriging.AT_M), (TIME, kriging.AT_S))
+            np.where(found, np.abs(near[:, :, row]), np.inf).min(axis=1).ravel()[: len(chosen)].astype(float)
+            for row in (kriging.GAP_M, kriging.GAP_S)
         )
         if forecast:
             kriged = kriged._replace(speed=kriged.speed + forecast[1] * (forecast[0] - kriged.speed))
         reach = np.exp(-((gap_m / _SPEED_REACH_M) ** 2))
         speed = self._speed_levels(kriged, gap_s, reach, prior.quantiles[SPEED])
-        passing = self._passing(points, queries, speed[2], prior)
+        weights = solution.weights
+        if not (counted := np.isfinite(points[PASSING])).all() and (points := points.compress(counted, axis=1)).size:
+            chosen, near = self.neighbours(points, queries)
+            weights = kriging.solve(near, len(chosen), self.shape).weights
+        passing = self._passing(points, chosen, weights, speed[2], prior)
         return self._consistent(speed, passing, reach, prior)
 
-    def blended(self, near: Array, quartiles: Array, hindsight: bool) -> kriging.Kriged:
+    def blended(self, near: Array, solution: kriging.Solution, quartiles: Array, hindsight: bool) -> kriging.Kriged:
         """The kriged speed, moved toward the filter's as far as the filter is the surer of the two."""
-        solution, blend = kriging.solve(near, quartiles.shape[1], self.shape), self.blend
+        blend = self.blend
         kriged, filtered = kriging.kriged_speed(near, solution, self.shape, self.free_speed), quartiles.mean(axis=0)
-        span = kriging.by_query(near, kriging.SPAN, len(filtered))
-        count, fixes = np.maximum((span >= 0).sum(axis=1), 1), (span == 0).any(axis=1)
+        span = near[:, :, kriging.SPAN]
+        fixes, stations, windows_s = (
+            each.sum(axis=1).ravel()[: len(filtered)] for each in (span == 0, span > 0, np.maximum(span, 0))
+        )
+        count, fixes = np.maximum(fixes + stations, 1), fixes > 0
         odds = (
             blend.base
             + blend.faster * (filtered > kriged.speed)
             + blend.queued * solution.queued
             + blend.devices * fixes
-            + blend.both_kinds * (not hindsight) * (fixes & (span > 0).any(axis=1))
+            + blend.both_kinds * (not hindsight) * (fixes & (stations > 0))
             + blend.kriging_sd * np.log(kriged.sd / 2)
             + blend.filter_width * np.log((quartiles[2] - quartiles[0] + 0.5) / 3)
-            + blend.window * ~fixes * np.log1p(np.maximum(span, 0).sum(axis=1) / count / 30)
+            + blend.window * ~fixes * np.log1p(windows_s / count / 30)
             + blend.hindsight * hindsight
         )
         return kriged._replace(speed=kriged.speed + self.filter_weight * expit(odds) * (filtered - kriged.speed))
@@ -134,24 +142,24 @@ class Waves:
         levels = np.clip(levels, 0, np.maximum(_FASTEST * self.free_speed, kriged.speed + self.sd_factor * kriged.sd))
         return np.where(reach > 0, reach * levels + (1 - reach) * prior, prior)
 
-    def _passing(self, points: Array, queries: Array, speed: Array, prior: Estimate) -> Array:
+    def _passing(self, counted: Array, chosen: Array, weights: Array, speed: Array, prior: Estimate) -> Array:
         """The flow past a jam wave, from the stations and from the filter, each moved to the regime of `speed`."""
-        wave = np.resize(self.road.wave_speed_m_s, len(speed))
-        in_queue = wave * np.resize(self.road.jam_density_veh_m, len(speed))
+        wave = self._by_query(self.road.wave_speed_m_s, speed)
+        in_queue = wave * self._by_query(self.road.jam_density_veh_m, speed)
 
         def moved(passing: Array, its_speed: Array) -> Array:
             now, then = self.queued(speed), self.queued(its_speed)
             return passing + np.maximum(now - then, 0) * (in_queue - passing)
 
         filtered = moved(prior.mean[FLOW] / 3600 + wave * prior.mean[DENSITY] / 1000, prior.quantiles[SPEED][2])
-        counted = np.ascontiguousarray(points[:, np.isfinite(points[PASSING])])
-        if not counted.shape[1]:
+        if not counted.size:
             return filtered
-        chosen, near = self.neighbours(counted, queries)
-        weights = kriging.solve(near, len(chosen), self.shape).weights
         passing, its_speed = ((weights * counted[row][chosen]).sum(axis=1) for row in (PASSING, SPEED_M_S))
         measured = np.where(chosen[:, 0] >= 0, moved(np.maximum(passing, 0), its_speed), filtered)
         return measured + _FILTER_SHARE_OF_PASSING * (filtered - measured)
+
+    def _by_query(self, by_link: Array, like: Array) -> Array:
+        return np.tile(by_link, len(like) // len(by_link))
 
     def queued(self, speed: Array) -> Array:
         """From 0 to 1."""
@@ -159,7 +167,7 @@ class Waves:
 
     def _consistent(self, speed: Array, passing: Array, reach: Array, prior: Estimate) -> Estimate:
         """Density is the passing flow over v + w, and flow is density times speed."""
-        past_wave = speed + np.resize(self.road.wave_speed_m_s, speed.shape[1])
+        past_wave = speed + self._by_query(self.road.wave_speed_m_s, passing)
         density = 1000 * passing / past_wave[2]
         from_speed = np.log(past_wave[2] / past_wave[::-1])
         levels = density * np.exp(np.sign(LEVELS_SD) * np.hypot(from_speed, LEVELS_SD * _PASSING_SD))

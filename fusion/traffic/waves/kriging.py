@@ -22,7 +22,7 @@ GAP_M, GAP_S, SPAN, WHO, RELATIVE = range(5)
 FLOW_M_S = 28.0  # the speed of the wave that travels with the vehicles
 _SEARCH_WAVE_M_S = 5.3
 _REGIME_WIDTH = 0.04  # of the free speed
-_MISSING_NOISE = 1e8
+_MISSING_NOISE, _LARGEST = 1e8, 1e300
 _BETWEEN_REGIMES = 0.6  # of the free speed
 _MOST_OVERSHOOT = 1.02  # of the fastest neighbour
 _SD_UNIT = 0.05  # of the free speed, for a variance of 1
@@ -37,31 +37,64 @@ class Solution(NamedTuple):
     queued: Array
 
 
-@kernel
 def nearest(points: Array, queries: Array, scale_m: float, scale_s: float) -> Array:
     """`[queries, NEIGHBOURS]` indices, nearest first along either wave, then -1. Points are in order of KNOWN."""
-    chosen, costs = np.full((queries.shape[1], NEIGHBOURS), -1), np.empty(NEIGHBOURS)
-    for q in range(queries.shape[1]):
-        first = np.searchsorted(points[KNOWN], queries[SINCE_S, q], side="right")
-        costs[:] = np.inf
-        for i in range(np.searchsorted(points[KNOWN], queries[UNTIL_S, q], side="right") - 1, first - 1, -1):
-            gap_m, gap_s = points[DISTANCE, i] - queries[AT_M, q], points[TIME, i] - queries[AT_S, q]
-            off_s = min(abs(gap_s + gap_m * (1 / _SEARCH_WAVE_M_S)), abs(gap_s - gap_m * (1 / FLOW_M_S)) + scale_s / 2)
-            cost = abs(gap_m) * (1 / scale_m) + off_s * (1 / scale_s)
-            if cost < costs[-1] and points[SENSOR, i] != queries[WITHOUT, q]:
-                at = NEIGHBOURS - 1
-                while at and costs[at - 1] > cost:
-                    costs[at], chosen[q, at] = costs[at - 1], chosen[q, at - 1]
-                    at -= 1
-                costs[at], chosen[q, at] = cost, i
+    chosen, costs = np.full((queries.shape[1], NEIGHBOURS), -1), np.empty(points.shape[1] + NEIGHBOURS)
+    firsts, stops = (points[KNOWN].searchsorted(queries[row], "right") for row in (SINCE_S, UNTIL_S))
+    _nearest(chosen, costs, points, queries, firsts, stops, scale_m, scale_s)
     return chosen
 
 
 @kernel
+def _nearest(
+    chosen: Array,
+    costs: Array,
+    points: Array,
+    queries: Array,
+    firsts: Array,
+    stops: Array,
+    scale_m: float,
+    scale_s: float,
+) -> None:
+    """The last query's neighbours bound the cost of this one's, which spares sorting in those that cannot stay."""
+    places, times, sensors, best = points[DISTANCE], points[TIME], points[SENSOR], costs[points.shape[1] :]
+    for q in range(len(chosen)):
+        at_m, at_s, without, first, stop = queries[AT_M, q], queries[AT_S, q], queries[WITHOUT, q], firsts[q], stops[q]
+        for i in range(np.uint64(first), np.uint64(stop)):
+            gap_m, gap_s = places[i] - at_m, times[i] - at_s
+            wave_s, flow_s = (
+                abs(gap_s + gap_m * (1 / _SEARCH_WAVE_M_S)),
+                abs(gap_s - gap_m * (1 / FLOW_M_S)) + scale_s / 2,
+            )
+            cost = abs(gap_m) * (1 / scale_m) + (wave_s if wave_s < flow_s else flow_s) * (1 / scale_s)
+            costs[i] = cost if sensors[i] != without else np.inf
+        bound, held = 0.0, 0
+        for k in range(NEIGHBOURS):
+            usable = q > 0 and first <= chosen[q - 1, k] < stop
+            bound = min(max(bound, costs[chosen[q - 1, k]]), _LARGEST) if usable else _LARGEST
+        for back in range(np.uint64(max(stop - first, 0))):
+            point = np.uint64(stop - 1) - back
+            if costs[point] <= bound and (held < NEIGHBOURS or costs[point] < best[NEIGHBOURS - 1]):
+                at, held = min(held, NEIGHBOURS - 1), held + 1
+                while at > 0 and best[np.uint64(at - 1)] > costs[point]:
+                    best[np.uint64(at)], chosen[q, np.uint64(at)] = (
+                        best[np.uint64(at - 1)],
+                        chosen[q, np.uint64(at - 1)],
+                    )
+                    at -= 1
+                best[np.uint64(at)], chosen[q, np.uint64(at)] = costs[point], point
+
+
 def in_tiles(points: Array, queries: Array, chosen: Array, free_speed: float) -> Array:
     """Each query's neighbours, as seen from it."""
     near = np.zeros((-(-len(chosen) // TILE), NEIGHBOURS, 5, TILE), np.float32)
     near[:, :, SPAN] = -1
+    _in_tiles(near, points, queries, chosen, free_speed)
+    return near
+
+
+@kernel
+def _in_tiles(near: Array, points: Array, queries: Array, chosen: Array, free_speed: float) -> None:
     for q in range(len(chosen)):
         tile, lane = q // TILE, q % TILE
         for k in range(NEIGHBOURS):
@@ -72,7 +105,6 @@ def in_tiles(points: Array, queries: Array, chosen: Array, free_speed: float) ->
                 near[tile, k, SPAN, lane] = points[WINDOW, i]
                 near[tile, k, WHO, lane] = points[SENSOR, i]
                 near[tile, k, RELATIVE, lane] = points[SPEED_M_S, i] / free_speed
-    return near
 
 
 @helper

@@ -1,5 +1,7 @@
 """What devices' successive positions show: which way each drives, and how fast."""
 
+import itertools
+
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
@@ -7,41 +9,42 @@ from roadfuse.fusion.numerics.compiled import helper, kernel
 
 _TRIP_GAP_S = 300.0
 _FASTEST_M_S, _NEW_TRIP_M, _SPEED_OVER_S = 70.0, 300.0, 2.0
+_COUNTED_ROWS, _SORTED_ROWS = 2**22, 2**14
 _MOVED_M = 60.0  # further than position errors go
 
 
-@kernel
 def group_rows(group: Array, groups: int) -> tuple[Array, Array]:
     """A counting sort: the rows in order of their group, and where each group's begin."""
     bounds, order = np.zeros(groups + 1, np.int64), np.empty(len(group), np.int32)
-    for each in group:
-        bounds[each + 1] += 1
+    for first in range(0, len(group), _COUNTED_ROWS):
+        bounds[1:] += np.bincount(group[first : first + _COUNTED_ROWS], minlength=groups)
     bounds = bounds.cumsum()
-    filled = bounds[:-1].copy()
-    for row, each in enumerate(group):
-        order[filled[each]] = row
-        filled[each] += 1
+    _file_rows(order, bounds.copy(), group)
     return order, bounds
 
 
 @kernel
+def _file_rows(order: Array, filled: Array, group: Array) -> None:
+    for row in range(len(group)):
+        order[filled[group[row]]] = row
+        filled[group[row]] += 1
+
+
 def sort_tracks(bounds: Array, time_s: Array, position_m: Array, speed: Array) -> Array:
     """Sort each device's fixes in place by time, then position and speed. Marks all but the repeats."""
-    first_time = np.ones(len(time_s), np.bool_)
-    for device in range(len(bounds) - 1):
-        begin, stop = bounds[device], bounds[device + 1]
-        in_order = True
-        for i in range(begin + 1, stop):
-            in_order &= time_s[i - 1] < time_s[i]
-        if in_order:
-            continue
-        for key in (speed, position_m, time_s):
-            order = begin + np.argsort(key[begin:stop], kind="mergesort")
-            for column in (speed, position_m, time_s):
-                column[begin:stop] = column[order]
-        for i in range(begin + 1, stop):
-            same_speed = speed[i] == speed[i - 1] or (np.isnan(speed[i]) and np.isnan(speed[i - 1]))
-            first_time[i] = not (same_speed and time_s[i] == time_s[i - 1] and position_m[i] == position_m[i - 1])
+    first_time = np.ones(len(time_s), bool)
+    cuts = np.unique([*bounds.searchsorted(np.arange(0, len(time_s), _SORTED_ROWS)), len(bounds) - 1])
+    for first, stop in itertools.pairwise(cuts):  # some whole devices at a time
+        rows, device = (
+            slice(bounds[first], bounds[stop]),
+            np.repeat(np.arange(first, stop), np.diff(bounds[first : stop + 1])),
+        )
+        if (same := np.diff(device) == 0)[~(np.diff(time_s[rows]) > 0)].any():
+            order = np.lexsort((speed[rows], position_m[rows], time_s[rows], device))
+            for column in (time_s[rows], position_m[rows], speed[rows]):
+                column[:] = column[order]
+                same &= (column[1:] == column[:-1]) | (np.isnan(column[1:]) & np.isnan(column[:-1]))
+            first_time[rows][1:] = ~same
     return first_time
 
 
@@ -65,16 +68,20 @@ def headings(device: Array, time_s: Array, position_m: Array) -> Array:
     return heading
 
 
-@kernel
 def speed_ratios(device: Array, time_s: Array, position_m: Array, speed: Array, devices: int) -> Array:
     """For each device, the distance that its speeds add up to over the distance that it moved. NaN if it hardly did."""
     claimed, moved = np.zeros(devices), np.zeros(devices)
+    _add_hops(claimed, moved, device, time_s, position_m, speed)
+    return claimed / np.where(np.abs(moved) > 3 * _MOVED_M, np.abs(moved), np.nan)
+
+
+@kernel
+def _add_hops(claimed: Array, moved: Array, device: Array, time_s: Array, position_m: Array, speed: Array) -> None:
     for i in range(1, len(device)):
         gap_s, hop = time_s[i] - time_s[i - 1], 0.5 * (speed[i] + speed[i - 1])
         if device[i] == device[i - 1] and gap_s <= _TRIP_GAP_S and np.isfinite(hop):
             claimed[device[i]] += hop * gap_s
             moved[device[i]] += position_m[i] - position_m[i - 1]
-    return np.where(np.abs(moved) > 3 * _MOVED_M, claimed / np.abs(moved), np.nan)
 
 
 @kernel
