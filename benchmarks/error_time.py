@@ -7,13 +7,13 @@ import numpy as np
 
 from benchmarks import trials
 from benchmarks.timing import pin
-from roadfuse.experiments.report.drawing import BLUE, STYLE, VERMILION, grid
+from roadfuse.experiments.report.drawing import BLUE, STYLE, VERMILION, measured_grid
 
 SIZES = (64, 256, 1024, 4096, 16384)
 
 
 def main() -> None:
-    figure, (error, coverage) = grid(1, 2, 3.2, 9)
+    figure, (error, coverage) = measured_grid(1, 2, 3.2, 9)
     for kind, colour in (("local", BLUE), ("bootstrap", VERMILION)):
         runs = [
             [trials.scores({"filter.kind": kind, "filter.particles": n, "world.seed": s}) for s in range(5)]

@@ -21,7 +21,7 @@ from benchmarks import roads, smoothing
 from benchmarks.common import print_table
 from benchmarks.roads import Case
 from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
-from roadfuse.experiments.field.recorded import recorded_job
+from roadfuse.experiments.field.recorded import Request
 from roadfuse.experiments.running.loop import run_in_memory
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.filter.engine import InlineEngine
@@ -199,7 +199,7 @@ def sumo_rows() -> list[Row]:
             inputs = Inputs(
                 [folder / "loops.xml"], [folder / "fcd.xml"], [folder / "road.add.xml", folder / "road.net.xml"]
             )
-            estimate = run_in_memory(recorded_job(inputs, None, {}, (), 0, ReadLog()))["estimate"]
+            estimate = run_in_memory(Request(inputs).job())["estimate"]
             truth, loops, fixes = (
                 freeway.true_density(folder)[10:],
                 roads.station_columns(inputs),

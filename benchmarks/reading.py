@@ -12,8 +12,7 @@ from pyarrow import csv
 
 from benchmarks.common import print_table
 from roadfuse.experiments.field.reading.inputs import Inputs
-from roadfuse.experiments.field.recorded import recorded_job
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.experiments.field.recorded import Request
 from roadfuse.sensors.simulated.probes import device_names
 
 _FIXES_A_TRIP, _BYTES_A_ROW = 100, 28  # three floats and a device's number
@@ -33,9 +32,9 @@ def write(path: Path, rows: int) -> None:
 
 
 def read(path: Path, small: Path) -> None:
-    recorded_job(Inputs(probes=[small]), None, {}, (), 0, ReadLog())  # loads the kernels
+    Request(Inputs(probes=[small])).job()  # loads the kernels
     began = time.perf_counter()
-    recorded_job(Inputs(probes=[path]), None, {}, (), 0, ReadLog())
+    Request(Inputs(probes=[path])).job()
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
     print(time.perf_counter() - began, int(peak.split()[1]) * 1024)
 

@@ -15,7 +15,7 @@ from scipy.interpolate import RegularGridInterpolator
 from benchmarks import smoothing
 from benchmarks.common import data
 from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
-from roadfuse.experiments.field.recorded import recorded_job
+from roadfuse.experiments.field.recorded import Request
 from roadfuse.experiments.pipeline import Destination, run_job
 from roadfuse.experiments.running.hosts import Placement
 from roadfuse.experiments.running.job import Job
@@ -44,7 +44,7 @@ class Case:
         for name, (path,) in (each for each in paths.items() if each[1]):
             pq.write_table(pa.table(getattr(self, name)), path)
         inputs = Inputs(paths["loops"], paths["probes"], direction=1)
-        return recorded_job(inputs, None, self.keys | (keys or {}), (), 0, ReadLog())
+        return Request(inputs, changes=self.keys | (keys or {})).job()
 
     def run(self, keys: dict[str, Any] | None = None) -> tuple[Tables, dict[str, Any]]:
         """All that `estimate` does but draw."""

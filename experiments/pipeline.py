@@ -16,8 +16,9 @@ from roadfuse.experiments.running.loop import Unsaved, Watcher
 from roadfuse.experiments.running.rows import QUARTILES
 from roadfuse.experiments.running.simulation import clean_floor
 from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scoring import measures
 from roadfuse.experiments.scoring.scores import Scorer
-from roadfuse.experiments.scoring.sensor_health import sensor_tables
+from roadfuse.experiments.scoring.sensor_health import sensor_tables, suspects
 from roadfuse.experiments.storage import contents, files
 from roadfuse.experiments.storage.csv_copies import write_csv
 from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
@@ -44,7 +45,7 @@ class Work:
     """What a run or a study will put in a folder. `do` writes the tables in `staging`, and returns the summary."""
 
     kind: str
-    scenario: Scenario
+    scenario: Scenario | None
     identity: dict[str, Any]
     tables: Sequence[str]
     inputs: Sequence[Path]
@@ -58,16 +59,16 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
         resumed = to.resume and not to.overwrite and progress.resumes(work.identity)
         if not resumed or progress.under_way:
             # Where the user's own scenario stands in the folder, the copy takes another name.
-            texts = work.scenario.texts("" if all(map(folder.is_free, contents.scenario_files())) else ".used")
+            suffix = "" if all(map(folder.is_free, contents.scenario_files())) else ".used"
+            texts = work.scenario.texts(suffix) if work.scenario else {}
             folder.check([contents.SUMMARY, *texts, *_names(work, to)], to.overwrite or resumed)
             if not resumed:
                 progress.begin(work.identity, to.overwrite)
             with progress.cleared_if_useless(resumed):
                 progress.clear_staging()
                 summary = work.do(progress) | {"kind": work.kind, "command": to.command, "identity": work.identity}
-            _publish(
-                folder, progress.staging, texts, summary | {"settings": work.scenario.settings.model_dump(mode="json")}
-            )
+            settings = work.scenario.settings.model_dump(mode="json") if work.scenario else {}
+            _publish(folder, progress.staging, texts, summary | {"settings": settings})
             progress.clear()
         if to.csv:
             write_csv_copies(folder)
@@ -115,14 +116,14 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
         with hosting_one(job.setup, placement, sample, tell) as host:
             # Before the run itself, while Ray is still starting.
             floor = clean_floor(job)
-            clean = {"clean_mape_pct": score_job(floor, InlineHost(), None)["mape_pct"]} if floor else {}
+            clean = {"clean_mape_pct": score_job(floor, InlineHost(placement.cores), None)["mape_pct"]} if floor else {}
             facts = loop.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample())
         summary = _store_and_score(job, journal.tables(), progress.staging) | clean
         journal.clear_shares()
         facts |= {"engine": placement.engine, "checkpoint_seconds": journal.checkpoint_seconds, "events": events}
         return _described(job) | summary | facts
 
-    kind, tables = "simulation" if job.simulated else "recorded", (*contents.RUN_TABLES, *job.tables)
+    kind, tables = "simulation" if job.simulated else "recorded", (*contents.RUN_TABLES, *measures.TABLES, *job.tables)
     return complete(Work(kind, job.scenario, job.identity(), tables, job.files, do), to)
 
 
@@ -152,6 +153,7 @@ def _store_and_score(job: Job, parts: Iterable[Tables], staging: Path) -> dict[s
     write_tables(staging, map(scored, parts), job.stamp)
     write_tables(staging, ({"sensors": table} for table in sensor_tables(staging / "decisions.parquet", job.suspects)))
     more = job.extras(staging) if job.extras else {}
+    more |= measures.add_measures(job, staging) | suspects(staging / "sensors.parquet")
     phases = {phase: totals[f"{phase}_s"] for phase in PHASES}
     return scorer.scores() | more | {"phase_seconds": phases, "bytes_moved": totals["bytes_moved"]}
 

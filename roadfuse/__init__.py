@@ -7,7 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from roadfuse.experiments.field.holdout import score
+    from roadfuse.experiments.operations.estimation import estimate
+    from roadfuse.experiments.operations.result import Result, load_result
+    from roadfuse.experiments.operations.simulations import sweep
     from roadfuse.experiments.scenario.scenario import Scenario, load_scenario
     from roadfuse.fusion.errors import ClusterError, InputError
     from roadfuse.fusion.filter.coordinator import Update
@@ -20,19 +22,20 @@ if TYPE_CHECKING:
     from roadfuse.live import Filter
     from roadfuse.sensors.models import Broad, Gaussian
     from roadfuse.sensors.simulated.faults import Fault, Readings
-    from roadfuse.twin import Day, Result, assimilate, simulate
+    from roadfuse.twin import Day, assimilate, score, simulate
 
 __version__ = "0.1.0"
 __all__ = [
     "AcceptAll", "Broad", "ClusterError", "Day", "Dynamics", "Fault", "FaultModel", "Filter", "Fisher", "Gate",
     "Gaussian", "InputError", "NeymanPearson", "Noise", "Predictive", "Readings", "Reports", "Result", "Scenario",
-    "SensorGroup", "SensorModel", "Soft", "Trust", "Update", "Verdict", "assimilate", "load_scenario", "score",
-    "simulate",
+    "SensorGroup", "SensorModel", "Soft", "Trust", "Update", "Verdict", "assimilate", "estimate", "load_result",
+    "load_scenario", "score", "simulate", "sweep",
 ]  # fmt: skip
 _HOMES = (
     "fusion.errors", "fusion.gates.protocols", "fusion.filter.protocols", "fusion.gates.single_report",
     "fusion.gates.trust", "sensors.models", "sensors.simulated.faults", "fusion.filter.coordinator",
-    "experiments.scenario.scenario", "live", "twin",
+    "experiments.scenario.scenario", "live", "twin", "experiments.operations.result",
+    "experiments.operations.simulations", "experiments.operations.estimation",
 )  # fmt: skip
 
 

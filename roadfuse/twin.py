@@ -1,23 +1,17 @@
 """A twin experiment from Python: simulate a day, assimilate its reports, score the result."""
 
-import contextlib
 import logging
-import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-
-from roadfuse.experiments.pipeline import Destination, run_job
+from roadfuse.experiments.operations import simulations
+from roadfuse.experiments.operations.output import Output
+from roadfuse.experiments.operations.result import Result
 from roadfuse.experiments.running.filters import named_groups
 from roadfuse.experiments.running.hosts import Placement
-from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.running.simulation import day_key, simulated_sources, simulation_job, update_count
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
-from roadfuse.experiments.storage.files import user_path
-from roadfuse.experiments.storage.parquet import StoredTable
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.reports import Reports
@@ -43,17 +37,6 @@ class Day:
         """One update's reports by group, as `Filter.step` takes them."""
         index = range(len(self))[update]
         return merged(source.emit(index) for source in self._sources).reports
-
-
-@dataclass(frozen=True)
-class Result:
-    """The tables and summary of `docs/outputs.md`."""
-
-    estimate: pa.Table = field(repr=False)
-    truth: pa.Table = field(repr=False)
-    decisions: pa.Table = field(repr=False)
-    sensors: pa.Table = field(repr=False)
-    summary: dict[str, Any] = field(repr=False)
 
 
 def simulate(scenario: Scenario, *, faults: Mapping[str, Fault] | None = None) -> Day:
@@ -83,16 +66,8 @@ def assimilate(
     scenario = day.scenario.changed({} if changes is None else changes)
     if day_key(scenario) != day_key(day.scenario):
         raise InputError("These changes would alter the simulated day. Make them in load_scenario, and simulate again.")
-    job, watcher = simulation_job(scenario, day._faults, groups), Watcher(tell=_LOG.warning)
-    with contextlib.ExitStack() as stack:
-        folder = user_path(out or stack.enter_context(tempfile.TemporaryDirectory(prefix="roadfuse-")))
-        summary = run_job(job, Placement(engine, shards, address), Destination(folder, overwrite=overwrite), watcher)
-        if out:
-            from roadfuse.experiments.report.pages import draw_report
-
-            draw_report(folder)
-        names = ("estimate", "truth", "decisions", "sensors")
-        return Result(**{name: StoredTable(folder / f"{name}.parquet").read() for name in names}, summary=summary)
+    job = simulation_job(scenario, day._faults, groups)
+    return simulations.run(job, Placement(engine, shards, address), Output(out or None, overwrite=overwrite))
 
 
 def score(result: Result) -> dict[str, float]:

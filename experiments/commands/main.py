@@ -3,26 +3,30 @@
 import io
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 import roadfuse
-from roadfuse.experiments.commands import estimate, many, options, single, terminal
+from roadfuse.experiments.commands import estimate, live, many, options, single, terminal
 from roadfuse.fusion.errors import ClusterError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (
-    single.run,
-    estimate.estimate,
-    estimate.inspect,
-    single.init,
-    single.import_,
-    many.reproduce,
-    many.sweep,
-    single.report,
-):
-    app.command(_command.__name__.rstrip("_"))(options.grouped(_command))
+_EXAMPLES: dict[Callable[..., None], str] = {
+    estimate.estimate: "--loops loops.csv --probes fixes.csv --out results",
+    estimate.inspect: "--loops loops.csv",
+    live.follow: "results --out live < feed.jsonl",
+    single.run: "--gate soft --out morning",
+    many.sweep: "--gate none,soft --seed 0..4 --out grid",
+    many.reproduce: "--out paper",
+    single.report: "results --units us --csv",
+    single.init: "my-road",
+    single.import_: "I210WB_Data.xlsx --out i210",
+}
+for _command, _example in _EXAMPLES.items():
+    _name = _command.__name__.rstrip("_")
+    app.command(_name, epilog=f"Example: roadfuse {_name} {_example}")(options.grouped(_command))
 
 
 def _version(asked: bool) -> None:

@@ -4,29 +4,28 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
+import roadfuse
 from roadfuse.experiments.commands import options, terminal
-from roadfuse.experiments.commands.options import KEYS, Changes, Output, Where, flag, pairs
-
-MOST_RUNS = 10_000
+from roadfuse.experiments.commands.options import Changes, Out, Where, flag, pairs
+from roadfuse.experiments.operations.caller import SIMULATION
+from roadfuse.experiments.operations.keys import KEYS
 
 
 def reproduce(
-    output: Output,
+    out: Out,
     changes: Changes,
     where: Where,
     scenario: options.ScenarioPath = None,
     world_seed: options.WorldSeed = None,
 ) -> None:
     """Run the paper's study: three tests, three levels and five seeds, with its bootstrap filter."""
-    from roadfuse.experiments.scenario.scenario import load_scenario
-    from roadfuse.experiments.studies import grid, paper, study
+    with terminal.working("Runs", SIMULATION) as show:
+        from roadfuse.experiments.operations import simulations
+        from roadfuse.experiments.operations.output import Output
+        from roadfuse.experiments.running.hosts import Placement
 
-    base = load_scenario(scenario, {"filter.kind": "bootstrap"} | changes.keys(world_seed=world_seed))
-    runs, placement, to = grid.plan(base, paper.runs(base)), where.placement(), output.destination()
-    arguments = "reproduce", base, runs, placement, to
-    _check(terminal.work_in(to.folder, "Runs", lambda watcher: study.run_study(*arguments, watcher)))
+        keys = changes.keys(world_seed=world_seed)
+        show(simulations.reproduce(scenario, keys, Placement(*vars(where).values()), Output(**vars(out))))
 
 
 def _values(meaning: str, metavar: str = "VALUES") -> Any:
@@ -46,36 +45,22 @@ class Axes:
     grid: Annotated[Path | None, _values("A TOML file of keys and lists. Flags win over it.", "FILE")] = None
 
     def values(self) -> dict[str, list[Any]]:
-        from roadfuse.experiments.studies.grid import parse_values, read_grid
+        from roadfuse.experiments.studies.grid import parse_values
 
         given: dict[str, list[Any]] = {}
         flags = [(key, text) for name, key in KEYS.items() for text in getattr(self, name) or ()]
         for key, text in flags + pairs(self.set, "--set"):
             given.setdefault(key, []).extend(parse_values(text))
-        return (read_grid(self.grid) if self.grid else {}) | given
+        return given
 
 
 def sweep(
-    output: Output,
+    out: Out,
     axes: Axes,
     where: Where,
     scenario: options.ScenarioPath = None,
-    max_runs: Annotated[int, flag(f"Refuse a larger grid. Default {MOST_RUNS:,}.")] = MOST_RUNS,
+    max_runs: Annotated[int, flag("Refuse a larger grid. Default 10,000.", metavar="N")] = 10_000,
 ) -> None:
     """Run every combination of some settings and seeds."""
-    from roadfuse.experiments.scenario.scenario import load_scenario
-    from roadfuse.experiments.studies import grid, study
-
-    values = axes.values()
-    expanded = grid.expand(values, max_runs)
-    base = load_scenario(scenario, {key: each[0] for key, each in values.items() if len(each) == 1})
-    runs, placement, to = grid.plan(base, expanded), where.placement(), output.destination()
-    arguments, read = ("sweep", base, runs, placement, to), [axes.grid] if axes.grid else []
-    _check(terminal.work_in(to.folder, "Runs", lambda watcher: study.run_study(*arguments, watcher, read)))
-
-
-def _check(summary: dict[str, Any]) -> None:
-    if summary["failed"]:
-        terminal.tell(f"{summary['failed']} of {summary['runs']} runs failed. The report and results.parquet say why.")
-    if summary["failed"] == summary["runs"]:
-        raise typer.Exit(1)
+    with terminal.working("Runs", SIMULATION) as show:
+        show(roadfuse.sweep(scenario, set=axes.values(), grid=axes.grid, max_runs=max_runs, **vars(out), **vars(where)))

@@ -3,100 +3,86 @@
 import dataclasses
 import functools
 import inspect
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from roadfuse.experiments.operations.keys import changes
 from roadfuse.fusion.errors import InputError
 
-if TYPE_CHECKING:
-    from roadfuse.experiments.pipeline import Destination
-    from roadfuse.experiments.running.hosts import Placement
 
-# The scenario key behind each flag.
-KEYS = {
-    "gate": "filter.gate",
-    "alpha": "filter.alpha",
-    "filter": "filter.kind",
-    "particles": "filter.particles",
-    "interval": "time.interval_s",
-    "seed": "filter.seed",
-    "world_seed": "world.seed",
-}
-
-
-def flag(meaning: str, *names: str, panel: str | None = None, **more: Any) -> Any:
-    return typer.Option(*names, help=meaning, rich_help_panel=panel, show_default=False, **more)
+def flag(meaning: str, *names: str, metavar: str = "", panel: str | None = None, **more: Any) -> Any:
+    """One with no `metavar` is a switch."""
+    return typer.Option(*names, help=meaning, metavar=metavar, rich_help_panel=panel, show_default=False, **more)
 
 
 ScenarioPath = Annotated[
-    Path | None, typer.Argument(help="A scenario file, or the folder that holds one.", show_default=False)
+    Path | None,
+    typer.Argument(metavar="[SCENARIO]", help="A scenario file, or the folder that holds one.", show_default=False),
 ]
 Overwrite = Annotated[bool, flag("Replace what the folder holds.", "--overwrite")]
 Csv = Annotated[bool, flag("Also write the tables as CSV.", "--csv")]
-WorldSeed = Annotated[int | None, flag("Seed of the simulated day.", panel="Filter")]
-Gate = Annotated[str | None, flag("none, fisher, np, predictive, soft or trust.", panel="Filter")]
-Alpha = Annotated[float | None, flag("The test's level. Default 0.01.", panel="Filter")]
+Units = Annotated[str | None, flag("km/h and km, or mph and miles. Default: as the input.", metavar="metric|us")]
+WorldSeed = Annotated[int | None, flag("Seed of the simulated day.", metavar="N", panel="Filter")]
+Gate = Annotated[str | None, flag("none, fisher, np, predictive, soft or trust.", metavar="GATE", panel="Filter")]
+Alpha = Annotated[float | None, flag("The test's level. Default 0.01.", metavar="LEVEL", panel="Filter")]
+
+
+def _engine(meaning: str, metavar: str) -> Any:
+    return flag(meaning, metavar=metavar, panel="Engine")
 
 
 @dataclass
-class Output:
+class Out:
     out: Annotated[Path, flag("The folder for the results.", metavar="DIR")]
     resume: Annotated[bool, flag("Go on with unfinished work in that folder.", "--resume")] = False
     overwrite: Overwrite = False
 
-    def destination(self, checkpoint_every: int | None = None, csv: bool = False) -> "Destination":
-        from roadfuse.experiments.pipeline import Destination
-        from roadfuse.experiments.storage.files import user_path
 
-        if self.resume and self.overwrite:
-            raise InputError("--resume keeps the folder's work and --overwrite replaces it. Give one of them.")
-        return Destination(user_path(self.out), self.resume, self.overwrite, checkpoint_every, sys.argv[1:], csv)
-
-
-CheckpointEvery = Annotated[
-    int | None, flag("Updates between checkpoints. Default: as often as is cheap.", panel="Engine", min=1)
-]
+@dataclass
+class Checkpoints:
+    checkpoint_every: Annotated[
+        int | None, _engine("Updates between checkpoints. Default: as often as is cheap.", "N")
+    ] = None
+    checkpoint_to: Annotated[
+        str | None, _engine("Where shards write their own: a shared folder, or s3://...", "URI")
+    ] = None
 
 
 @dataclass
 class Where:
-    engine: Annotated[str, flag("ray (default), or inline for this process alone.", panel="Engine")] = "ray"
-    shards: Annotated[
-        int | None, flag("Default: one for each core, if there are particles enough.", panel="Engine")
-    ] = None
-    address: Annotated[str | None, flag("A Ray cluster to join. Default: RAY_ADDRESS.", panel="Engine")] = None
-    timeout: Annotated[float, flag("Seconds of silence after which an actor is lost. Default 30.", panel="Engine")] = 30
-
-    def placement(self) -> "Placement":
-        from roadfuse.experiments.running.hosts import Placement
-
-        return Placement(self.engine, self.shards, self.address, self.timeout)
+    engine: Annotated[str, _engine("Default ray; inline is this process alone.", "ray|inline")] = "ray"
+    shards: Annotated[int | None, _engine("Actors. Default: one for each node that pays.", "N")] = None
+    address: Annotated[str | None, _engine("A Ray cluster to join. Default: RAY_ADDRESS.", "HOST:PORT")] = None
+    timeout: Annotated[float, _engine("Of silence, after which an actor is lost. Default 30.", "SECONDS")] = 30
 
 
 @dataclass
 class Changes:
-    filter: Annotated[str | None, flag("local or bootstrap.", panel="Filter")] = None
+    filter: Annotated[str | None, flag("Default local.", metavar="local|bootstrap", panel="Filter")] = None
     particles: Annotated[
-        int | None, flag("Size of the ensemble. Default 1024, or 512 for a long derived road.", panel="Filter")
+        int | None, flag("Default 1024, or 512 for a long derived road.", metavar="N", panel="Filter")
     ] = None
     interval: Annotated[float | None, flag("Between updates.", metavar="SECONDS", panel="Filter")] = None
-    seed: Annotated[int | None, flag("Seed of the filter.", panel="Filter")] = None
+    seed: Annotated[int | None, flag("Seed of the filter.", metavar="N", panel="Filter")] = None
     set: Annotated[list[str] | None, flag("Any scenario key. Repeatable.", metavar="KEY=VALUE", panel="Filter")] = None
 
-    def keys(self, **more: Any) -> dict[str, Any]:
+    def keywords(self) -> dict[str, Any]:
         from roadfuse.experiments.scenario.settings import parse_value
 
-        given = {KEYS[name]: value for name, value in (vars(self) | more).items() if name in KEYS and value is not None}
+        others = {}
         for key, text in pairs(self.set, "--set"):
-            if key in given:
+            if key in others:
                 raise InputError(f"{key} is given twice. Give it once.")
-            given[key] = text if key == "name" else parse_value(text)
-        return given
+            others[key] = text if key == "name" else parse_value(text)
+        return vars(self) | {"set": others}
+
+    def keys(self, **more: Any) -> dict[str, Any]:
+        given = self.keywords()
+        return changes(given.pop("set"), **given, **more)
 
 
 def pairs(items: Sequence[str] | None, name: str) -> list[tuple[str, str]]:

@@ -6,27 +6,31 @@ from typing import Annotated
 import typer
 
 from roadfuse.experiments.commands import options, terminal
-from roadfuse.experiments.commands.options import Changes, Output, Where, flag
+from roadfuse.experiments.commands.options import Changes, Checkpoints, Out, Where, flag
+from roadfuse.experiments.operations.caller import SIMULATION, preparing
 
 
 def run(
-    output: Output,
+    out: Out,
     changes: Changes,
     where: Where,
+    checkpoints: Checkpoints,
     scenario: options.ScenarioPath = None,
     gate: options.Gate = None,
     alpha: options.Alpha = None,
     world_seed: options.WorldSeed = None,
-    checkpoint_every: options.CheckpointEvery = None,
+    units: options.Units = None,
 ) -> None:
     """Simulate a day, filter it and score it. With no scenario, on the built-in corridor."""
-    from roadfuse.experiments.pipeline import run_job
-    from roadfuse.experiments.running.simulation import simulation_job
-    from roadfuse.experiments.scenario.scenario import load_scenario
+    with terminal.working("Updates", SIMULATION) as show:
+        from roadfuse.experiments.operations import simulations
+        from roadfuse.experiments.operations.output import Output
+        from roadfuse.experiments.running.hosts import Placement
+        from roadfuse.experiments.running.simulation import simulation_job
+        from roadfuse.experiments.scenario.scenario import load_scenario
 
-    job = simulation_job(load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)))
-    placement, to = where.placement(), output.destination(checkpoint_every)
-    terminal.work_in(to.folder, "Updates", lambda watcher: run_job(job, placement, to, watcher))
+        job = simulation_job(load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)))
+        show(simulations.run(job, Placement(*vars(where).values()), Output(**vars(out), **vars(checkpoints)), units))
 
 
 def init(
@@ -48,7 +52,7 @@ def init(
 
 
 def import_(
-    workbook: Annotated[Path, typer.Argument(help="Laid out like that of the I-210 West model.")],
+    workbook: Annotated[Path, typer.Argument(metavar="WORKBOOK", help="Laid out like that of the I-210 West model.")],
     out: Annotated[Path, flag("The folder for the scenario.", metavar="DIR")],
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -69,8 +73,13 @@ def import_(
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The results of any command.")],
     csv: options.Csv = False,
+    units: options.Units = None,
 ) -> None:
     """Draw DIR/report.html again."""
-    from roadfuse.experiments.storage.files import user_path
+    with preparing(None):
+        from roadfuse.experiments.operations import output
+        from roadfuse.experiments.storage.contents import read_summary
+        from roadfuse.experiments.storage.files import user_path
 
-    terminal.draw(user_path(folder), csv)
+        output.draw(path := user_path(folder), csv, units)
+    terminal.point_to_report(path, read_summary(path))

@@ -1,17 +1,22 @@
 """What commands print: progress, notes and the closing tables."""
 
+import contextlib
 import re
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import typer
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from roadfuse.experiments.operations.caller import Caller, calling, preparing
+
 if TYPE_CHECKING:
+    from roadfuse.experiments.operations.result import Result
     from roadfuse.experiments.report import tables
-    from roadfuse.experiments.running.loop import Watcher
 
 _MOST_ROWS = 40
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -27,21 +32,48 @@ def tell(message: str) -> None:
     errors.print(printable(message))
 
 
-def work_in(folder: Path, unit: str, work: Callable[["Watcher"], dict[str, Any]]) -> dict[str, Any]:
-    """Do the work under a progress bar, then show its tables and draw its report."""
-    from roadfuse.experiments.report.tables import headline
-    from roadfuse.experiments.running.loop import Watcher
+@contextlib.contextmanager
+def working(unit: str, kernels: str) -> Iterator[Callable[["Result"], None]]:
+    """An operation within it runs under a progress bar. Hand its result to what this yields, to be shown at the end."""
+    results: list[Result] = []
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn("{task.completed}/{task.total}"),
+    )
+    bar = progress.Progress(
+        *columns, progress.TimeElapsedColumn(), console=errors, refresh_per_second=2, transient=True
+    )
+    task = bar.add_task("Starting", total=None)
 
-    columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn()
-    with progress.Progress(*columns, progress.TimeElapsedColumn(), console=errors, refresh_per_second=2) as bar:
-        task = bar.add_task("Starting (the first run compiles)", total=None)
-        summary = work(
-            Watcher(lambda done, total: bar.update(task, description=unit, completed=done, total=total), tell)
-        )
-        bar.update(task, visible=bar.tasks[0].total is not None)
-    show(headline(summary))
-    draw(folder)
-    return summary
+    def advance(done: int, total: int) -> None:
+        bar.update(task, description=unit if done < total else "Storing the results", completed=done, total=total)
+
+    caller = Caller(advance, lambda name: bar.update(task, description=name), tell, sys.argv[1:], reads=False)
+    with preparing(kernels), bar, calling(caller), _announcing_compiles():
+        yield results.append
+    for result in results:
+        _conclude(result)
+
+
+def _announcing_compiles() -> contextlib.AbstractContextManager[Any]:
+    from roadfuse.fusion.numerics.compiled import on_compiling
+
+    return on_compiling(lambda: tell("Compiling the kernels, which takes some seconds and is done only once."))
+
+
+def _conclude(result: "Result") -> None:
+    from roadfuse.experiments.report import answers
+
+    summary = result.summary
+    for sentence in answers.sentences(summary):
+        out.print(printable(sentence))
+    show(answers.first_tables(summary))
+    point_to_report(Path(result.folder or ""), summary)
+    if summary.get("failed"):
+        tell(f"{summary['failed']} of {summary['runs']} runs failed. The report and its table say why.")
+        if summary["failed"] == summary["runs"]:
+            raise typer.Exit(1)
 
 
 def show(tables: Iterable["tables.Table"]) -> None:
@@ -58,7 +90,7 @@ def show(tables: Iterable["tables.Table"]) -> None:
             out.print(printable(note))
 
 
-def draw(folder: Path, csv: bool = False) -> None:
-    from roadfuse.experiments.report.pages import draw_report
+def point_to_report(folder: Path, summary: dict[str, Any]) -> None:
+    from roadfuse.experiments.storage.contents import page_name
 
-    out.print(printable(f"Report: {draw_report(folder, csv)}"))
+    out.print(printable(f"Report: {folder / page_name(summary['kind'])}"))

@@ -11,6 +11,7 @@ from roadfuse.experiments.running.filters import RECORDED_INTERVAL_S
 from roadfuse.experiments.scenario.road import UNLISTED, Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import merge, validate
+from roadfuse.experiments.units import Units
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANES, lanes_of
@@ -52,9 +53,9 @@ _MOST_SPLIT = 0.3
 
 
 def derive_scenario(
-    observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], log: ReadLog
+    observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], units: Units, log: ReadLog
 ) -> Scenario:
-    road, origin_m = derive_road(observed, extent_m, _link_m(observed, extent_m), log)
+    road, origin_m = derive_road(observed, extent_m, _link_m(observed, extent_m), units, log)
     length_m = float(road.links["length_m"][0])
     centres = origin_m + observed.direction * road.corridor.centres_m
     road = _with_ramps(road, observed.loops, centres)
@@ -85,7 +86,9 @@ def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:
     return float(np.clip(max(min(limits), (extent_m[1] - extent_m[0]) / _MOST_FINE_LINKS), *_LINK_RANGE_M))
 
 
-def derive_road(observed: Observed, extent_m: tuple[float, float], link_m: float, log: ReadLog) -> tuple[Road, float]:
+def derive_road(
+    observed: Observed, extent_m: tuple[float, float], link_m: float, units: Units, log: ReadLog
+) -> tuple[Road, float]:
     """Links of at least that length, and the position of their upstream end."""
     rising = observed.direction > 0
     margins = (-_LINKS_BEFORE, _LINKS_AFTER) if rising else (-_LINKS_AFTER, _LINKS_BEFORE)
@@ -100,7 +103,7 @@ def derive_road(observed: Observed, extent_m: tuple[float, float], link_m: float
         float(np.ceil(max((high - low) / links, link_m))),
         float(np.floor(low) if rising else np.ceil(high)),
     )
-    diagram = _diagram(observed, origin_m + observed.direction * length_m * (np.arange(links) + 0.5), log)
+    diagram = _diagram(observed, origin_m + observed.direction * length_m * (np.arange(links) + 0.5), units, log)
     flows = [np.nanmean(s.readings["flow"]) for s in observed.loops if "flow" in s.readings]
     capacity = diagram["lanes"][0] * diagram["capacity_veh_h_lane"][0]
     demand, start = float(np.median(flows)) if flows else _USUAL_LOAD * capacity, {"time_s": np.zeros(1)}
@@ -128,7 +131,7 @@ def _with_ramps(road: Road, loops: Sequence[Series], centres_m: Array) -> Road:
     return Road(road.links | {UNLISTED: split}, demand, road.splits)
 
 
-def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Array]:
+def _diagram(observed: Observed, centres_m: Array, units: Units, log: ReadLog) -> dict[str, Array]:
     """Each link takes its lanes and its diagram from the stations on either side.
 
     A station that is never in a queue shows only that its capacity is above its peak flow.
@@ -156,9 +159,9 @@ def _diagram(observed: Observed, centres_m: Array, log: ReadLog) -> dict[str, Ar
     }
     diagram["capacity_veh_h_lane"] = (along(capacity, LANES * LANE_VEH_H) / diagram["lanes"]).round()
     log.note(
-        f"Derived {len(centres_m)} links of {abs(centres_m[1] - centres_m[0]):.0f} m, with a free speed of about "
-        f"{usual_speed:.1f} m/s. Capacity, about "
-        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {_median(wave, WAVE_M_S):.1f} m/s, are {basis}. "
+        f"Derived {len(centres_m)} links of {units.length.text(abs(centres_m[1] - centres_m[0]), 2)}, with a free "
+        f"speed of about {units.speed.text(usual_speed, 0)}. Capacity, about "
+        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {units.speed.text(_median(wave, WAVE_M_S), 0)}, are {basis}. "
         "To change them, edit the scenario in the results folder and pass it back."
     )
     return diagram

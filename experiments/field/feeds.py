@@ -8,13 +8,14 @@ import pyarrow as pa
 from roadfuse.experiments.field.reading.inputs import Observed
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
+from roadfuse.experiments.units import duration
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.source import Recorded
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
 
-_LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
+LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
 _FULL_OCCUPANCY_OVER_JAM = 3.0
 _LONG_GAP_S, _GAP_WINDOWS, _MOST_GAPS = 1200.0, 3, 5
 
@@ -36,18 +37,18 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[st
             fixes.names, fixes.device, fixes.time_s, scenario.distance_m(fixes.position_m), fixes.speed_m_s
         )
     names, places = pa.array([s.name for s in loops], pa.string()), np.array([s.station.position_m for s in loops])
-    for group, reading in _LOOP_GROUPS.items():
+    for group, reading in LOOP_GROUPS.items():
         parts = [(i, s.only(np.isfinite(s.readings[reading]))) for i, s in enumerate(loops) if reading in s.readings]
         if any(len(series.end_s) for _, series in parts):
             columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in parts]
             sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
             if group == LOOP_DENSITY:
-                value = _within_jam(value, scenario, places[sensor])
+                value = within_jam(value, scenario, places[sensor])
             groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor]), value, start_s)
     return groups
 
 
-def _within_jam(density: Array, scenario: Scenario, position_m: Array) -> Array:
+def within_jam(density: Array, scenario: Scenario, position_m: Array) -> Array:
     """A loop under a standing vehicle is occupied throughout, which reads as denser than any queue is."""
     jam = 1000 * scenario.corridor.jam_density_veh_m[scenario.corridor.link_at(scenario.distance_m(position_m))]
     return np.where(density < _FULL_OCCUPANCY_OVER_JAM * jam, np.minimum(density, jam), density)
@@ -59,6 +60,7 @@ def stations_of(loops: Sequence[Series], faulty: Collection[str] = ()) -> list[S
             name=s.name,
             position_m=s.station.position_m,
             interval_s=(s.end_s - s.start_s).max(),
+            occupied_veh_km=np.nan_to_num(s.station.occupied_veh_km),
             faulty=s.name in faulty,
         )
         for s in loops
@@ -74,8 +76,7 @@ def note_gaps(observed: Observed, clock: Callable[[float], str], log: ReadLog) -
     covered, following = np.maximum.accumulate(ends[order])[:-1], starts[order][1:]
     gaps = np.flatnonzero(following - covered >= shortest_s)
     for at in sorted(gaps[np.argsort(covered[gaps] - following[gaps], kind="stable")[:_MOST_GAPS]]):
-        minutes = (following[at] - covered[at]) / 60
-        length = f"{minutes / 60:.3g} h" if minutes >= 60 else f"{minutes:.0f} min"
+        length = duration(following[at] - covered[at])
         log.note(
             f"There is a gap of {length} in the data, from {clock(covered[at])} to {clock(following[at])}. In it the "
             "estimate stays with the last reports, and its intervals widen."

@@ -1,7 +1,10 @@
 """The estimate from the reports before and after each moment, made a part at a time from a run's stored results."""
 
 import functools
+import itertools
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +13,17 @@ import pyarrow as pa
 from roadfuse.experiments.running.filters import waves_of
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.rows import QUARTILES, estimate_columns, estimate_in
-from roadfuse.experiments.storage.parquet import StoredTable, Tables, column
+from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
 from roadfuse.fusion.gates.reports import name_keys
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.traffic.waves.correction import Waves, recent
 from roadfuse.fusion.traffic.waves.evidence import NO_POINTS
 from roadfuse.sensors.source import PROBE, merged
 
 _LEAST_AHEAD_S, _WINDOWS_AHEAD = 900.0, 3
 _ROWS = 2**15  # of the estimate, at a time
+_MOST_THREADS = 4
 
 
 def hindsight(job: Job, folder: Path) -> Iterator[Tables]:
@@ -27,28 +32,29 @@ def hindsight(job: Job, folder: Path) -> Iterator[Tables]:
     waves = waves_of(job.scenario)
     ahead_s = max(_LEAST_AHEAD_S, _WINDOWS_AHEAD * max(group.window_s for group in setup.groups.values()))
     coming, points, read_s = _accepted_points(job, waves, folder), NO_POINTS, -np.inf
-    stored = (_whole_updates(StoredTable(folder / f"{name}.parquet"), links) for name in ("estimate", "uncorrected"))
-    for rows, own in zip(*stored, strict=False):  # the second goes on through the forecast
+    stored = (
+        whole_updates(StoredTable(folder / f"{name}.parquet"), links, itertools.repeat(max(_ROWS // links, 1)))
+        for name in ("estimate", "uncorrected")
+    )
+
+    def corrected(points: Array, rows: pa.Table, own: pa.Table) -> Tables:
         quartiles = np.array([column(own, name)[: len(rows)] for name in QUARTILES])
-        times_s, parts = column(rows, "time_s")[::links], [points]
-        while read_s < times_s[-1] + ahead_s:
-            read_s, more = next(coming, (np.inf, NO_POINTS))
-            parts.append(more)
-        points = np.hstack(parts)
-        columns = estimate_columns(waves.corrected(points, times_s, ahead_s, estimate_in(rows), quartiles))
-        yield {"hindsight": pa.table({name: rows[name] for name in ("time_s", "link", "position_m")} | columns)}
-        points = recent(points, times_s[-1])
+        estimate = waves.corrected(points, column(rows, "time_s")[::links], ahead_s, estimate_in(rows), quartiles)
+        grid = {name: rows[name] for name in ("time_s", "link", "position_m")}
+        return {"hindsight": pa.table(grid | estimate_columns(estimate))}
 
-
-def _whole_updates(table: StoredTable, links: int) -> Iterator[pa.Table]:
-    held, size = table.schema.empty_table(), links * max(_ROWS // links, 1)
-    for batch in table.batches(size=size):
-        held = pa.concat_tables([held, pa.Table.from_batches([batch])])
-        while len(held) >= size:
-            yield held[:size]
-            held = held[size:]
-    if len(held):
-        yield held
+    under_way: deque[Future[Tables]] = deque()
+    with ThreadPoolExecutor(threads := min(usable_cores(), _MOST_THREADS)) as pool:
+        for rows, own in zip(*stored, strict=False):  # the second goes on through the forecast
+            last_s, parts = rows["time_s"][-1].as_py(), [points]
+            while read_s < last_s + ahead_s:
+                read_s, more = next(coming, (np.inf, NO_POINTS))
+                parts.append(more)
+            under_way.append(pool.submit(corrected, points := np.hstack(parts), rows, own))
+            points = recent(points, last_s)
+            if len(under_way) > threads:
+                yield under_way.popleft().result()
+        yield from (each.result() for each in under_way)
 
 
 def _accepted_points(job: Job, waves: Waves, folder: Path) -> Iterator[tuple[float, Array]]:

@@ -1,11 +1,10 @@
 """From recorded files to a job: read them, derive and calibrate a scenario if none is given, and build its filter."""
 
-import datetime
 import functools
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,15 @@ from roadfuse.experiments.field import holdout
 from roadfuse.experiments.field.calibration import calibrate
 from roadfuse.experiments.field.derive import derive_road, derive_scenario
 from roadfuse.experiments.field.feeds import note_gaps, on_corridor, stations_of
-from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_text, zone_of
+from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_of
 from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.experiments.field.results import add_results
 from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
 from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, recorded_group
 from roadfuse.experiments.running.job import Job
-from roadfuse.experiments.scenario.scenario import Scenario, load_scenario
+from roadfuse.experiments.scenario.scenario import Scenario, scenario_from
 from roadfuse.experiments.scenario.settings import Settings, merge, validate
+from roadfuse.experiments.units import SYSTEMS, Clock, Units, system_of
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.reports import Reports
@@ -32,8 +32,8 @@ from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.fixes import Fixes
 from roadfuse.sensors.recorded.source import Recorded, RecordedSource, update_of
 from roadfuse.sensors.recorded.text.log import ReadLog
-from roadfuse.sensors.recorded.text.times import DAY_S, Clock, time_zone
-from roadfuse.sensors.source import PROBE
+from roadfuse.sensors.recorded.text.times import DAY_S
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE
 
 MOST_ROWS = 50_000_000  # of the estimate: updates times links
 _MOST_CALIBRATED_FIXES = 300_000
@@ -44,42 +44,62 @@ _SIMULATION_KEYS = (
 )
 
 
-def recorded_job(
-    inputs: Inputs,
-    path: Path | None,
-    changes: dict[str, Any],
-    held_out: Sequence[str],
-    forecast_s: float,
-    log: ReadLog,
-    format_1: dict[str, Any] | None = None,
-) -> Job:
-    """With no scenario at `path`, one is derived from what the filter is fed. `format_1` is the identity of work that
-    format 1 began, which goes on with the scenario that was derived then.
+@dataclass(frozen=True)
+class Request:
+    """What is asked of some files. With no `scenario`, one is derived from what the filter is fed. With no `units`,
+    they follow the files.
     """
-    _check_changes(changes, path, log)
-    scenario = load_scenario(path, changes) if path else None
-    observed = read_or_ask(_along(inputs, scenario), log)
+
+    inputs: Inputs
+    scenario: Scenario | None = None
+    changes: dict[str, Any] = field(default_factory=dict)
+    held_out: Sequence[str] = ()
+    forecast_s: float = 0.0
+    units: str | None = None
+
+    def read(self, log: ReadLog) -> Observed:
+        if idle := [key for key in self.changes if re.match(_SIMULATION_KEYS, key)]:
+            log.note(f"Only simulations use {', '.join(idle)}, so that does nothing here.")
+        return read_or_ask(_along(self.inputs, self.scenario), log)
+
+    def job(self) -> Job:
+        return recorded_job(self, self.read(log := ReadLog()), log)
+
+
+def given_scenario(given: Scenario | str | Path | None, changes: dict[str, Any]) -> Scenario | None:
+    if given is None and (keys := [key for key in changes if key.startswith("corridor")]):
+        raise InputError(
+            f"--set {keys[0]}: the corridor is derived from the data. To change it, edit the scenario in the results "
+            "folder and pass that back."
+        )
+    return None if given is None else scenario_from(given, changes)
+
+
+def recorded_job(request: Request, observed: Observed, log: ReadLog, format_1: dict[str, Any] | None = None) -> Job:
+    """`format_1` is the identity of work that format 1 began, which goes on with the scenario that was derived then."""
+    scenario, changes, clock = request.scenario, request.changes, clock_of(request.inputs, observed)
     places = [series.station.position_m for series in observed.loops]  # where one stands is known, if held out too
     everywhere, whole_span = _extent(places, observed), observed.span_s()
-    fed, held = holdout.split(observed, held_out)
-    dated = observed.clock is not Clock.OWN
-    zone = zone_of(inputs, observed)
-    span_s, about = whole_span if format_1 else fed.span_s(), dict[str, Any]()
+    fed, held = holdout.split(observed, request.held_out)
+    span_s = whole_span if format_1 else fed.span_s()
+    about: dict[str, Any] = {"units": request.units or system_of(log.files)}
     if not scenario and format_1:
         scenario = _as_format_1_derived(fed, everywhere, format_1, changes)
     elif not scenario:
-        scenario, about["left_out_check"] = _calibrated(fed, _extent(places, fed), zone, changes, log)
-    timing = _Timing.of(scenario, span_s, forecast_s)
+        scenario, about["left_out_check"] = _calibrated(
+            fed, _extent(places, fed), clock, changes, SYSTEMS[about["units"]], log
+        )
+    timing = _Timing.of(scenario, span_s, request.forecast_s)
+    ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
     if not (groups := on_corridor(fed, scenario, log)):
-        ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
         raise scenario.error(
             f"no reading is on the corridor, from {ends[0]:.0f} to {ends[1]:.0f} m. Check corridor.origin_m."
         )
-    clock = functools.partial(clock_text, zone, dated)
-    note_gaps(fed, clock, log)
+    note_gaps(fed, clock.text, log)
     sensors = _sensor_groups(scenario, groups, fed.loops)
-    midnight_s = _midnight_s(timing.start_s, zone) if dated else 0
-    about |= {"dated": dated, "timezone": zone if dated else None, "notes": log.messages(), "broken_lines": log.broken}
+    midnight_s = clock.midnight_s(timing.start_s) if clock.dated else 0
+    about |= {"outline": observed.line.outline(*ends).round(1).tolist()} if observed.line else {}
+    about |= {"dated": clock.dated, "timezone": clock.zone, "notes": log.messages(), "broken_lines": log.broken}
     about |= {"broken_line_count": log.broken_count, "forecast_from_s": timing.end_s if timing.ahead else None}
     kept_out = {
         ("probe" if name == PROBE else "loop", MEASURES[name]): each
@@ -92,20 +112,21 @@ def recorded_job(
         [RecordedSource(groups, scenario.corridor, timing.start_s, timing.interval_s, updates)],
         updates,
         ("hindsight", "uncorrected", "travel_time", *["forecast"] * bool(timing.ahead), *["holdout"] * bool(kept_out)),
-        [*scenario.files, *inputs.files()],
+        [*scenario.files, *request.inputs.files()],
         simulated=False,
         forecast_updates=timing.ahead,
+        counted=bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and scenario.settings.filter.feed in ("all", "loops"),
         inputs={
             "data": _digest(groups),
-            "holdout": list(held_out),
+            "holdout": list(request.held_out),
             "updates": timing.updates,
             "forecast": timing.ahead,
         },
         about=about,
         suspects=log.suspects,
-        stamp=functools.partial(_timestamps, zone) if dated else None,
+        stamp=functools.partial(_timestamps, clock.zone) if clock.dated else None,
     )
-    return replace(job, extras=functools.partial(add_results, job, kept_out, clock))
+    return replace(job, extras=functools.partial(add_results, job, kept_out, clock.text))
 
 
 @dataclass(frozen=True)
@@ -156,7 +177,7 @@ def _extent(places: list[float], observed: Observed) -> tuple[float, float]:
 
 
 def _calibrated(
-    fed: Observed, extent_m: tuple[float, float], zone: str | None, changes: dict[str, Any], log: ReadLog
+    fed: Observed, extent_m: tuple[float, float], clock: Clock, changes: dict[str, Any], units: Units, log: ReadLog
 ) -> tuple[Scenario, dict[str, Any] | None]:
     """The derived scenario, fitted to the sensors that look sound, and its check. The user's `changes` stand."""
     faulty = faulty_stations(fed.loops)
@@ -167,7 +188,7 @@ def _calibrated(
         fed, loops=[series for series in fed.loops if series.name not in faulty], fixes=_sound_fixes(fed.fixes)
     )
     listed = {"stations": [station.model_dump() for station in stations_of(fed.loops, faulty)]}
-    scenario = derive_scenario(sound, extent_m, listed | changes, log)
+    scenario = derive_scenario(sound, extent_m, listed | changes, units, log)
     timing = _Timing.of(scenario, fed.span_s(), 0)
     reports = {
         name: _believable(each.reports(scenario.corridor))
@@ -176,12 +197,13 @@ def _calibrated(
     keys, check = calibrate(scenario, reports, timing.known_s)
     keys |= {
         "time.start_s": timing.start_s,
-        "time.midnight_s": 0 if fed.clock is Clock.OWN else _midnight_s(timing.start_s, zone),
+        "time.midnight_s": clock.midnight_s(timing.start_s) if clock.dated else 0,
     }
     if check:
         log.note(
-            f"At a sensor left out, the error of speed was {check['error_m_s']:.2f} m/s, against "
-            f"{check['smoothing_error_m_s']:.2f} for plain smoothing ({check['sensors']:,} sensors, each in turn)."
+            f"At a sensor left out, the error of speed was {units.speed.text(check['error_m_s'])}, against "
+            f"{units.speed.text(check['smoothing_error_m_s'])} for plain smoothing "
+            f"({check['sensors']:,} sensors, each in turn)."
         )
     return scenario.changed(keys | changes), check
 
@@ -207,7 +229,7 @@ def _as_format_1_derived(
     keys = {name: value for name, value in identity.items() if name in Settings.model_fields}
     tables = dict.fromkeys(("corridor.links", "corridor.demand", "corridor.splits"))
     settings = validate(merge(keys, tables | changes), "the stored scenario")
-    return Scenario(settings, derive_road(fed, extent_m, _FORMAT_1_LINK_M, ReadLog())[0])
+    return Scenario(settings, derive_road(fed, extent_m, _FORMAT_1_LINK_M, SYSTEMS["metric"], ReadLog())[0])
 
 
 def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], loops: Sequence[Series]) -> dict[str, SensorGroup]:
@@ -224,22 +246,6 @@ def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], loops: Seque
         name: recorded_group(scenario, name, stations_of([s for s in loops if s.name in reporting.get(name, ())]))
         for name in groups
     }
-
-
-def _check_changes(changes: dict[str, Any], path: Path | None, log: ReadLog) -> None:
-    if not path and (given := [key for key in changes if key.startswith("corridor")]):
-        raise InputError(
-            f"--set {given[0]}: the corridor is derived from the data. To change it, edit the scenario in the results "
-            "folder and pass that back."
-        )
-    if idle := [key for key in changes if re.match(_SIMULATION_KEYS, key)]:
-        log.note(f"Only simulations use {', '.join(idle)}, so that does nothing here.")
-
-
-def _midnight_s(moment_s: float, zone: str | None) -> float:
-    """A scenario's profiles count from the start of the first day."""
-    offset = datetime.datetime.fromtimestamp(moment_s, time_zone(zone or "UTC")).utcoffset() or datetime.timedelta()
-    return moment_s - (moment_s + offset.total_seconds()) % DAY_S
 
 
 def _digest(groups: dict[str, Recorded]) -> str:

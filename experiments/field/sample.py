@@ -27,8 +27,7 @@ def write_sample(path: Path, overwrite: bool) -> list[Path]:
             name for name, text in texts.items() if (path / name).is_file() and (path / name).read_bytes() == text
         )
         folder.check(texts, overwrite)
-        for name, text in texts.items():
-            folder.write(name, text)
+        folder.write(texts)
     return [path / name for name in texts]
 
 

@@ -1,17 +1,15 @@
 """What the readers understood of some files, as tables."""
 
-import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from roadfuse.experiments.field.feeds import note_gaps
-from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_text, zone_of
+from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_of
 from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.experiments.report.tables import Table
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.text.log import ReadLog
-from roadfuse.sensors.recorded.text.times import Clock
 
 _MOST_FILES = 6
 _UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
@@ -19,7 +17,7 @@ _UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
 
 def inspection(inputs: Inputs, log: ReadLog) -> list[Table]:
     observed = read_or_ask(inputs, log)
-    clock = functools.partial(clock_text, zone_of(inputs, observed), observed.clock is not Clock.OWN)
+    clock = clock_of(inputs, observed).text
     note_gaps(observed, clock, log)
     more = f"{len(log.files) - _MOST_FILES:,} more files were read." * (len(log.files) > _MOST_FILES)
     shown = [

@@ -1,128 +1,145 @@
 """`report.html`: one file that needs no network, drawn from a folder's stored results alone."""
 
+import base64
+import hashlib
+import importlib.util
 import shlex
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import jinja2
-import matplotlib
-from matplotlib.figure import Figure
 
 from roadfuse.experiments.pipeline import write_csv_copies
-from roadfuse.experiments.report import run_charts, run_maps, study_charts, tables
-from roadfuse.experiments.report.drawing import STYLE, Clock, Drawn, save
+from roadfuse.experiments.report import answers, explorer, sharing, tables
+from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.report.tables import Summary, Table
 from roadfuse.experiments.storage import contents
-from roadfuse.experiments.storage.folder import Folder, claimed
+from roadfuse.experiments.storage.folder import claimed
 from roadfuse.experiments.storage.parquet import StoredTable, worst_sensors
 from roadfuse.experiments.storage.versions import dotted
+from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
 _MOST_ROWS = 2000  # of one table on the page
+_SCRIPTS = ("data.js", "charts.js", "controls.js")
+_CAPTIONS = {
+    "overview": "The estimate, and the gate's verdicts on a sample of the reports.",
+    "density": "Density over time and road.",
+    "speed": "Speed over time and road.",
+    "reports": "A sample of what was reported.",
+    "history": "At each update.",
+    "sensors": "Trust at the end.",
+    "calibration": "Calibration of the intervals and of the probes' gate.",
+    "travel_time": "The time to drive the whole road through the estimated speeds.",
+    "paper": "The simulated morning, as the paper draws it.",
+    "scores": "Each score against each swept setting. Bars are 95% confidence intervals over seeds.",
+    "roc": "Probe reports rejected as the threshold moves. Each marker is the threshold that the runs used.",
+}
 
 
 @dataclass
 class Section:
     title: str
-    figures: list[Drawn] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
+    figures: tuple[str, ...] = ()
 
 
-def draw_report(path: Path, csv: bool = False) -> Path:
-    """With `csv`, also write each table as CSV."""
+def draw_report(path: Path, csv: bool = False, units: str | None = None) -> None:
+    """With `csv`, also write each table as CSV. `units` take the place of the run's own."""
     summary = contents.read_summary(path)
+    summary.update({"units": chosen(units)} if units else {})
     with claimed(path) as folder:
         folder.check(contents.report_files(summary["kind"]), overwrite=True)
         if csv:
             write_csv_copies(folder)
         try:
-            folder.write(contents.REPORT, _page(folder, summary))
+            folder.write(_files(RunData(path, summary)))
         except (KeyError, TypeError) as error:
             raise InputError(f"{path}: its results are not whole ({error} is missing or wrong). Run again.") from None
-    return path / contents.REPORT
 
 
-def _page(folder: Folder, summary: Summary) -> str:
-    with matplotlib.rc_context(STYLE):
-        sections = (_study if summary["kind"] in ("sweep", "reproduce") else _run)(folder, summary)
-    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
-    return page.render(
-        name=summary["settings"]["name"],
+def _files(run: RunData) -> dict[str, bytes]:
+    summary, own = dict(run.summary), resources.files(__package__)
+    with sharing.drawing(run) as finish:
+        sections, data = (
+            _run(run, summary) if summary["kind"] in ("simulation", "recorded") else (_study(run, summary), None)
+        )
+        scripts = [_plotly(), "\n".join((own / name).read_text("utf-8") for name in _SCRIPTS)] if data else []
+        page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string((own / "page.html").read_text("utf-8"))
+        drawn = {name: images for name, images in finish().items() if images}
+    files = {
+        f"figures/{name}.{ending}": image
+        for name, both in drawn.items()
+        for ending, image in zip(("png", "pdf"), both, strict=True)
+    }
+    files |= {contents.PICTURE: drawn["overview"][0]} if "overview" in drawn else {}
+    text = page.render(
+        name=summary["settings"].get("name", "Estimates from recorded data"),
         kind=summary["kind"],
+        sentences=answers.sentences(summary),
         notes=[*summary.get("notes", []), *summary.get("events", [])],
         sections=sections,
+        figures={name: (_CAPTIONS[name], base64.b64encode(png).decode()) for name, (png, _) in drawn.items()},
+        data=data,
+        scripts=scripts,
+        hashes=[base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts],
+        style=(own / "page.css").read_text("utf-8"),
         command=_command(summary),
-        settings=[
-            (key, value) for key, value in dotted(summary["settings"]).items() if value is not None and value != []
-        ],
+        settings=[(key, value) for key, value in dotted(summary["settings"]).items() if value not in (None, [], {})],
         most_rows=_MOST_ROWS,
     )
+    return files | {contents.page_name(summary["kind"]): text.encode(errors="replace")}
 
 
-def _drawn(folder: Folder, name: str, figure: Figure | None, caption: str) -> list[Drawn]:
-    return [save(figure, folder, name, caption)] if figure else []
+def _plotly() -> str:
+    """The library as its Python package holds it, which is not imported: that would take longer than all the rest."""
+    found = importlib.util.find_spec("plotly")
+    assert found and found.origin
+    return (Path(found.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def _run(folder: Folder, summary: Summary) -> list[Section]:
-    simulated, clock = summary["kind"] == "simulation", Clock(summary.get("dated", False), summary.get("timezone"))
-    hindsight = not simulated and summary["format_version"] > 1
-    run = run_maps.read_run(folder.path, clock, simulated, summary.get("forecast_from_s"), hindsight)
-    both_ways = " It has hindsight: each moment draws on the reports before and after it." * hindsight
-    thinned = f" A random {100 * run.share:.2g}% of the reports is drawn." * (run.share < 1)
-    ahead = " Right of the dashed line is the forecast." * bool(run.forecast_s)
-    first = _drawn(
-        folder,
-        "overview",
-        run_maps.overview(run),
-        "The estimate, and the gate's verdicts." + both_ways + thinned + ahead,
-    )
-    folder.write(contents.PICTURE, (folder.path / "figures" / "overview.png").read_bytes())
-    maps = _drawn(folder, "density", run_maps.quantity_maps(run, DENSITY), "Density over time and road." + ahead)
-    maps += _drawn(folder, "speed", run_maps.quantity_maps(run, SPEED), "Speed over time and road." + ahead)
-    reports = Section("Reports", _drawn(folder, "reports", run_maps.report_maps(run), "What was reported." + thinned))
-    health = Section("The filter", _drawn(folder, "history", run_charts.history(run, folder.path), "At each update."))
-    if simulated:
-        reports.tables.append(tables.confusion(summary))
-        figure = run_charts.calibration(run, summary["gates"]["probes"])
-        health.figures += _drawn(folder, "calibration", figure, "Calibration of the intervals and of the probes' gate.")
-    else:
-        caption = (
-            "The time to drive the whole corridor through the estimated speeds" + ", with hindsight" * hindsight + "."
-        )
-        maps += _drawn(folder, "travel_time", run_charts.travel_time(run, folder.path), caption)
-    health.tables.append(tables.phases(summary))
-    sensors = Section(
-        "Sensors", _drawn(folder, "sensors", run_charts.sensor_trust(run, folder.path), "Trust at the end.")
-    )
+def _rows(run: RunData, name: str) -> list[dict[str, Any]]:
+    table = StoredTable(run.folder / f"{name}.parquet").read()
+    return list(table.drop_columns([each for each in ("start", "end") if each in table.column_names]).to_pylist())
+
+
+def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]:
+    found, cost = [], []
+    if "measures" in summary:
+        found = _rows(run, "bottlenecks")
+        cost = [answers.bottlenecks(summary, found)] * bool(found) + [answers.measures(summary, _rows(run, "measures"))]
+    sensors, listed = [], []
     for kind, title in (("loop", "Loops"), ("probe", "Devices")):
-        if (worst := worst_sensors(folder.path / "sensors.parquet", kind, 200))[1]:
-            sensors.tables.append(tables.sensors(title, *worst))
-    return [Section("Result", first, tables.headline(summary)), Section("Traffic", maps), reports, health, sensors]
+        if (worst := worst_sensors(run.folder / "sensors.parquet", kind, 200))[1]:
+            sensors.append(tables.sensors(title, kind, *worst))
+            listed += [str(row["sensor"]) for row in worst[0] if kind == "probe"]
+    scores = [
+        *tables.headline(summary),
+        *([tables.confusion(summary)] if run.simulated else []),
+        tables.phases(summary),
+    ]
+    sections = [
+        Section("Congestion", cost, ("travel_time", "overview", "speed", "density")),
+        Section("Sensors", sensors, ("reports", "sensors")),
+        Section("The filter", scores, ("history", "calibration")),
+    ]
+    return sections, explorer.packed(run, listed, found[:9])
 
 
-def _study(folder: Folder, summary: Summary) -> list[Section]:
-    rows = StoredTable(folder.path / "results.parquet").read().to_pylist()
-    good, figures = [row for row in rows if row["error"] is None], []
-    if summary["kind"] == "reproduce":
-        figures = _drawn(
-            folder, "paper", run_maps.paper_figure(folder.path), "The simulated morning, as the paper draws it."
-        )
-    elif summary["swept"] and good:
-        caption = "Each score against each swept setting. Bars are 95% confidence intervals over seeds."
-        figures = _drawn(folder, "scores", study_charts.scores_against(good, summary["swept"]), caption)
-    caption = "Probe reports rejected as the threshold moves. Each marker is the threshold that the runs used."
-    figures += _drawn(folder, "roc", study_charts.roc_curves(good), caption)
+def _study(run: RunData, summary: Summary) -> list[Section]:
     shown = tables.headline(summary)
-    if failed := [(row["run"], row["group"], row["error"]) for row in rows if row["error"]]:
-        shown.append(Table("Failed runs", ("Run", "Settings", "Error"), failed))
-    return [Section("Figures", figures), Section("Tables", tables=shown)]
+    if summary["kind"] == "each":
+        failed = [(f"{row['road']} {row['day']}", row["error"]) for row in summary["rows"] if "error" in row]
+        return [Section("Estimates", shown + [Table("Failed", ("Run", "Why"), failed)] * bool(failed))]
+    errors = [(row["run"], row["group"], row["error"]) for row in _rows(run, "results") if row["error"]]
+    shown += [Table("Failed runs", ("Run", "Settings", "Error"), errors)] * bool(errors)
+    return [Section("Figures", figures=contents.FIGURES[summary["kind"]]), Section("Tables", shown)]
 
 
-def _command(summary: Summary) -> str:
-    """A simulation repeats from its stored scenario alone. The others need their command line."""
+def _command(summary: Summary) -> str | None:
+    """A simulation repeats from its stored scenario alone. The others need their command line, if they had one."""
     if summary["kind"] == "simulation":
         return f"roadfuse run {next(iter(summary['scenario_files']))} --out again"
-    return shlex.join(["roadfuse", *summary["command"]])
+    return shlex.join(["roadfuse", *summary["command"]]) if summary["command"] else None

@@ -1,14 +1,12 @@
 """The line and bar charts of one run."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from roadfuse.experiments.report import drawing
-from roadfuse.experiments.report.drawing import grid
-from roadfuse.experiments.report.run_maps import RunData
+from roadfuse.experiments.report.drawing import grid, label_time
+from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.scoring.scores import EMPTY_VEH_KM
 from roadfuse.experiments.storage.parquet import column, sample_rows
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
@@ -16,17 +14,18 @@ from roadfuse.fusion.traffic.model import DENSITY, SPEED
 _BANDS = {"below 5": 5, "5 to 25": 20, "25 to 75": 50, "75 to 95": 20, "above 95": 5}
 
 
-def history(run: RunData, folder: Path) -> Figure:
+def history(run: RunData) -> Figure:
     figure, (first, second) = grid(1, 2, 3)
-    maps, (updates, _) = run.estimate, sample_rows(folder / "updates.parquet")
+    maps, (updates, _) = run.estimate, sample_rows(run.folder / "updates.parquet")
     if run.truth:
         true = run.truth[DENSITY]
         error = np.ma.masked_where(true <= EMPTY_VEH_KM, np.abs(maps[DENSITY] - true) / np.maximum(true, EMPTY_VEH_KM))
         first.plot(maps.times_s[1:], 100 * error.mean(axis=1)[1:], color=drawing.BLUE)
         first.set(title="Error in density", ylabel="Mean over links (%)")
     else:
-        first.plot(maps.times_s, (maps[f"{SPEED}_p95"] - maps[f"{SPEED}_p05"]).mean(axis=1), color=drawing.BLUE)
-        first.set(title="Width of the 90% interval of speed", ylabel="Mean over links (m/s)")
+        width = (maps[f"{SPEED}_p95"] - maps[f"{SPEED}_p05"]).mean(axis=1) / run.units.speed.size
+        first.plot(maps.times_s, width, color=drawing.BLUE)
+        first.set(title="Width of the 90% interval of speed", ylabel=f"Mean over links ({run.units.speed.label})")
     for name, label, colour in (("mean", "mean of the blocks", drawing.BLUE), ("min", "worst block", drawing.ORANGE)):
         second.plot(
             column(updates, "time_s"), column(updates, f"effective_size_{name}"), color=colour, lw=0.8, label=label
@@ -34,12 +33,12 @@ def history(run: RunData, folder: Path) -> Figure:
     second.set(title="Effective sample size", ylabel="Particles")
     second.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderpad=0)
     for panel in (first, second):
-        run.clock.label(panel, maps.time_edges[0], maps.time_edges[-1])
+        label_time(panel, run.clock, maps.time_edges[0], maps.time_edges[-1])
         panel.set_ylim(bottom=0)
     return figure
 
 
-def calibration(run: RunData, gate: str) -> Figure:
+def calibration(run: RunData) -> Figure:
     assert run.truth
     figure, (bands, tests) = grid(1, 2, 3.2)
     true = run.truth[DENSITY][1:]
@@ -49,7 +48,7 @@ def calibration(run: RunData, gate: str) -> Figure:
     bands.plot(list(_BANDS), list(_BANDS.values()), "k_", markersize=45, label="if calibrated")
     bands.set(title="Where the true density falls", xlabel="Percentile of the estimate", ylabel="Links and updates (%)")
     bands.legend(markerscale=0.4)
-    _test_calibration(tests, run, gate)
+    _test_calibration(tests, run, run.summary["gates"]["probes"])
     return figure
 
 
@@ -78,8 +77,8 @@ def _test_calibration(axes: Axes, run: RunData, gate: str) -> None:
     axes.legend()
 
 
-def sensor_trust(run: RunData, folder: Path) -> Figure | None:
-    sensors, _ = sample_rows(folder / "sensors.parquet")
+def sensor_trust(run: RunData) -> Figure | None:
+    sensors, _ = sample_rows(run.folder / "sensors.parquet")
     trust = column(sensors, "trust")
     kinds = {"Devices": "probe", "Loops": "loop"}
     rated = {title: (column(sensors, "kind") == kind) & np.isfinite(trust) for title, kind in kinds.items()}
@@ -98,8 +97,8 @@ def sensor_trust(run: RunData, folder: Path) -> Figure | None:
     return figure
 
 
-def travel_time(run: RunData, folder: Path) -> Figure:
-    trips, _ = sample_rows(folder / "travel_time.parquet")
+def travel_time(run: RunData) -> Figure:
+    trips, _ = sample_rows(run.folder / "travel_time.parquet")
     time_s, (low, mean, high) = (
         column(trips, "time_s"),
         (column(trips, f"travel_time_s{end}") / 60 for end in ("_p05", "", "_p95")),
@@ -112,5 +111,5 @@ def travel_time(run: RunData, folder: Path) -> Figure:
     longest = min(np.max(high[~closed], initial=1), 2.5 * np.max(mean[~closed], initial=1))
     axes.set(title="Travel time, by time of entry", ylabel="Minutes", ylim=(0, 1.05 * longest))
     axes.legend()
-    run.clock.label(axes, run.estimate.time_edges[0], run.estimate.time_edges[-1])
+    label_time(axes, run.clock, run.estimate.time_edges[0], run.estimate.time_edges[-1])
     return figure

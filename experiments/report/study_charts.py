@@ -10,7 +10,7 @@ import pyarrow as pa
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from roadfuse.experiments.report.drawing import COLOURS, grid
+from roadfuse.experiments.report.drawing import COLOURS, measured_grid
 from roadfuse.experiments.studies.statistics import Row, mean_and_margin
 
 _SCORES = {
@@ -24,7 +24,7 @@ _MARKERS = "osD^vP"
 
 def scores_against(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
     """A row of panels for each key, with a line for each choice of the others if they are few."""
-    figure, axes = grid(len(swept), len(_SCORES), 3.0 * len(swept), 12)
+    figure, axes = measured_grid(len(swept), len(_SCORES), 3.0 * len(swept), 12)
     for at, key in enumerate(swept):
         others = [other for other in swept if other != key]
         lines = defaultdict(list)
@@ -85,7 +85,7 @@ def roc_curves(rows: Sequence[Row]) -> Figure | None:
             groups[row["group"]].append(row)
     if not groups:
         return None
-    figure, axes = grid(1, 2, 4)
+    figure, axes = measured_grid(1, 2, 4)
     for i, (name, runs) in enumerate(itertools.islice(groups.items(), 2 * _MOST_LINES)):
         curve = [100 * np.mean([run[rate] for run in runs], axis=0) for rate in ("roc_false", "roc_true")]
         tp, fp, tn, fn = (sum(run[count] for run in runs) for count in ("tp", "fp", "tn", "fn"))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from roadfuse.experiments.studies import paper
+from roadfuse.experiments.units import duration, units_of
 
 Summary = dict[str, Any]
 _SCORES = {
@@ -13,11 +14,8 @@ _SCORES = {
     "label_error_pct": ("Probe reports labelled wrongly", "{:.2f}%"),
     "oracle_label_error_pct": ("  floor: an oracle that judges each alone", "{:.2f}%"),
     "coverage_90": ("90% intervals that hold the truth", "{:.1%}"),
-    "speed_error_m_s": ("Mean speed error", "{:.2f} m/s"),
     "reports": ("Reports", "{:,}"),
     "rejected_pct": ("  rejected", "{:.1f}%"),
-    "travel_time_s_median": ("Median travel time", "{:.0f} s"),
-    "travel_time_s_max": ("Longest travel time", "{:.0f} s"),
     "filter_seconds": ("Time in the filter", "{:.2f} s"),
 }
 _COLUMNS = {"tp": "TP", "fp": "FP", "tn": "TN", "fn": "FN", "label_error_pct": "Label error %", "mape_pct": "MAPE %"}
@@ -25,15 +23,21 @@ _COLUMNS = {"tp": "TP", "fp": "FP", "tn": "TN", "fn": "FN", "label_error_pct": "
 
 @dataclass(frozen=True)
 class Table:
+    """`folders` are those whose reports the rows lead to. With `sensors`, each row begins with a sensor's name."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
     note: str = ""
+    folders: Sequence[str | None] = ()
+    sensors: str = ""  # their kind
 
 
 def headline(summary: Summary) -> list[Table]:
     if summary["kind"] == "reproduce":
         return _paper(summary)
+    if summary["kind"] == "each":
+        return [_each(summary)]
     return _sweep(summary) if summary["kind"] == "sweep" else _run(summary)
 
 
@@ -41,14 +45,16 @@ def _run(summary: Summary) -> list[Table]:
     rows = [
         (label, form.format(summary[key])) for key, (label, form) in _SCORES.items() if summary.get(key) is not None
     ]
-    tables = [Table("Scores", ("Score", "Value"), rows, summary.get("closure", ""))]
+    trips = {"Median travel time": "travel_time_s_median", "Longest travel time": "travel_time_s_max"}
+    rows[-1:-1] = [(label, duration(summary[key])) for label, key in trips.items() if summary.get(key) is not None]
+    tables, units = [Table("Scores", ("Score", "Value"), rows)], units_of(summary)
     if held := summary.get("holdout"):
         errors = [
             (
-                f"{each['kind']} {each['quantity']}",
+                f"{each['kind']} {each['quantity'].partition('_')[0]}",
                 each["sensors"],
                 each["reports"],
-                f"{each['mean_absolute_error']:.2f}",
+                units.of(each["quantity"]).text(each["mean_absolute_error"]),
             )
             for each in held
         ]
@@ -56,6 +62,30 @@ def _run(summary: Summary) -> list[Table]:
             Table("Held out from the filter", ("Reading", "Sensors", "Reports", "Mean absolute error"), errors)
         )
     return tables
+
+
+def _each(summary: Summary) -> Table:
+    units, rows = units_of(summary), list[Sequence[object]]()
+    for row in summary["rows"]:
+        name = f"{row['road']} {row['day']}".strip() or "a file"
+        if "error" in row:
+            rows.append((name, "failed", *[""] * 5))
+            continue
+        worst, longest_s = row["worst_position_m"], row["travel_time_s_max"]
+        rows.append(
+            (
+                name,
+                f"{row['delay_veh_h']:,.0f}" + "*" * (not row["counted"]),
+                row["bottlenecks"],
+                "" if worst is None else units.place(worst),
+                "closed" if longest_s is None else duration(longest_s),
+                row["suspect_loops"],
+                "" if row["left_out_error_m_s"] is None else units.speed.text(row["left_out_error_m_s"]),
+            )
+        )
+    header = "Run", "Delay, veh-h", "Bottlenecks", "The worst at", "Slowest trip", "Suspect loops", "Error at a sensor"
+    note = "* With no counts, this is only a guide." * any(not row.get("counted", True) for row in summary["rows"])
+    return Table("Runs", header, rows, note, [row.get("folder") for row in summary["rows"]])
 
 
 def confusion(summary: Summary) -> Table:
@@ -119,11 +149,11 @@ def _paper(summary: Summary) -> list[Table]:
     return [*tables, Table("Floors and baselines", ("Run", *_COLUMNS.values()), rows, note)]
 
 
-def sensors(title: str, rows: Sequence[dict[str, Any]], total: int, suspects: int) -> Table:
+def sensors(title: str, kind: str, rows: Sequence[dict[str, Any]], total: int, suspects: int) -> Table:
     cells = [
         (
             r["sensor"][:200],
-            r["quantity"],
+            r["quantity"].partition("_")[0],
             f"{r['reports']:,}",
             f"{r['rejected']:,}",
             _with_margin(r["trust"], None),
@@ -134,7 +164,9 @@ def sensors(title: str, rows: Sequence[dict[str, Any]], total: int, suspects: in
     note = f"{suspects:,} of {total:,} are suspect." + " These are the most rejected; sensors.parquet has all." * (
         total > len(rows)
     )
-    return Table(title, ("Sensor", "Quantity", "Reports", "Rejected", "Trust", "Likeliest fault"), cells, note)
+    return Table(
+        title, ("Sensor", "Quantity", "Reports", "Rejected", "Trust", "Likeliest fault"), cells, note, sensors=kind
+    )
 
 
 def phases(summary: Summary) -> Table:

@@ -27,6 +27,7 @@ class Placement:
     shards: int | None = None
     address: str | None = None
     timeout_s: float = 30.0
+    cores: int | None = None  # for inline, if not all
 
     def __post_init__(self) -> None:
         if not isinstance(self.engine, str) or self.engine not in ("ray", "inline"):
@@ -35,7 +36,7 @@ class Placement:
             object.__setattr__(self, "shards", whole_number("--shards", self.shards, 1, 2**20))
         if not isinstance(self.address, str | None):
             raise InputError(f"The address is {self.address!r}. Give HOST:PORT.")
-        if not 0 < self.timeout_s < 1e6:
+        if not isinstance(self.timeout_s, int | float) or not 0 < self.timeout_s < 1e6:
             raise InputError(f"--timeout is {self.timeout_s}. Give a number of seconds above 0, such as 30.")
         if self.address and self.engine == "inline":
             raise InputError("--address needs --engine ray. Leave out one of them.")
@@ -124,7 +125,7 @@ def check_memory(particles: int, bytes_needed: int, placement: Placement) -> Non
 def hosting(placement: Placement, workers: int, tell: Tell) -> Iterator[Host]:
     """Ray starts in the background, with that many `workers` if it is a private one. The host's first use waits."""
     if placement.engine == "inline":
-        yield InlineHost()
+        yield InlineHost(placement.cores)
         return
     from roadfuse.cluster import private
     from roadfuse.cluster.engine import Cluster

@@ -31,6 +31,7 @@ class Job:
     files: Sequence[Path]
     simulated: bool = True
     forecast_updates: int = 0
+    counted: bool = True  # whether any sensor tells how many vehicles there are
     inputs: dict[str, Any] = field(default_factory=dict)
     about: dict[str, Any] = field(default_factory=dict)
     suspects: dict[str, str] = field(default_factory=dict)  # loops whose files show a fault, and which

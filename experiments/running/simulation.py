@@ -27,7 +27,10 @@ def simulation_job(
 ) -> Job:
     """`faults` add to the library, and `groups` replace the scenario's."""
     updates, sources = update_count(scenario), simulated_sources(scenario, faults)
-    return Job(scenario, simulation_setup(scenario, groups), sources, updates, ("truth",), scenario.files)
+    counted = scenario.settings.loops.count > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
+    return Job(
+        scenario, simulation_setup(scenario, groups), sources, updates, ("truth",), scenario.files, counted=counted
+    )
 
 
 def update_count(scenario: Scenario) -> int:

@@ -92,8 +92,7 @@ class Scenario:
             if not (to.path / MANIFEST).exists():
                 to.adopt(_saved_by_format_1(to.path))
             to.check(texts, overwrite)
-            for name, text in texts.items():
-                to.write(name, text)
+            to.write({name: text.encode(errors="replace") for name, text in texts.items()})
         return to.path / scenario_files()[0]
 
     def texts(self, suffix: str = "") -> dict[str, str]:
@@ -124,6 +123,10 @@ def load_scenario(path: str | Path | None = None, changes: Mapping[str, Any] | N
         raw = {"name": file.resolve().parent.name.encode(errors="replace").decode()} | keys
     settings = validate(merge(raw, {} if changes is None else changes), str(file or "scenario"))
     return Scenario(settings, _road(settings, file), file)
+
+
+def scenario_from(given: Scenario | str | Path | None, changes: Mapping[str, Any]) -> Scenario:
+    return given.changed(changes) if isinstance(given, Scenario) else load_scenario(given, changes)
 
 
 def _table_paths(settings: Settings, file: Path | None) -> list[Path | None]:

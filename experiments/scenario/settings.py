@@ -84,6 +84,7 @@ class StationKeys(Section):
     position_m: Place = key(..., "On the axis of the input")
     interval_s: Size = key(..., "The longest time that one of its readings covers", le=86400)
     offset_m_s: float = key(0.0, "How much too fast it reads on a free road", ge=-10, le=10)
+    occupied_veh_km: Size = key(0.0, "For `follow`: the density that full occupancy stands for. 0 leaves occupancy out")
     faulty: bool = key(False, "Reject all its readings")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -32,6 +33,18 @@ def sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.T
             "faulty" in file.schema.names,
             suspects,
         )
+
+
+def suspects(sensors: Path) -> dict[str, Any]:
+    """For the summary: each suspect loop's likeliest fault, and how many loops and devices there are."""
+    loops, faults, devices, doubted = set[str](), dict[str, str](), 0, 0
+    for batch in StoredTable(sensors).batches(["kind", "sensor", "suspect", "likeliest_fault"]):
+        probe = np.asarray(pc.equal(batch["kind"], "probe"))
+        devices, doubted = devices + int(probe.sum()), doubted + int(column(batch, "suspect")[probe].sum())
+        for row in batch.filter(~probe).to_pylist():
+            loops.add(row["sensor"])
+            faults |= {row["sensor"]: row["likeliest_fault"]} if row["suspect"] else {}
+    return {"loops": len(loops), "suspect_loops": faults, "devices": devices, "suspect_devices": doubted}
 
 
 def _distinct_sensors(file: StoredTable) -> int:

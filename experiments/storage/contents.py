@@ -14,8 +14,11 @@ from roadfuse.fusion.errors import InputError
 SUMMARY = "summary.json"
 REPORT, PICTURE = "report.html", "picture.png"
 RUN_TABLES = ("estimate", "decisions", "sensors", "updates")
-_ALL_TABLES = (
+ALL_TABLES = (
     *RUN_TABLES,
+    "bottlenecks",
+    "measures",
+    "runs",
     "truth",
     "hindsight",
     "uncorrected",
@@ -27,11 +30,12 @@ _ALL_TABLES = (
     "reports",
 )
 _RUN_FIGURES = ("overview", "density", "speed", "reports", "history", "sensors")
-_FIGURES = {
+FIGURES: dict[str, tuple[str, ...]] = {
     "simulation": (*_RUN_FIGURES, "calibration"),
     "recorded": (*_RUN_FIGURES, "travel_time"),
     "sweep": ("scores", "roc"),
     "reproduce": ("paper", "roc"),
+    "each": (),
 }
 _SCENARIO_TABLES = ("links", "demand", "splits")
 
@@ -40,14 +44,18 @@ def scenario_files(suffix: str = "") -> list[str]:
     return [f"scenario{suffix}.toml", *(f"{name}{suffix}.csv" for name in _SCENARIO_TABLES)]
 
 
+def page_name(kind: str) -> str:
+    return "index.html" if kind == "each" else REPORT
+
+
 def report_files(kind: str) -> list[str]:
-    figures = [f"figures/{name}.{ending}" for name in _FIGURES[kind] for ending in ("png", "pdf")]
-    return [REPORT, *[PICTURE] * ("overview" in _FIGURES[kind]), *figures]
+    figures = [f"figures/{name}.{ending}" for name in FIGURES[kind] for ending in ("png", "pdf")]
+    return [page_name(kind), *[PICTURE] * ("overview" in FIGURES[kind]), *figures]
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
     summary = files.read_json(folder / SUMMARY, "kind", "settings", "identity", "command", "scenario_files")
-    if str(summary["kind"]) not in _FIGURES or not isinstance(summary["scenario_files"], dict):
+    if str(summary["kind"]) not in FIGURES or not isinstance(summary["scenario_files"], dict):
         raise InputError(f"{folder / SUMMARY}: not written by roadfuse. Check the folder.")
     return summary
 
@@ -62,7 +70,7 @@ def recognised(folder: Path) -> list[str]:
     for name in (*scenario_files(), *scenario_files(".used")):
         if (folder / name).is_file() and files.digest(folder / name) == summary["scenario_files"].get(name):
             found.append(name)
-    for name in _ALL_TABLES:
+    for name in ALL_TABLES:
         with contextlib.suppress(InputError):
             found.append(StoredTable(folder / f"{name}.parquet").path.name)
             if (folder / f"{name}.csv").is_file() and _is_csv_copy(folder / f"{name}.csv"):

@@ -70,3 +70,7 @@ def read_json(path: Path, *needed: str) -> dict[str, Any]:
 def digest(path: Path) -> str:
     with path.open("rb") as file:
         return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest_of(content: bytes) -> str:
+    return "sha256:" + hashlib.sha256(content).hexdigest()

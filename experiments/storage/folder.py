@@ -64,9 +64,12 @@ class Folder:
         with files.atomic(self.path / name, lambda written: self._enter({name: written})) as file:
             yield file
 
-    def write(self, name: str, content: str | bytes) -> None:
-        with self.writing(name) as file:
-            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+    def write(self, given: Mapping[str, bytes]) -> None:
+        """In order, with one entry in the manifest for them all."""
+        self._enter_digests({name: files.digest_of(content) for name, content in given.items()})
+        for name, content in given.items():
+            with files.atomic(self.path / name) as file:
+                file.write(content)
 
     def publish(self, staged: Mapping[str, Path]) -> None:
         """Replace all earlier results with these files, in order. The summary goes first and should arrive last."""
@@ -80,12 +83,14 @@ class Folder:
         self._save()
 
     def _enter(self, coming: Mapping[str, Path]) -> None:
+        self._enter_digests({name: files.digest(path) for name, path in coming.items()})
+
+    def _enter_digests(self, coming: Mapping[str, str]) -> None:
         """Listed before they arrive, beside the digest of what they replace, so that a crash leaves no stranger."""
         self.check(coming, overwrite=True)
         listed = self._manifest[self._purpose]
-        for name, path in coming.items():
-            held = [files.digest(self.path / name)] if (self.path / name).exists() else []
-            listed[name] = [*held, files.digest(path)]
+        for name, digest in coming.items():
+            listed[name] = [*([files.digest(self.path / name)] if (self.path / name).exists() else []), digest]
         self._save()
 
     def _save(self) -> None:

@@ -16,7 +16,7 @@ from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 
-_MOST_CELLS, _MOST_UPDATES, _MOST_REPORTS = 500_000, 1200, 30_000
+_MOST_CELLS, _MOST_UPDATES, _MOST_REPORTS = 300_000, 1200, 30_000
 
 
 Tables = dict[str, pa.Table]  # by the name of the file, without its ending
@@ -74,6 +74,18 @@ class StoredTable:
             ) from None
 
 
+def whole_updates(table: StoredTable, links: int, counts: Iterator[int]) -> Iterator[pa.Table]:
+    """A table of links by updates, in parts of that many updates each. The last may be short."""
+    held, batches = table.schema.empty_table(), table.batches()
+    for count in counts:
+        while len(held) < count * links and (batch := next(batches, None)) is not None:
+            held = pa.concat_tables([held, pa.Table.from_batches([batch])])
+        if not len(held):
+            return
+        yield held[: count * links]
+        held = held[count * links :]
+
+
 @dataclass(frozen=True)
 class Maps:
     """Columns as `[updates, links]`."""
@@ -81,7 +93,7 @@ class Maps:
     columns: dict[str, Array]
     times_s: Array
     time_edges: Array
-    edges_km: Array
+    edges_m: Array
 
     def __getitem__(self, name: str) -> Array:
         return self.columns[name]
@@ -96,10 +108,10 @@ def read_maps(paths: Sequence[Path], in_full: Collection[str] = ()) -> Maps:
     names = [*in_full, "time_s", "position_m"] if in_full else [n for n in opened[0].schema.names if n != "timestamp"]
     first, kept = 0, []
     for batch in (batch for file in opened for batch in file.batches(names)):
-        kept.append(batch.filter((first + np.arange(len(batch))) // links % stride == 0))
+        kept.append(batch.filter((first + np.arange(len(batch))) // links % stride == 0) if stride > 1 else batch)
         first += len(batch)
     columns = {name: np.concatenate([column(batch, name) for batch in kept]).reshape(-1, links) for name in names}
-    times_s, centres = columns["time_s"][:, 0], columns["position_m"][0] / 1000
+    times_s, centres = columns["time_s"][:, 0], columns["position_m"][0]
     gap = times_s[1] - times_s[0] if len(times_s) > 1 else 60.0
     ends = 1.5 * centres[[0, -1]] - 0.5 * centres[[1, -2]]
     edges = np.concatenate([ends[:1], (centres[1:] + centres[:-1]) / 2, ends[1:]])

@@ -14,6 +14,7 @@ from typing import Any
 
 import filelock
 import numba
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
 _IMPORT = re.compile(r"^from (roadfuse[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
@@ -46,6 +47,20 @@ def _once(load_or_compile: Callable[[Any], Any], lock_path: str, signature: Any)
             gc.disable()
             stack.callback(gc.enable)
         return load_or_compile(signature)
+
+
+def on_compiling(tell: Callable[[], None]) -> contextlib.AbstractContextManager[Any]:
+    """Within it, `tell` is called once if anything has to be compiled."""
+    once = functools.cache(tell)
+
+    class Listener(event.Listener):
+        def on_start(self, started: event.Event) -> None:
+            once()
+
+        def on_end(self, ended: event.Event) -> None:
+            """Only the start matters."""
+
+    return event.install_listener("numba:compile", Listener())
 
 
 def is_cached(compiled: Any) -> bool:

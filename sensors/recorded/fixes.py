@@ -22,7 +22,7 @@ from roadfuse.sensors.recorded.text.log import QuestionError, ReadLog
 from roadfuse.sensors.recorded.text.times import Clock
 
 _ROLES = ("device", "time", "date", *PLACE_ROLES, "freeway", "speed")
-_NO_SPEED = (-1, -99, -999, -9999)  # what phones and loggers write where they have none
+NO_SPEED = (-1, -99, -999, -9999)  # what phones and loggers write where they have none
 _MANY_DEVICES = 50
 _MOVED_M = 20.0
 _LEAST_TRACKS = 3
@@ -65,7 +65,7 @@ def read_fixes(
     for path in paths:
         rows = read_rows(*open_recorded(path, layout, hints, log), hints, log)
         # Unless a road is asked for, a fix's own street name is passed over: it may change as the device drives.
-        if "freeway" in rows and (select.freeway or rows.layout.format):
+        if "freeway" in rows and (select.freeway or select.found is not None or rows.layout.format):
             roads, road = roads_in(rows)
             rows.keep(np.array([select.takes(*each) for each in roads], bool)[road])
             select.require_one(path, [each for each in roads if select.takes(*each)])
@@ -129,7 +129,7 @@ def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hin
     _split_trips(fixes, rows, log)
     if "speed" in rows:
         unit = rows.columns["speed"][0].unit or 1
-        for mark in _NO_SPEED if np.fmin.reduce(fixes.speed_m_s) < 0 else ():
+        for mark in NO_SPEED if np.fmin.reduce(fixes.speed_m_s) < 0 else ():
             fixes.speed_m_s[fixes.speed_m_s == mark * unit] = np.nan
         _check_moves(fixes, rows)
         if not np.isnan(fixes.speed_m_s).all():

@@ -1,5 +1,6 @@
 """The line along which coordinates become positions."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -49,6 +50,13 @@ class Axis:
 
     def line(self, x: Array, y: Array, path: Path) -> CentreLine:
         self._line = self._line or self._derived(x, y, path)
+        return self._line
+
+    def known_line(self) -> CentreLine | None:
+        """To draw the road by: the one in use, or else one through the stations' coordinates."""
+        if not self._line and len(self.marks) >= 2:
+            with contextlib.suppress(InputError):
+                return geometry.through_stations(self.marks, self._order, _REACH_OF_STATIONS_M)
         return self._line
 
     def _derived(self, x: Array, y: Array, path: Path) -> CentreLine:

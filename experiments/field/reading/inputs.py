@@ -1,6 +1,5 @@
 """The files of one estimate, read onto one clock and one axis."""
 
-import datetime
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from roadfuse.experiments import units
 from roadfuse.experiments.field.reading.axis import Axis
 from roadfuse.fusion.errors import InputError
 from roadfuse.sensors.recorded.cleaning import direction, tracks
+from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
 from roadfuse.sensors.recorded.cleaning.joining import check_shared_places
 from roadfuse.sensors.recorded.cleaning.occupancy import with_density
 from roadfuse.sensors.recorded.cleaning.roads import Selection
@@ -23,9 +24,8 @@ from roadfuse.sensors.recorded.loops import read_loops
 from roadfuse.sensors.recorded.stations import read_stations
 from roadfuse.sensors.recorded.text import times
 from roadfuse.sensors.recorded.text.log import QuestionError, ReadLog
-from roadfuse.sensors.recorded.text.times import Clock, time_zone
+from roadfuse.sensors.recorded.text.times import Clock
 
-MOST_DAYS = 31
 _FAR_APART_M = 10_000.0
 _CHOICES = {
     "--direction": ("increasing", "decreasing", "n", "s", "e", "w"),
@@ -49,6 +49,7 @@ class Inputs:
     reach_m: float | None = None
     since: str | None = None
     until: str | None = None
+    most_days: float = 31
 
     def answered(self, flag: str, value: str) -> "Inputs":
         """With one more of the flags that say how to read the files."""
@@ -78,6 +79,7 @@ class Observed:
     fixes: Fixes
     direction: int
     clock: Clock
+    line: CentreLine | None = None
 
     def within(self, first_s: float, last_s: float) -> "Observed":
         """The fixes are cut in place."""
@@ -111,7 +113,7 @@ def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
     _check_selection(inputs, stations, log)
     clock = _one_clock(clocks, inputs, log)
     loops = _cut(inputs, clock, loops, fixes)
-    observed = Observed(loops, fixes, _direction(inputs, loops, fixes, axis, log), clock)
+    observed = Observed(loops, fixes, _direction(inputs, loops, fixes, axis, log), clock, axis.known_line())
     _check_span(inputs, observed)
     return observed
 
@@ -209,10 +211,10 @@ def _check_span(inputs: Inputs, observed: Observed) -> None:
     path = [*inputs.probes, *inputs.loops][0]
     if first > last:
         raise InputError(f"{path}: no reading is left. Check --since, --until and --postmiles.")
-    if last - first > MOST_DAYS * times.DAY_S:
+    if last - first > inputs.most_days * times.DAY_S:
         raise InputError(
-            f"{path}: the times span {(last - first) / times.DAY_S:,.0f} days, and the limit is {MOST_DAYS}. "
-            "Choose a part with --since and --until."
+            f"{path}: the times span {(last - first) / times.DAY_S:,.0f} days, and the limit is {inputs.most_days}. "
+            "Choose a part with --since and --until, or add --each day."
         )
     if observed.loops and len(observed.fixes):
         time_s = observed.fixes.time_s
@@ -229,11 +231,7 @@ def _check_span(inputs: Inputs, observed: Observed) -> None:
             )
 
 
-def zone_of(inputs: Inputs, observed: Observed) -> str | None:
-    return inputs.hints.timezone or ("UTC" if observed.clock is Clock.ABSOLUTE else None)
-
-
-def clock_text(zone: str | None, dated: bool, moment_s: float) -> str:
-    if not dated:
-        return f"{moment_s:,.0f} s"
-    return f"{datetime.datetime.fromtimestamp(moment_s, time_zone(zone or 'UTC')):%Y-%m-%d %H:%M}"
+def clock_of(inputs: Inputs, observed: Observed) -> units.Clock:
+    dated = observed.clock is not Clock.OWN
+    zone = inputs.hints.timezone or ("UTC" if observed.clock is Clock.ABSOLUTE else None)
+    return units.Clock(dated, zone if dated else None)

@@ -16,7 +16,7 @@ from roadfuse.sensors.recorded.text.decoding import read_text
 Convert = Callable[[Array, Array], tuple[Array, Array]]
 _JOINED_M = 25.0  # pieces of a line whose ends are this close
 _SHARPEST_TURN = -0.3  # the cosine, at a station, beyond which their order is in doubt
-_CHUNK = 200_000
+_CHUNK, _OUTLINE_POINTS = 200_000, 200
 _DEGREE_M = 111_200.0
 _DEGREES_ACROSS = 8.0  # no corridor spans more, and none in metres spans less
 _BEYOND_STATIONS_M = 1000.0
@@ -74,6 +74,14 @@ class CentreLine:
     def runs(self) -> int:
         """Whether positions rise (1) or fall (-1) along the line as it was drawn."""
         return self._sign
+
+    def outline(self, low_m: float, high_m: float) -> Array:
+        """`[3, n]`: positions at even steps between those, and where they lie on a plane, in metres east and north."""
+        along = np.linspace(0, self._line.length, _CHUNK // 10) - self._margin_m
+        positions = self._sign * along + np.interp(along, self._marks, self._shifts)
+        wanted = np.linspace(low_m, high_m, _OUTLINE_POINTS)
+        at = np.interp(self._sign * wanted, np.maximum.accumulate(self._sign * positions), along) + self._margin_m
+        return np.vstack([wanted, shapely.get_coordinates(shapely.line_interpolate_point(self._line, at)).T])
 
     def locate(self, x: Array, y: Array) -> Array:
         """The position of each point, or NaN if it is off the road."""

@@ -34,12 +34,15 @@ def with_density(series: Series) -> Series:
         readings["speed"] = np.where(flow == 0, np.nan, readings["speed"])
     if occupancy is not None and "density" not in readings:
         speed, lanes = readings.get("speed", unknown), lanes_of(series)
-        wanted = (occupancy <= 1) & ~(np.isfinite(flow) & np.isfinite(speed))
-        if wanted.any():
-            readings["density"] = np.where(
-                wanted, 1000 * lanes * occupancy / _vehicle_m(lanes, occupancy, flow, speed), np.nan
-            )
+        full = 1000 * lanes / _vehicle_m(lanes, occupancy, flow, speed)
+        series = replace(series, station=replace(series.station, occupied_veh_km=float(full)))
+        if np.isfinite(density := density_from(occupancy, full, flow, speed)).any():
+            readings["density"] = density
     return replace(series, readings=readings)
+
+
+def density_from(occupancy: Array, full_veh_km: Array | float, flow: Array, speed: Array) -> Array:
+    return np.where((occupancy <= 1) & ~(np.isfinite(flow) & np.isfinite(speed)), occupancy * full_veh_km, np.nan)
 
 
 def _vehicle_m(lanes: float, occupancy: Array, flow: Array, speed: Array) -> float:

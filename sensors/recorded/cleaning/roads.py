@@ -17,9 +17,12 @@ _MOST_LISTED = 40
 
 @dataclass(frozen=True)
 class Selection:
+    """With `found`, the roads are only noted there, and none need be chosen."""
+
     freeway: str | None = None
     heading: str | None = None  # N, S, E or W
     postmiles: tuple[float, float] | None = None
+    found: set[tuple[str, str]] | None = None
 
     def takes(self, freeway: str, heading: str) -> bool:
         """A file that does not say passes."""
@@ -36,12 +39,15 @@ class Selection:
 
     def require_one(self, path: Path, roads: Collection[tuple[str, str]]) -> None:
         """`roads` are the freeways and headings that are left."""
+        if self.found is not None:
+            self.found.update(roads)
+            return
         freeways, headings = (sorted({road[part] for road in roads} - {""}) for part in (0, 1))
         if len(freeways) > 1:
             shown = ", ".join(freeways[:_MOST_LISTED])
             raise QuestionError(
                 f"{path}: it covers {len(freeways)} roads ({shown}). Choose one with --freeway, and a stretch with "
-                "--postmiles FROM:TO.",
+                "--postmiles FROM:TO; or take them all with --each freeway.",
                 [("--freeway", name) for name in freeways],
             )
         if len(headings) > 1:

@@ -20,6 +20,7 @@ class Station:
     site: str | None = None  # for a detector on one lane: its station's name, or empty if only its place tells
     order: float = np.nan  # along the travel
     length_m: float = np.nan  # of a segment
+    occupied_veh_km: float = np.nan  # the density that full occupancy stands for
 
     @property
     def road(self) -> str:

@@ -1,7 +1,7 @@
 """What a reader understood, skipped or assumed, kept for the user; and what it has to ask."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -59,6 +59,10 @@ class ReadLog:
         self.broken_count += len(lines)
         room = max(_LISTED - len(self.broken), 0)
         self.broken += [{"file": str(path), "line": int(line), "problem": why} for line in lines[:room]]
+
+    def reword(self, change: Callable[[str], str]) -> None:
+        self.notes = list(map(change, self.notes))
+        self.broken = [row | {"file": change(str(row["file"]))} for row in self.broken]
 
     def messages(self) -> list[str]:
         """The notes, then the broken lines by file."""

@@ -1,0 +1,33 @@
+"""The command that follows a live feed."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from roadfuse.experiments.commands import terminal
+from roadfuse.experiments.commands.estimate import mapping
+from roadfuse.experiments.commands.options import Changes, Out, flag
+
+
+def follow(
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The results of an `estimate` of this road.")],
+    out: Out,
+    changes: Changes,
+    watch: Annotated[
+        Path | None, flag("Read the files that arrive there. Default: standard input.", metavar="DIR")
+    ] = None,
+    late: Annotated[float, flag("How long to wait for late reports. Default 120.", metavar="SECONDS")] = 120,
+    idle: Annotated[float | None, flag("End after this long with no input. Default: never.", metavar="SECONDS")] = None,
+    timezone: Annotated[str | None, flag("Of dates that carry none.", metavar="ZONE", panel="Reading them")] = None,
+    probe_columns: Annotated[list[str] | None, mapping("speed=v:km/h")] = None,
+    loop_columns: Annotated[list[str] | None, mapping("flow=n:count")] = None,
+) -> None:
+    """Estimate from CSV or JSON lines as they come. Prints a JSON line for each interval, and keeps DIR/latest.json."""
+    from roadfuse.experiments.following import loop
+    from roadfuse.experiments.following.reading import Reader
+    from roadfuse.experiments.scenario.scenario import load_scenario
+
+    road = load_scenario(scenario, changes.keys())
+    reader = Reader.of(road, timezone, loop_columns, probe_columns)
+    loop.follow(road, reader, loop.Options(watch=watch, late_s=late, idle_s=idle, **vars(out)), terminal.tell)

@@ -1,0 +1,105 @@
+"""A filter that holds readings until their interval has had its time, and then runs it."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from roadfuse.experiments.following.reading import Reading, batch_of
+from roadfuse.experiments.running.filters import live_setup
+from roadfuse.experiments.running.rows import estimate_columns
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.fusion.filter.engine import InlineEngine
+from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
+from roadfuse.sensors.recorded.source import update_of
+from roadfuse.sensors.recorded.text.times import DAY_S
+
+FAR_S = 7 * DAY_S  # from the feed's clock: a reading beyond it is of another time altogether
+_LONGEST_LAST_GAP_S = 6 * 3600.0
+_PUBLISHED = (SPEED, f"{SPEED}_p05", f"{SPEED}_p95", DENSITY, f"{DENSITY}_p05", f"{DENSITY}_p95", FLOW)
+
+
+class Follower:
+    """It has no `start_s` until the feed has shown when it starts."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._setup = scenario, live_setup(scenario, None)
+        self.engine, self.interval_s = InlineEngine(self._setup), self._setup.interval_s
+        self.start_s: float | None = None
+        self.done, self.dropped = 0, Counter[str]()
+        self._waiting: dict[int, set[Reading]] = defaultdict(set)  # by update
+
+    def state(self) -> dict[str, Any]:
+        """All but the engine's, as JSON."""
+        waiting = [reading for each in self._waiting.values() for reading in each]
+        return {"start_s": self.start_s, "done": self.done, "dropped": self.dropped, "waiting": waiting}
+
+    def recall(self, state: dict[str, Any]) -> None:
+        if state["start_s"] is not None:
+            self.start(state["start_s"])
+        self.done, self.dropped = state["done"], Counter(state["dropped"])
+        self.take([Reading(*each) for each in state["waiting"]])
+
+    @property
+    def next_end_s(self) -> float:
+        return math.inf if self.start_s is None else self.start_s + (self.done + 1) * self.interval_s
+
+    def first_s(self, clock_s: float) -> float | None:
+        """Where `estimate` would start with what is held; or the scenario's own start, if that is as good as there."""
+        starts = [
+            each.start_s for held in self._waiting.values() for each in held if abs(each.time_s - clock_s) < DAY_S
+        ]
+        if not starts:
+            return None
+        first_s, own_s = math.floor(min(starts) / self.interval_s) * self.interval_s, self._setup.start_s
+        reach_s = max(group.window_s for group in self._setup.groups.values())
+        return own_s if 0 <= first_s - own_s <= reach_s and not own_s % self.interval_s else first_s
+
+    def start(self, start_s: float) -> None:
+        midnight_s = self.scenario.settings.time.midnight_s
+        midnight_s += (start_s - midnight_s) // DAY_S * DAY_S * bool(midnight_s)
+        self.engine.close()
+        self.engine = InlineEngine(
+            live_setup(self.scenario.changed({"time.start_s": start_s, "time.midnight_s": midnight_s}), None)
+        )
+        self.start_s, held, self._waiting = start_s, self._waiting, defaultdict(set)
+        self.take([reading for each in held.values() for reading in each])
+
+    def take(self, readings: list[Reading]) -> None:
+        """One that is held already is not held twice."""
+        times_s = np.array([reading.time_s for reading in readings])
+        updates: Iterable[int] = [0] * len(readings)
+        if self.start_s is not None:
+            ahead = np.minimum(times_s, self.start_s + 2**30 * self.interval_s)
+            updates = np.where(times_s < self.start_s, -1, update_of(ahead, self.start_s, self.interval_s)).tolist()
+        for reading, update in zip(readings, updates, strict=True):
+            if update < self.done:
+                self.dropped["late"] += 1
+            else:
+                self._waiting[update].add(reading)
+
+    def last_s(self) -> float:
+        """The end of the last interval that holds a reading, short of any long after all the rest."""
+        last = self.done - 1
+        for update in sorted(self._waiting):
+            if (update - last) * self.interval_s > _LONGEST_LAST_GAP_S:
+                break
+            last = update
+        return (self.start_s or 0) + (last + 1) * self.interval_s
+
+    @property
+    def held(self) -> int:
+        return sum(map(len, self._waiting.values()))
+
+    def step(self) -> dict[str, Any]:
+        """Run the next interval. Returns what is published of it."""
+        (update,) = self.engine.run([batch_of(self._waiting.pop(self.done, ()), self.scenario)])
+        self.done += 1
+        accepted = np.concatenate([np.empty(0, bool), *(verdict.accepted for verdict in update.verdicts.values())])
+        counts = {"reports": len(accepted), "rejected": int((~accepted).sum()), "dropped": dict(self.dropped)}
+        columns = estimate_columns(Estimate(update.mean, update.quantiles))
+        places = {"position_m": self.scenario.position_m(self.scenario.corridor.centres_m).tolist()}
+        return {"time_s": update.time_s} | counts | places | {name: columns[name].tolist() for name in _PUBLISHED}

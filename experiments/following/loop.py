@@ -1,0 +1,165 @@
+"""Following a feed: take what arrives, publish each interval that has had its time, and keep enough to resume."""
+
+import contextlib
+import json
+import math
+import statistics
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from roadfuse.experiments.following.clock import FeedClock
+from roadfuse.experiments.following.follower import FAR_S, Follower
+from roadfuse.experiments.following.keeping import MARK, Keeping
+from roadfuse.experiments.following.reading import Reader, Reading
+from roadfuse.experiments.following.sources import Arrival, stream, watched
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.files import user_path
+from roadfuse.experiments.storage.folder import claimed
+from roadfuse.fusion.errors import InputError, number
+
+_CHECKPOINT_UPDATES, _CHECKPOINT_READINGS = 200, 200_000  # in the log, at the most
+_MOST_TOLD = 50  # kinds of problem; each is told once
+
+
+@dataclass(frozen=True)
+class Options:
+    out: Path
+    resume: bool
+    overwrite: bool
+    watch: Path | None
+    late_s: float
+    idle_s: float | None
+
+
+def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[[str], None]) -> None:
+    """Until standard input ends or the feed has been idle too long. Then all that is held is published."""
+    if options.resume and options.overwrite:
+        raise InputError("--resume keeps the folder's work and --overwrite replaces it. Give one of them.")
+    late_s, out = number("--late", options.late_s, 0, FAR_S), user_path(options.out)
+    idle_s = math.inf if options.idle_s is None else number("--idle", options.idle_s, 0, above=True)
+    watch = user_path(options.watch) if options.watch else None
+    if watch and (not watch.is_dir() or watch.resolve() == out.resolve()):
+        raise InputError(f"--watch {watch}: it must be a folder, and not that of --out.")
+    with claimed(out), contextlib.closing(Keeping(out, scenario.identity() | {"command": "follow"})) as keeping:
+        header = keeping.begin(options.resume, options.overwrite) or {}
+        following = _Following(Follower(scenario), keeping, late_s, tell)
+        following.begin(header)
+        arrivals = watched(reader, watch, following.learnt) if watch else stream(reader, following.learnt)
+        tell(f"Following {options.watch or 'standard input'}. Reports may be up to {late_s:g} s late.")
+        heard_at = time.monotonic()
+        for arrival in arrivals:
+            following.handle(arrival)
+            if arrival.readings or arrival.log.broken_count:
+                heard_at = time.monotonic()
+            elif time.monotonic() - heard_at > idle_s:
+                break
+        following.end()
+
+
+class _Following:
+    """Every change to the follower is an event, which is logged, so that it can be played again after a kill."""
+
+    def __init__(self, follower: Follower, keeping: Keeping, late_s: float, tell: Callable[[str], None]) -> None:
+        self.follower, self.keeping, self.late_s, self._tell = follower, keeping, late_s, tell
+        self.learnt: dict[str, Any] = {}  # by the source, for a restart
+        self.clock, self._told, self._logged = FeedClock(), set[str](), 0.0
+
+    def begin(self, header: dict[str, Any]) -> None:
+        if header:
+            self.follower.recall(header["follower"])
+            self.keeping.restore(self.follower.engine, header)
+            self.clock, self.learnt = FeedClock(*header["clock"]), header["learnt"]
+            for event in self.keeping.events():
+                self._play(event)
+            self.clock = FeedClock(self.clock.time_s, self.clock.votes)  # the time that it was down does not count
+            self._tell(f"Going on after {self.follower.done:,} intervals.")
+        self._checkpoint()
+
+    def handle(self, arrival: Arrival) -> None:
+        for row in arrival.log.broken:
+            self._tell_once(
+                str(row["problem"]),
+                f"{row['file']}, line {row['line']}: {str(row['problem']).rstrip('.')}. Such lines are dropped.",
+            )
+        for note in arrival.log.notes:
+            self._tell_once(note.rpartition(": ")[2], note)
+        if arrival.readings or arrival.log.broken_count or arrival.learnt:
+            self._happen({"readings": arrival.readings, "broken": arrival.log.broken_count, "learnt": arrival.learnt})
+            self._logged += len(arrival.readings) / _CHECKPOINT_READINGS
+        if self.follower.dropped["late"]:
+            self._tell_once("late", f"Reports came over {self.late_s:g} s late, or a second time, and were dropped.")
+        # Only in silence does the clock run on by itself: reports may be waiting behind those in hand.
+        began = time.monotonic()
+        now_s = self.clock.time_s if arrival.readings else self.clock.read(began)
+        self._publish_before(min(now_s - self.late_s, arrival.horizon_s), self.clock.time_s)
+        self.clock.excuse((time.monotonic() - began) * bool(arrival.readings))
+        if self._logged >= 1:
+            self._checkpoint()
+
+    def end(self) -> None:
+        if self.follower.start_s is None and self.clock.votes:
+            self._start(statistics.median_low(at for _, at in self.clock.votes), math.inf)
+        self._publish_before(self.follower.last_s() + self.follower.interval_s / 2, self.clock.time_s)
+        self._checkpoint()
+        counts = self.follower.dropped + Counter({"far ahead": self.follower.held})
+        dropped = ", ".join(f"{count:,} {why}" for why, count in sorted(counts.items())) or "nothing"
+        self._tell(f"The feed has ended, after {self.follower.done:,} intervals. Dropped: {dropped}.")
+
+    def _start(self, clock_s: float, before_s: float) -> None:
+        first_s = self.follower.first_s(clock_s)
+        if first_s is not None and first_s + self.follower.interval_s < before_s:
+            self._happen({"start_s": first_s})
+
+    def _publish_before(self, time_s: float, clock_s: float) -> None:
+        if self.follower.start_s is None and math.isfinite(clock_s):
+            self._start(clock_s, time_s)
+        while self.follower.next_end_s < time_s:
+            line = json.dumps(MARK | self.follower.step())
+            self.keeping.publish(line)
+            print(line, flush=True)
+            self.keeping.note({"step": self.follower.done})  # last: after a kill, a line may come twice but never not
+            self._logged += 1 / _CHECKPOINT_UPDATES
+            if self._logged >= 1:
+                self._checkpoint()
+
+    def _happen(self, event: dict[str, Any]) -> None:
+        self.keeping.note(event)
+        self._play(event)
+
+    def _play(self, event: dict[str, Any]) -> None:
+        if "step" in event:
+            self.follower.step()
+        elif "start_s" in event:
+            self.follower.start(event["start_s"])
+        else:
+            near, now, settled = [], time.monotonic(), self.follower.start_s is not None
+            for reading in map(Reading._make, event["readings"]):
+                if reading.time_s - self.clock.time_s > FAR_S and settled:
+                    self.follower.dropped["far ahead"] += 1
+                    self._tell_once(
+                        "far", "Reports over a week ahead were dropped. If they are right, add --overwrite."
+                    )
+                else:
+                    self.clock.hear(reading.sensor, reading.time_s, now, settled)
+                    near.append(reading)
+            self.follower.take(near)
+            self.learnt |= event["learnt"]
+            self.follower.dropped += Counter({"unusable": event["broken"]})
+
+    def _checkpoint(self) -> None:
+        header = {
+            "follower": self.follower.state(),
+            "clock": [self.clock.time_s, list(self.clock.votes)],
+            "learnt": self.learnt,
+        }
+        self.keeping.checkpoint(self.follower.engine, header)
+        self._logged = 0.0
+
+    def _tell_once(self, kind: str, message: str) -> None:
+        if kind not in self._told and len(self._told) < _MOST_TOLD:
+            self._told.add(kind)
+            self._tell(message)

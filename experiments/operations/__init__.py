@@ -1,0 +1,1 @@
+"""What a user can ask for, as functions. The commands and the Python API both call these."""

@@ -1,0 +1,114 @@
+"""An estimate from recorded data."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from roadfuse.experiments.field.reading.arguments import Columns, inputs_of
+from roadfuse.experiments.field.reading.frames import as_files
+from roadfuse.experiments.field.recorded import Request, given_scenario, recorded_job
+from roadfuse.experiments.operations import caller, keys
+from roadfuse.experiments.operations.each import estimate_each, parts_of
+from roadfuse.experiments.operations.output import Output
+from roadfuse.experiments.operations.result import Result
+from roadfuse.experiments.pipeline import Destination, run_job
+from roadfuse.experiments.running.hosts import Placement, hosting
+from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.progress import Progress
+from roadfuse.experiments.units import chosen
+from roadfuse.fusion.errors import number
+from roadfuse.sensors.recorded.text.log import ReadLog
+
+_MOST_FORECAST_MINUTES = 1440
+
+
+def estimate(
+    scenario: Scenario | str | Path | None = None,
+    *,
+    loops: Any = None,
+    probes: Any = None,
+    stations: Any = None,
+    centre_line: str | Path | None = None,
+    direction: str | None = None,
+    probe_columns: Columns = None,
+    loop_columns: Columns = None,
+    station_columns: Columns = None,
+    timezone: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    freeway: str | int | None = None,
+    postmiles: tuple[float, float] | str | None = None,
+    since: Any = None,
+    until: Any = None,
+    reach: float | None = None,
+    strict: bool = False,
+    gate: str | None = None,
+    alpha: float | None = None,
+    filter: str | None = None,
+    particles: int | None = None,
+    interval: float | None = None,
+    seed: int | None = None,
+    set: Mapping[str, Any] | None = None,
+    holdout: Iterable[str] | str | float | None = None,
+    forecast: float = 0,
+    each: Iterable[str] | str | None = None,
+    units: str | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    csv: bool = False,
+    checkpoint_every: int | None = None,
+    checkpoint_to: str | Path | None = None,
+    engine: str = "ray",
+    shards: int | None = None,
+    address: str | None = None,
+    timeout: float = 30,
+) -> Result:
+    """Estimate traffic from loops and GNSS fixes, as `roadfuse estimate` does: each keyword is one of its flags.
+
+    `loops`, `probes` and `stations` each take a path, a pandas, Polars or Arrow table, or a list of those. With no
+    `scenario`, one is derived from them. With `out`, the files and the report are written there.
+    """
+    reading: dict[str, Any] = {"direction": direction, "freeway": freeway, "postmiles": postmiles, "reach": reach}
+    reading |= {"probe_columns": probe_columns, "loop_columns": loop_columns, "station_columns": station_columns}
+    reading |= {"timezone": timezone, "date_order": date_order, "decimal": decimal, "encoding": encoding}
+    reading |= {"since": since, "until": until}
+    changes = keys.changes(
+        set, gate=gate, alpha=alpha, filter=filter, particles=particles, interval=interval, seed=seed
+    )
+    placement, parts = Placement(engine, shards, address, timeout), parts_of(each)
+    output = Output(out, resume, overwrite, csv, checkpoint_every, checkpoint_to)
+    held_out = [] if holdout is None else holdout if isinstance(holdout, list | tuple) else [holdout]
+    with as_files({"loops": loops, "probes": probes, "stations": stations}) as (files, plain):
+        request = Request(
+            inputs_of(files | {"centre_line": centre_line}, reading),
+            given_scenario(scenario, changes),
+            changes,
+            list(map(str, held_out)),
+            60 * number("--forecast", forecast, 0, _MOST_FORECAST_MINUTES),
+            chosen(units),
+        )
+
+        def work(to: Destination, watcher: Watcher) -> dict[str, Any]:
+            if parts:
+                return estimate_each(request, parts, strict, plain, placement, to, watcher)
+            return _one(request, ReadLog(strict), plain, placement, to, watcher)
+
+        return output.filled(caller.REAL_ROAD, work)
+
+
+def _one(
+    request: Request, log: ReadLog, plain: Callable[[str], str], placement: Placement, to: Destination, watcher: Watcher
+) -> dict[str, Any]:
+    caller.current().stage("Reading")
+    observed, earlier = request.read(log), Progress(to.folder).format_1_estimate() if to.resume else None
+    log.reword(plain)
+    with hosting(placement, 1, lambda message: None):  # Ray starts while the road is calibrated
+        caller.current().stage("Calibrating")
+        job = recorded_job(request, observed, log, earlier)
+        for message in log.messages():
+            watcher.tell(message)
+        caller.current().stage("Starting")
+        return run_job(job, placement, to, watcher)

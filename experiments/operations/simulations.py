@@ -1,0 +1,77 @@
+"""Simulated days: one, a grid of them, or the paper's study."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from roadfuse.experiments.operations import keys
+from roadfuse.experiments.operations.caller import SIMULATION
+from roadfuse.experiments.operations.output import Output
+from roadfuse.experiments.operations.result import Result
+from roadfuse.experiments.pipeline import run_job
+from roadfuse.experiments.running.hosts import Placement
+from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.scenario.scenario import Scenario, load_scenario, scenario_from
+from roadfuse.experiments.storage.files import user_path
+from roadfuse.experiments.studies import paper
+from roadfuse.experiments.studies.grid import expand, plan, read_grid
+from roadfuse.experiments.studies.study import run_study
+from roadfuse.experiments.units import chosen
+from roadfuse.fusion.errors import whole_number
+
+
+def run(job: Job, placement: Placement, output: Output, units: str | None = None) -> Result:
+    job = replace(job, about={"units": chosen(units) or "metric"})
+    return output.filled(SIMULATION, lambda to, watcher: run_job(job, placement, to, watcher))
+
+
+def reproduce(scenario: Path | None, changes: dict[str, Any], placement: Placement, output: Output) -> Result:
+    base = load_scenario(scenario, {"filter.kind": "bootstrap"} | changes)
+    runs = plan(base, paper.runs(base))
+    return output.filled(SIMULATION, lambda to, watcher: run_study("reproduce", base, runs, placement, to, watcher))
+
+
+def sweep(
+    scenario: Scenario | str | Path | None = None,
+    *,
+    gate: Iterable[str] | str | None = None,
+    alpha: Iterable[float] | float | None = None,
+    filter: Iterable[str] | str | None = None,
+    particles: Iterable[int] | int | None = None,
+    interval: Iterable[float] | float | None = None,
+    seed: Iterable[int] | int | None = None,
+    world_seed: Iterable[int] | int | None = None,
+    set: Mapping[str, Any] | None = None,
+    grid: str | Path | None = None,
+    max_runs: int = 10_000,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    engine: str = "ray",
+    shards: int | None = None,
+    address: str | None = None,
+    timeout: float = 30,
+) -> Result:
+    """Run every combination of some settings and seeds, as `roadfuse sweep` does. Each takes one value or several.
+
+    `set` has any other scenario keys, and wins over the TOML file `grid`. The result's `results` has a row for each
+    run, and its `groups` the means over seeds.
+    """
+    named = {"gate": gate, "alpha": alpha, "filter": filter, "particles": particles, "interval": interval}
+    given = keys.changes(set, **named, seed=seed, world_seed=world_seed)
+    files = [] if grid is None else [user_path(grid)]
+    values = (read_grid(files[0]) if files else {}) | {key: _several(each) for key, each in given.items()}
+    expanded = expand(values, whole_number("--max-runs", max_runs, 0, 2**62))
+    base = scenario_from(scenario, {key: each[0] for key, each in values.items() if len(each) == 1})
+    runs, placement = plan(base, expanded), Placement(engine, shards, address, timeout)
+    return Output(out, resume, overwrite).filled(
+        SIMULATION, lambda to, watcher: run_study("sweep", base, runs, placement, to, watcher, files)
+    )
+
+
+def _several(given: Any) -> list[Any]:
+    values = given if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+    return [value.item() if isinstance(value, np.generic) else value for value in values]

@@ -1,0 +1,91 @@
+"""How stored figures are put to a reader: in km/h or mph, in clock times and minutes. Tables keep their own units."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.formats.columns import MILE_M
+from roadfuse.sensors.recorded.text.log import Understood
+from roadfuse.sensors.recorded.text.times import DAY_S, time_zone
+
+MPH = 0.44704
+
+
+class Unit(NamedTuple):
+    label: str
+    size: float  # in the stored unit
+
+    def text(self, stored: float, digits: int = 1) -> str:
+        return f"{stored / self.size:,.{digits}f} {self.label}"
+
+
+class Units(NamedTuple):
+    speed: Unit
+    length: Unit
+    density: Unit
+    marker: str  # what a position is called
+
+    def of(self, quantity: str) -> Unit:
+        """For a column such as `speed_m_s`."""
+        return {"speed": self.speed, "density": self.density}.get(quantity.partition("_")[0], Unit("veh/h", 1))
+
+    def place(self, position_m: float) -> str:
+        return f"{self.marker} {position_m / self.length.size:.1f}"
+
+
+SYSTEMS = {
+    "metric": Units(Unit("km/h", 1 / 3.6), Unit("km", 1000), Unit("veh/km", 1), "km"),
+    "us": Units(Unit("mph", MPH), Unit("mi", MILE_M), Unit("veh/mi", 1000 / MILE_M), "postmile"),
+}
+
+
+def chosen(name: str | None) -> str | None:
+    if name is not None and str(name).lower() not in SYSTEMS:
+        raise InputError(f"--units is {name!r}. Choose metric or us.")
+    return name and name.lower()
+
+
+def units_of(summary: Mapping[str, Any]) -> Units:
+    return SYSTEMS[summary.get("units", "metric")]
+
+
+def system_of(files: Iterable[Understood]) -> str:
+    """The one that the files' own columns are in."""
+    used = {unit for file in files for _, unit in file.columns.values()}
+    return "us" if used & {"mph", "mi", "ft", "ft/s", "veh/mi"} else "metric"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Seconds as the time of day. `dated` seconds count from 1970, and are shown in `zone`."""
+
+    dated: bool = False
+    zone: str | None = None
+
+    @staticmethod
+    def of(summary: Mapping[str, Any]) -> "Clock":
+        return Clock(summary.get("dated", False), summary.get("timezone"))
+
+    def moment(self, seconds: float) -> datetime.datetime:
+        since_1970 = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(seconds=seconds)
+        return since_1970.astimezone(time_zone(self.zone or "UTC"))
+
+    def offset_s(self, seconds: float) -> float:
+        return (self.moment(seconds).utcoffset() or datetime.timedelta()).total_seconds()
+
+    def midnight_s(self, seconds: float) -> float:
+        """The start of the day that holds this moment."""
+        return self.moment(seconds).replace(hour=0, minute=0, second=0, microsecond=0).timestamp()
+
+    def text(self, seconds: float, with_day: bool = True) -> str:
+        day = f"{self.moment(seconds):%Y-%m-%d} " if self.dated else f"day {seconds // DAY_S + 1:.0f} "
+        return day * (with_day and (self.dated or not 0 <= seconds < DAY_S)) + f"{self.moment(seconds):%H:%M}"
+
+
+def duration(seconds: float) -> str:
+    minutes = round(seconds / 60)
+    if minutes >= 120:
+        return f"{minutes // 60} h" + f" {minutes % 60} min" * bool(minutes % 60)
+    return f"{minutes} min" if minutes >= 10 else f"{seconds / 60:.1f} min"
