@@ -42,7 +42,7 @@ def store_bytes() -> int:
 @contextlib.contextmanager
 def running(workers: int, **options: Any) -> Iterator[None]:
     """It has a CPU for each of `workers`, which is how many processes Ray starts ahead."""
-    from ray._private import node, ray_constants
+    from ray._private import node, ray_constants, utils
     from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
 
     made: list[Any] = []
@@ -62,7 +62,8 @@ def running(workers: int, **options: Any) -> Iterator[None]:
         settings["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # or Ray, if it wants one, writes it in the home folder
     with _environment(settings), replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
         try:
-            with replaced(node, "Node", Quiet):
+            # Told that the dashboard's packages are missing, Ray starts the least of its agent, a second sooner.
+            with replaced(node, "Node", Quiet), replaced(utils, "get_dashboard_dependency_error", ImportError):
                 sizes: dict[str, Any] = {"num_cpus": workers, "object_store_memory": store_bytes()}
                 ray.init("local", include_dashboard=False, _system_config=_SYSTEM, **sizes, **options)
             yield

@@ -6,6 +6,7 @@ only the standard library, so that it can start before the heavy imports do.
 
 import contextlib
 import contextvars
+import gc
 import importlib
 import json
 import os
@@ -18,6 +19,7 @@ from typing import Any
 
 from roadfuse.fusion.numerics.machine import usable_cores
 
+YOUNG_OBJECTS = 50_000  # between collections: importing and drawing make very many, and little garbage
 _START = f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); import {__name__}; {__name__}.serve()"
 _CURRENT = contextvars.ContextVar["Assistant | None"]("assistant", default=None)
 
@@ -83,6 +85,7 @@ def current() -> Assistant | None:
 
 def serve() -> None:
     """Each answer is a list that holds the result, or nothing after an error. It ends when its input does."""
+    gc.set_threshold(YOUNG_OBJECTS)
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         function, arguments = pickle.load(sys.stdin.buffer)

@@ -27,6 +27,8 @@ from roadfuse.experiments.storage.parquet import Tables, write_tables
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.storage.shares import Shares
 from roadfuse.fusion.filter.coordinator import PHASES
+from roadfuse.fusion.filter.protocols import Reseedable
+from roadfuse.fusion.gates.protocols import Reviewing
 
 
 @dataclass(frozen=True)
@@ -164,5 +166,7 @@ def _described(job: Job) -> dict[str, Any]:
         "interval_s": job.setup.interval_s,
         "start_s": job.setup.start_s,
         "links": job.scenario.corridor.links,
+        "holds_incidents": isinstance(job.setup.dynamics, Reseedable)
+        and any(isinstance(group.gate, Reviewing) for group in job.setup.groups.values()),
         "gates": job.gate_names(),
     }

@@ -1,18 +1,41 @@
 """The `roadfuse` command, and how errors end it."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+import typer.core
 
 import roadfuse
+from roadfuse.experiments.assistant import YOUNG_OBJECTS
 from roadfuse.experiments.commands import estimate, live, many, options, single, terminal
 from roadfuse.fusion.errors import ClusterError, InputError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+def _untyped(parameters: list[Any]) -> list[Any]:
+    """Typer would show a Python type beside each argument, and beside --help."""
+    for parameter in parameters:
+        if parameter.param_type_name == "argument" or parameter.metavar is None:
+            parameter.display_type_rich = lambda ctx: None
+    return parameters
+
+
+class _Command(typer.core.TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _untyped(super().get_params(ctx))
+
+
+class _Group(typer.core.TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _untyped(super().get_params(ctx))
+
+
+app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _EXAMPLES: dict[Callable[..., None], str] = {
     estimate.estimate: "--loops loops.csv --probes fixes.csv --out results",
     estimate.inspect: "--loops loops.csv",
@@ -26,7 +49,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
 }
 for _command, _example in _EXAMPLES.items():
     _name = _command.__name__.rstrip("_")
-    app.command(_name, epilog=f"Example: roadfuse {_name} {_example}")(options.grouped(_command))
+    app.command(_name, cls=_Command, epilog=f"Example: roadfuse {_name} {_example}")(options.grouped(_command))
 
 
 def _version(asked: bool) -> None:
@@ -42,6 +65,8 @@ def _about(version: Annotated[bool, options.flag("Show the version.", "--version
 
 def main() -> None:
     """Exits 2 on bad input, 1 if the cluster or the machine fails, and 130 if interrupted."""
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # or the interpreter, as it ends, looks through all that it imported once more
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may not have every letter

@@ -21,7 +21,7 @@ def flag(meaning: str, *names: str, metavar: str = "", panel: str | None = None,
 
 ScenarioPath = Annotated[
     Path | None,
-    typer.Argument(metavar="[SCENARIO]", help="A scenario file, or the folder that holds one.", show_default=False),
+    typer.Argument(metavar="SCENARIO", help="A scenario file, or the folder that holds one.", show_default=False),
 ]
 Overwrite = Annotated[bool, flag("Replace what the folder holds.", "--overwrite")]
 Csv = Annotated[bool, flag("Also write the tables as CSV.", "--csv")]

@@ -203,7 +203,7 @@ def _calibrated(
         log.note(
             f"At a sensor left out, the error of speed was {units.speed.text(check['error_m_s'])}, against "
             f"{units.speed.text(check['smoothing_error_m_s'])} for plain smoothing "
-            f"({check['sensors']:,} sensors, each in turn)."
+            f"({check['readings']:,} readings, each sensor in turn)."
         )
     return scenario.changed(keys | changes), check
 

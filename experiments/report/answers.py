@@ -41,6 +41,8 @@ def _congestion(summary: Summary) -> Iterator[str]:
             f"Its queue reached {units.length.text(worst['queue_m'])} and cost {worst['delay_veh_h']:,.0f} of the "
             f"{delay:,.0f} vehicle-hours of delay on the whole road."
         )
+    elif _cannot_hold_incidents(summary):
+        yield "No bottleneck was found. This filter allows for no incidents: add --gate trust to find them."
     elif summary["queued_share"] > _LEAST_QUEUED:
         yield f"There was no bottleneck, but passing queues cost {delay:,.0f} vehicle-hours of delay."
     else:
@@ -50,6 +52,10 @@ def _congestion(summary: Summary) -> Iterator[str]:
             "No sensor counted vehicles, so flow, density, distance driven and delay rest on an assumed capacity and "
             "are only a guide. Speeds, queues and travel times need no counts."
         )
+
+
+def _cannot_hold_incidents(summary: Summary) -> bool:
+    return bool(summary["settings"]["incidents"]) and not summary["holds_incidents"]
 
 
 def _worst_trip(summary: Summary) -> str:

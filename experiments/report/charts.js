@@ -109,7 +109,7 @@ function drawMap(node, run, state, loops) {
   const annotations = run.bottlenecks.map(([start, , place], at) => (
     { x: run.stamp(start), y: place, text: `${at + 1}`, showarrow: false, xanchor: "left", yanchor: "middle", bgcolor: "white", bordercolor: "black", font: { size: 11 } }
   ));
-  const half = (run.places[1] - run.places[0]) / 2;
+  const half = 0.51 * (run.places[1] - run.places[0]);
   return Plotly.react(node, traces, layoutOf(run, "", {
     xaxis: { ...timeAxis(run), domain: [0.025, 1], range: [run.stamps[0], run.stamps.at(-1)] },
     xaxis2: { domain: [0, 0.025], visible: false, fixedrange: true },

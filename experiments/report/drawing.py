@@ -37,7 +37,7 @@ STYLE: Any = {
 
 
 _MARGINS = 0.72, 0.25, 0.62, 0.34  # left, right, bottom and top, in inches
-_GAP, _LABELLED_GAP, _BAR_GAP, _ROW_GAP = 0.3, 0.85, 0.95, 0.45
+_GAP, _LABELLED_GAP, _BAR_GAP, _ROW_GAP = 0.5, 0.85, 1.05, 0.58
 
 
 def grid(

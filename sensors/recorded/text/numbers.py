@@ -32,6 +32,8 @@ def usual_digits(texts: pa.Array) -> pa.Array:
 def split_units(column: pa.Array) -> tuple[pa.Array, pa.Array]:
     """`62 mph` as the number and the word after it. A cell with no such word is whole in the first."""
     column = usual_digits(column.cast(pa.string()).fill_null(""))
+    if not pc.any(pc.match_substring_regex(column, r"[^-+\d.,' ]")).as_py():  # the pattern below is slow to compile
+        return column, pa.repeat("", len(column))
     found = pc.extract_regex(column, r"^(?P<number>[-+\x{2212}]?[\d.,' ]*\d\.?) ?(?P<unit>\pL[\pL/ .]*)$")
     number, unit = found.flatten()
     return pc.coalesce(number, column), unit.fill_null("")

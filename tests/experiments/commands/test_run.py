@@ -1,13 +1,17 @@
 """The `run` command: its files, its refusals and its care for what is already there."""
 
 import errno
+import re
 import shutil
 
 import numpy as np
 import pyarrow.compute as pc
 import pytest
+import typer
 
+from roadfuse.experiments.commands.main import app
 from roadfuse.experiments.storage import sealed
+from roadfuse.experiments.storage.journal import Journal
 from tests.support import SHORT, assert_same_results, flags, roadfuse, summary, table
 
 RUN = ("run", "--engine", "inline", *flags(SHORT))
@@ -78,6 +82,42 @@ def test_resuming_falls_back_past_damage(done, stopped, tmp_path, damaged, updat
     printed = roadfuse(*RUN, "--resume", "--shards", 2, "--out", out)
     assert ("damaged" in printed) == bool(damaged) and (f"from update {update} " in printed) == bool(update)
     assert_same_results(done, out)
+
+
+@pytest.mark.parametrize(("damaged", "update"), [(False, 6), (True, 3)])
+def test_shards_write_their_own_checkpoints_and_any_number_take_them_up(done, tmp_path, monkeypatch, damaged, update):
+    run, checkpoint = (
+        (*RUN, "--checkpoint-to", (tmp_path / "a b").as_uri(), "--out", tmp_path / "out"),
+        Journal.checkpoint,
+    )
+
+    def interrupted(self, engine, done, seconds):
+        checkpoint(self, engine, done, seconds)
+        if done == 6:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Journal, "checkpoint", interrupted)
+        roadfuse(*run, "--shards", 3, "--checkpoint-every", 3, code=130)
+    shares = sorted(tmp_path.glob("a b/*/*.bin"))
+    assert (
+        len(shares) == 6
+        and (tmp_path / "out/progress/checkpoint-000000006.arrow").stat().st_size < shares[0].stat().st_size
+    )
+    (mine := shares[0].with_name("notes.txt")).write_text("mine")
+    if damaged:
+        shares[-1].write_bytes(shares[2].read_bytes())
+    assert f"from update {update} " in roadfuse(*run, "--shards", 2, "--resume")
+    assert_same_results(done, tmp_path / "out")
+    assert list(mine.parent.iterdir()) == [mine]
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_help_has_an_example_and_names_no_type(name):
+    printed = roadfuse(name, "--help")
+    assert f"Example: roadfuse {name} " in printed and not re.search(
+        r"<(bool|str|int|float|path)>|TEXT|INTEGER", printed
+    )
 
 
 def test_resuming_with_other_settings_is_refused(stopped):

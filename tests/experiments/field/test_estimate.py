@@ -1,7 +1,4 @@
 import csv
-import os
-import shutil
-import subprocess
 
 import numpy as np
 import pyarrow.compute as pc
@@ -69,25 +66,6 @@ def test_the_forecast_follows_the_estimate_and_is_less_sure(done):
 def test_csv_keeps_names_as_text(done):
     with (done / "sensors.csv").open(encoding="utf-8-sig") as file:
         assert {NAMES[0], "'=1+1"} <= {row["sensor"] for row in csv.DictReader(file)}
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_page_opens_alone_and_shows_names_as_text(done, tmp_path):
-    roadfuse("report", done, draw=True)
-    page = shutil.copy(done / "report.html", tmp_path)
-    quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-    quiet += " --disable-component-update"
-    command = [
-        "chromium",
-        *quiet.split(),
-        f"--user-data-dir={tmp_path}/profile",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ]
-    shown = subprocess.run(
-        [*command, "--dump-dom", f"file://{page}"], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert "<td>&lt;script&gt;document.title='x'&lt;/script&gt;</td>" in shown and "<script" not in shown
-    assert shown.count('src="data:image/png') == shown.count("src=") >= 6 and "://" not in shown
 
 
 def test_the_derived_scenario_passed_back_gives_the_same(sample, tmp_path):

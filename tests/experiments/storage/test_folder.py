@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import roadfuse as api
-from roadfuse.experiments.report import drawing, pages
+from roadfuse.experiments.report import drawing, figures
 from tests.support import ROOT, roadfuse, summary
 
 WORK = ROOT / "tests" / "experiments" / "format1-work"
@@ -40,7 +40,7 @@ def plant(folder, *names):
 @pytest.fixture(scope="module", autouse=True)
 def blank_figures():
     """Only the files matter here, and real figures take long to render."""
-    with mock.patch.object(pages, "save", lambda figure, *rest: drawing.save(Figure((1, 1)), *rest)):
+    with mock.patch.object(figures, "rendered", lambda figure: drawing.rendered(Figure((1, 1)))):
         yield
 
 
