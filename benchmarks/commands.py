@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ import psutil
 COMMAND = str(Path(sys.executable).with_name("roadfuse"))
 
 
-def measured(*arguments: object, cores: int = 2, memory: bool = False) -> dict[str, Any]:
+def measured(
+    *arguments: object, cores: int = 2, memory: bool = False, program: Sequence[str] = (COMMAND,)
+) -> dict[str, Any]:
     """Its summary, with `wall_seconds` and, if asked, the `peak_gib` of all its processes with shared pages once."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile() as log:
-        command = ["taskset", "-c", ",".join(map(str, allowed)), COMMAND, *map(str, arguments), "--out", out]
+        command = ["taskset", "-c", ",".join(map(str, allowed)), *program, *map(str, arguments), "--out", out]
         began, peak, process = time.perf_counter(), 0, psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT)
         while memory and process.poll() is None:
             with contextlib.suppress(psutil.Error):
@@ -29,7 +32,7 @@ def measured(*arguments: object, cores: int = 2, memory: bool = False) -> dict[s
             log.seek(0)
             raise SystemExit(log.read().decode())
         found = {"wall_seconds": time.perf_counter() - began, "peak_gib": peak / 2**30}
-        found["report_mb"] = (Path(out) / "report.html").stat().st_size / 1e6
+        found["report_mb"] = next(Path(out).glob("*.html")).stat().st_size / 1e6
         return found | json.loads((Path(out) / "summary.json").read_text())
 
 

@@ -1,45 +1,63 @@
-"""Error against time for both filters, over five days, drawn as `docs/error-time.png`."""
+"""Error and calibration against the ensemble's size, over five days, as a table and as `docs/error-time.png`."""
 
-import functools
+import itertools
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import matplotlib
 import numpy as np
 
 from benchmarks import trials
-from benchmarks.timing import pin
-from roadfuse.experiments.report.drawing import BLUE, STYLE, VERMILION, measured_grid
+from benchmarks.common import print_table
+from roadfuse.experiments.report.drawing import BLUE, GREY, STYLE, VERMILION, measured_grid
+from roadfuse.experiments.studies.statistics import floors
 
-SIZES = (64, 256, 1024, 4096, 16384)
+SIZES, DAYS, LOOPS = (256, 1024, 4096, 16384), range(5), (41, 6)
+FILTERS: dict[str, tuple[dict[str, Any], str]] = {
+    "local": ({}, BLUE),
+    "local, not widened": ({"filter.widen": False}, GREY),
+    "bootstrap": ({"filter.kind": "bootstrap"}, VERMILION),
+}
 
 
-def main() -> None:
-    figure, (error, coverage) = measured_grid(1, 2, 3.2, 9)
-    for kind, colour in (("local", BLUE), ("bootstrap", VERMILION)):
-        runs = [
-            [trials.scores({"filter.kind": kind, "filter.particles": n, "world.seed": s}) for s in range(5)]
-            for n in SIZES
-        ]
-        over_days = functools.partial(np.mean, axis=1)
-        seconds, mape, covered = (
-            over_days([[run[name] for run in size] for size in runs])
-            for name in ("filter_seconds", "mape_pct", "coverage_90")
+def means(pool: ProcessPoolExecutor, keys: dict[str, Any]) -> Any:
+    """Seconds, MAPE and coverage, by size."""
+    runs = [keys | {"filter.particles": size, "world.seed": day} for size, day in itertools.product(SIZES, DAYS)]
+    found = [
+        [run[name] for name in ("filter_seconds", "mape_pct", "coverage_90")] for run in pool.map(trials.scores, runs)
+    ]
+    return np.reshape(found, (len(SIZES), len(DAYS), 3)).mean(axis=1).T
+
+
+def main(pool: ProcessPoolExecutor) -> None:
+    figure, panels = measured_grid(1, len(LOOPS), 3.2, 9)
+    rows = []
+    for (axes, loops), (name, (keys, colour)) in itertools.product(zip(panels, LOOPS, strict=True), FILTERS.items()):
+        seconds, mape, covered = means(pool, keys | {"loops.count": loops})
+        axes.semilogx(
+            seconds,
+            mape,
+            marker="o" if keys else "s",
+            color=colour,
+            label=name,
+            linestyle=":" if colour == GREY else "-",
         )
-        for axes, values in ((error, mape), (coverage, 100 * covered)):
-            axes.semilogx(seconds, values, "o-", color=colour, label=kind)
-            for size, *point in zip(SIZES, seconds, values, strict=True):
-                axes.annotate(f"{size:,}", point, (3, 5), textcoords="offset points", fontsize=7, color=colour)
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.set_xlabel("Seconds for the morning, on one core")
-        print(kind, seconds.round(2), mape.round(3), covered.round(3))
-    error.set(title="Error, with particle counts", ylabel="Density MAPE (%)")
-    coverage.set(title="Calibration", ylabel="90% intervals that hold the truth (%)")
-    coverage.axhline(90, color="black", linestyle="--", linewidth=0.8)
-    error.legend()
+        axes.set(
+            title=f"{loops} loops; 256 to 16,384 particles",
+            xlabel="Seconds for the morning, on one core",
+            ylabel="Density MAPE (%)",
+        )
+        axes.xaxis.set_major_formatter("{x:g}")
+        (floor,) = floors(
+            [{"group": "", "particles": n, "mape_pct": each} for n, each in zip(SIZES, mape, strict=True)]
+        )
+        cells = [f"{error:.2f} ({share:.0%})" for error, share in zip(mape[1:], covered[1:], strict=True)]
+        rows.append((loops, name, *cells, f"{floor['floor_mape_pct']:.2f}"))
+    panels[0].legend()
     figure.savefig("docs/error-time.png", dpi=110)
+    print_table(("Loops", "Filter", *(f"{size:,}" for size in SIZES[1:]), "Floor"), rows)
 
 
 if __name__ == "__main__":
-    pin(1)
-    trials.scores({"filter.particles": 64})  # loads the kernels
-    with matplotlib.rc_context(STYLE):
-        main()
+    with matplotlib.rc_context(STYLE), ProcessPoolExecutor() as processes:
+        main(processes)

@@ -7,14 +7,17 @@ import functools
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.common import print_table
+from benchmarks.common import data, print_table
 from benchmarks.peer_score import mape_pct
 from benchmarks.timing import best_of, link_updates, pin, seconds_of, stored_job, whole_filter
+from roadfuse.experiments.field.reading.inputs import Inputs
+from roadfuse.experiments.field.recorded import Request
 from roadfuse.experiments.running.job import Job
 from roadfuse.fusion.numerics.arrays import aligned
 from roadfuse.fusion.numerics.simd import TILE
@@ -104,6 +107,26 @@ def speed_row(particles: int, problem: dict[str, Any], shape: tuple[int, int], p
     return [f"{particles:,}", *rates, *ratios]
 
 
+def field_rates() -> list[tuple[str, ...]]:
+    """Through the afternoon's queues on i5."""
+    job, plain = Request(Inputs([data("field/i5/loops.csv.gz")], since="50400", until="64800")).job(), stored_job({})
+    jobs = {
+        "The field filter": replace(job, setup=replace(job.setup, correction=None)),
+        "With its correction": job,
+        "": plain,
+    }
+    seconds = best_of(
+        3, {name: functools.partial(seconds_of, functools.partial(whole_filter, each)) for name, each in jobs.items()}
+    )
+    rates = {name: link_updates(jobs[name]) / seconds[name] for name in jobs}
+    cells = {name: rates[name] / jobs[name].setup.steps for name in jobs}
+    return [
+        (name, f"{rates[name] / 1e9:.2f}", f"{rates[name] / rates['']:.2f}", f"{cells[name] / cells['']:.2f}")
+        for name in jobs
+        if name
+    ]
+
+
 def main(python: str, sizes: list[int], path: Path) -> None:
     from benchmarks.peer_jax import jax_filter
 
@@ -134,6 +157,9 @@ def main(python: str, sizes: list[int], path: Path) -> None:
     }
     rows = [(name, f"{np.mean(each):.2f} ± {np.std(each, ddof=1):.2f}") for name, each in mapes.items()]
     print_table(("At 1,024 particles", "MAPE %, mean ± sd of five seeds"), rows)
+    print_table(
+        ("", "G link updates a second", "Of the plain filter's", "The same, by estimates of a link"), field_rates()
+    )
 
 
 if __name__ == "__main__":

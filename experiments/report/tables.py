@@ -118,7 +118,15 @@ def _sweep(summary: Summary) -> list[Table]:
         if g["baseline"]
     ]
     note = "Differences between runs on the same day with the same seed, with 95% confidence intervals."
-    return tables + [Table("Paired differences", ("Settings", "Minus", *header), changes, note)] * bool(changes)
+    tables += [Table("Paired differences", ("Settings", "Minus", *header), changes, note)] * bool(changes)
+    floors = [
+        (each["group"], f"{each['particles']:,}", f"{each['mape_pct']:.2f}", f"{each['floor_mape_pct']:.2f}")
+        for each in summary.get("floors", ())
+    ]
+    note = (
+        "The floor is extrapolated from the three largest ensembles. Where the two agree, more particles will not pay."
+    )
+    return tables + [Table("More particles", ("Settings", "Particles", "MAPE %", "Floor"), floors, note)] * bool(floors)
 
 
 def _paper(summary: Summary) -> list[Table]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.scenario.settings import LoopKeys, ProbeKeys, StationKeys
+from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKeys, StationKeys
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import SensorGroup
@@ -32,6 +32,7 @@ _GATE_NAMES: dict[type, str] = {
 RECORDED_INTERVAL_S = 30.0
 MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
 _MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
+_WIDENING_POWER, _WIDENING_LINKS = 0.75, 1.65
 _NAMED_MODELS: dict[str, tuple[FaultModel, ...]] = {
     "right": models.PAPER_FAULTS,
     "wrong": (models.ZERO_SPEED,),
@@ -106,11 +107,23 @@ def make_setup(
         keys.seed,
         start_s,
         keys.block_links if keys.kind == "local" else None,
-        keys.taper_links,
+        keys.taper_links if recorded else taper_links(scenario),
         keys.resample_below,
         RealTime(waves_of(scenario)) if recorded and settings.correction.enabled else None,
         (PROBE,) if PROBE in groups and _is_smooth(groups[PROBE]) else (),
     )
+
+
+def taper_links(scenario: Scenario) -> float:
+    """A larger ensemble can bear more reports in one weight, so each reaches further: the more so, the sparser the
+    loops. That takes away the bias of fixed blocks, which would otherwise be the floor of the error.
+    """
+    keys, usual = scenario.settings.filter, FilterKeys()
+    if not (keys.taper_links == usual.taper_links if keys.widen is None else keys.widen):
+        return keys.taper_links
+    growth = max(keys.particles / usual.particles, 1) ** _WIDENING_POWER - 1
+    spacing = scenario.corridor.links / max(scenario.settings.loops.count, 1)
+    return float(keys.taper_links + growth * _WIDENING_LINKS * max(spacing, 1) ** _WIDENING_POWER)
 
 
 def _is_smooth(group: SensorGroup) -> bool:

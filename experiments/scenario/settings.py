@@ -151,6 +151,9 @@ class FilterKeys(Section):
     alpha: Alpha = key(0.01, "Level of fisher, np and predictive")
     block_links: int = key(10, "For local: links in a block", ge=1)
     taper_links: Size = key(4.0, "For local: how far a report reaches into other blocks")
+    widen: bool | None = key(
+        None, "For simulations: let that reach grow past 1,024 particles. Unset: if taper_links is left at 4"
+    )
     resample_below: Share = key(0.5, "Resample a block whose effective size falls under this share")
     incidents: bool | None = key(None, "Let particles carry losses of capacity. Unset: with the trust gate")
     feed: Literal["all", "clean", "loops", "probes", "nothing"] = key("all", "The reports to use; clean is a floor")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 Row = dict[str, Any]
+_FITTED_SIZES = 3  # the largest
 SCORES = (
     "mape_pct",
     "label_error_pct",
@@ -40,6 +41,24 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
             summary[f"{score}_change"], summary[f"{score}_change_ci95"] = mean_and_margin(changes)
         summaries.append(summary)
     return summaries
+
+
+def floors(rows: Sequence[Row]) -> list[Row]:
+    """For settings that were run with three ensemble sizes or more: the MAPE that endless particles would give, which
+    is the exact posterior's if the filter converges to that. It is where a line in one over the root of the size ends.
+    """
+    errors: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        if row["mape_pct"] is not None:
+            others = [part for part in row["group"].split(", ") if not part.startswith("filter.particles")]
+            errors[", ".join(others) or "all runs"][row["particles"]].append(row["mape_pct"])
+    found = []
+    for name, by_size in errors.items():
+        if len(sizes := np.array(sorted(by_size)[-_FITTED_SIZES:])) == _FITTED_SIZES:
+            means = [float(np.mean(by_size[size])) for size in sizes]
+            floor = float(np.clip(np.polyfit(sizes**-0.5, means, 1)[1], 0, min(means)))
+            found.append({"group": name, "particles": int(sizes[-1]), "mape_pct": means[-1], "floor_mape_pct": floor})
+    return found
 
 
 def mean_and_margin(values: dict[tuple[int, int], float]) -> tuple[float | None, float | None]:

@@ -46,6 +46,7 @@ def run_study(
             "failed": sum(row["error"] is not None for row in rows),
             "swept": swept,
             "groups": groups,
+            "floors": statistics.floors(rows),
         }
 
     identity = {"command": kind, "grid": _digest([run.changes for run in runs])} | base.identity()

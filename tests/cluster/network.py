@@ -30,10 +30,10 @@ class Host:
         for command in commands:
             subprocess.run([*self.enter, "ip", *command.split()], check=True)
 
-    def start_ray(self, flags, env):
+    def start_ray(self, flags, env, before=()):
         log = self.folder / "start.log"
         with log.open("w") as file:
-            command = [*self.enter, RAY, "start", "--block", "--object-store-memory=200000000", *flags.split()]
+            command = [*self.enter, *before, RAY, "start", "--block", "--object-store-memory=200000000", *flags.split()]
             self.ray = subprocess.Popen(command, stdout=file, stderr=file, env=env, cwd=self.folder)
         wait_for(lambda: "Ray runtime started" in log.read_text() or self.ray.poll() is not None)
         assert self.ray.poll() is None, log.read_text()
@@ -70,10 +70,8 @@ class Network:
     def start(self):
         flags = f"--head --node-ip-address=10.77.0.1 --num-cpus=0 --disable-usage-stats --temp-dir={self.head.folder}"
         self.head.start_ray(flags, self.env)
-        self.add_worker()
-        self.add_worker()
 
-    def add_worker(self, **more):
+    def add_worker(self, cores=2, before=(), **more):
         self.workers.append(worker := Host())
         number = len(self.workers) + 1
         self.head.ip(
@@ -81,8 +79,8 @@ class Network:
             f"link set v{number} master hub up",
         )
         worker.ip(f"addr add 10.77.0.{number}/24 dev eth0", "link set eth0 up")
-        flags = f"--address={ADDRESS} --node-ip-address=10.77.0.{number} --num-cpus=2 --temp-dir={worker.folder}"
-        worker.start_ray(flags, self.env | more)
+        flags = f"--address={ADDRESS} --node-ip-address=10.77.0.{number} --num-cpus={cores} --temp-dir={worker.folder}"
+        worker.start_ray(flags, self.env | more, before)
         return worker
 
     def roots(self):

@@ -24,6 +24,7 @@ KEYS = {
     "filter.particles": 200,
     "probes.mode": "trips",
     "filter.gate": "trust",
+    "filter.clean_floor": False,
 }
 # `receive` is the first step of a checkpoint.
 KILLS = [("SensorActor", "predict"), ("ShardActor", "weigh"), ("root", "settle"), ("ShardActor", "receive")]

@@ -12,6 +12,7 @@ import sys
 import psutil
 import pytest
 
+from tests.experiments.operations.test_each import write_day
 from tests.support import (
     SHORT,
     assert_same,
@@ -68,9 +69,10 @@ def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
     assert_same_results(tmp_path / "out", tmp_path / "inline")
 
 
-def test_an_error_in_a_user_s_model_comes_back_as_itself_and_leaves_no_process():
+def test_a_program_keeps_its_signal_handler_gets_its_own_error_back_and_leaves_no_process():
     script = """
-import psutil, roadfuse
+import os, psutil, roadfuse, signal
+signal.signal(signal.SIGTERM, lambda *_: print("stop"))
 from roadfuse import Filter, Fisher, Reports, SensorGroup
 class Faulty:
     def residual(self, values, predicted): raise KeyError("mine")
@@ -81,14 +83,15 @@ try:
     with Filter.for_scenario(roadfuse.load_scenario(), groups=groups) as live:
         first.close()  # which must leave Ray to the second
         family = psutil.Process().children(recursive=True)
+        os.kill(os.getpid(), signal.SIGTERM)
         live.step({"probe": Reports("a", 0, 20.0)})
 except KeyError as error:
     print(error, *(process.pid for process in family))
 """
-    word, *pids = subprocess.run(
+    stop, word, *pids = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=200
     ).stdout.split()
-    assert word == "'mine'" and len(pids) > 3
+    assert (stop, word) == ("stop", "'mine'") and len(pids) > 3
     assert wait_for(lambda: not alive(p for p in psutil.process_iter() if str(p.pid) in pids), 2)
 
 
@@ -110,6 +113,14 @@ def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
             for name in ("killed", "whole")
         )
     )
+
+
+def test_days_run_side_by_side_and_come_back_whole(tmp_path):
+    for day in (11, 12):
+        write_day(tmp_path / "in", day, {("A1", "N"): 90})
+    finish(start("estimate", "--loops", tmp_path / "in", "--particles", 64, "--each", "day", "--out", tmp_path / "out"))
+    assert table(tmp_path / "out", "runs")["reports"].to_pylist() == [72, 72]
+    assert len(list(tmp_path.glob("out/*/report.html"))) == 2 and (tmp_path / "out" / "index.html").exists()
 
 
 def test_an_address_where_nothing_listens_is_refused(tmp_path):

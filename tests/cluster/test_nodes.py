@@ -28,13 +28,20 @@ GUARDED = ("--shards", 2, "--checkpoint-every", 2, "--timeout", 5)
 
 
 @pytest.fixture(scope="module")
-def network():
+def head():
     made = Network()
     try:
         made.start()
         yield made
     finally:
         made.close()
+
+
+@pytest.fixture(scope="module")
+def network(head):
+    while len(head.workers) < 2:
+        head.add_worker()
+    return head
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +61,14 @@ def call(network, *command):
 
 def checkpointed(folder):
     wait_for(lambda: list(folder.glob("progress/checkpoint-*.arrow")))
+
+
+def test_a_cluster_with_no_cores_is_asked_for_workers(head, undisturbed, tmp_path):
+    driver = on_head(head, *RUN, "--out", tmp_path)
+    assert any("autoscaler is asked" in line for line in driver.stdout)
+    head.add_worker()
+    finish(driver)
+    assert_same_results(tmp_path, undisturbed)
 
 
 def test_two_runs_share_the_nodes_and_equal_inline(network, undisturbed, tmp_path):

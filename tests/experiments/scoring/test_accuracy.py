@@ -87,3 +87,12 @@ def test_the_clean_floor_is_the_same_filter_so_it_takes_in_an_incident_too():
     day = roadfuse.simulate(roadfuse.load_scenario(None, keys | {"filter.particles": 256}))
     found, plain = (roadfuse.score(roadfuse.assimilate(day, more, engine="inline")) for more in ({}, CLEAN))
     assert found["clean_mape_pct"] < 1.2 * found["mape_pct"] < plain["mape_pct"]
+
+
+def test_more_particles_pay_where_with_a_fixed_reach_they_do_not():
+    road, peak = roadfuse.load_scenario(), {"time.start_s": 5 * 3600, "time.duration_s": 4 * 3600}
+    few, fixed, many = (
+        sum(trials.scores(peak | keys | {"world.seed": day}, road)["mape_pct"] for day in range(2))
+        for keys in ({}, {"filter.particles": 4096, "filter.widen": False}, {"filter.particles": 4096})
+    )
+    assert many < 0.98 * few < fixed

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from roadfuse.experiments.studies import statistics
 from roadfuse.experiments.studies.grid import parse_values
 from tests.support import SHORT, flags, roadfuse, summary, table
 
@@ -70,3 +71,8 @@ def test_the_paper_s_findings_appear_on_the_i210_model(i210, tmp_path):
     assert (right < wrong).all() and (above[0] < above[1] / 2).all()
     assert "the paper's" in printed and len(table(tmp_path / "out", "results")) == 60
     assert (tmp_path / "out" / "figures" / "paper.pdf").exists()
+
+
+def test_the_floor_is_where_the_error_would_end():
+    rows = [{"group": f"filter.particles = {n}", "particles": n, "mape_pct": 2 + 8 / n**0.5} for n in (16, 64, 256)]
+    assert statistics.floors(rows)[0]["floor_mape_pct"] == pytest.approx(2) and not statistics.floors(rows[:2])
