@@ -95,7 +95,8 @@ def _particle_s() -> float:
 def actors(scenario: Path) -> Rows:
     with connecting(None, 2) as opened:
         opened()
-        found = {shards: _busiest_s(shards) for shards in (2, 8, 32)}
+        rounds = [{shards: _busiest_s(shards) for shards in (2, 8, 32)} for _ in range(2)]
+        found = {shards: min(each[shards] for each in rounds) for shards in rounds[0]}
     for shards, (seconds, _) in found.items():
         yield (
             f"{shards} actors of one tile: the busiest process, an update",

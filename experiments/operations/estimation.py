@@ -12,7 +12,7 @@ from roadfuse.experiments.operations.each import estimate_each, parts_of
 from roadfuse.experiments.operations.output import Output
 from roadfuse.experiments.operations.result import Result
 from roadfuse.experiments.pipeline import Destination, run_job
-from roadfuse.experiments.running.hosts import Placement, hosting
+from roadfuse.experiments.running.hosts import Placement, starting
 from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.progress import Progress
@@ -105,7 +105,7 @@ def _one(
     caller.current().stage("Reading")
     observed, earlier = request.read(log), Progress(to.folder).format_1_estimate() if to.resume else None
     log.reword(plain)
-    with hosting(placement, 1, lambda message: None):  # Ray starts while the road is calibrated
+    with starting(placement, placement.shards or 1):
         caller.current().stage("Calibrating")
         job = recorded_job(request, observed, log, earlier)
         for message in log.messages():

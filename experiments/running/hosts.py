@@ -142,6 +142,11 @@ def hosting(placement: Placement, workers: int, tell: Tell) -> Iterator[Host]:
         yield Cluster(opened, placement.timeout_s, tell)
 
 
+def starting(placement: Placement, workers: int) -> contextlib.AbstractContextManager[object]:
+    """Within it, Ray is already starting, for whoever comes to need it."""
+    return hosting(placement, min(workers, usable_cores()), lambda message: None)
+
+
 @contextlib.contextmanager
 def hosting_one(setup: Setup, placement: Placement, sample: Callable[[], Batch], tell: Tell) -> Iterator[Host]:
     """Compiles here while Ray starts, so that actors find the kernels cached and a bad model fails in this process."""

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.pipeline import Destination, Work, complete
 from roadfuse.experiments.running.filters import gate_name
-from roadfuse.experiments.running.hosts import Placement
+from roadfuse.experiments.running.hosts import Placement, starting
 from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage import files
@@ -35,10 +35,12 @@ def run_study(
     """`kind` is sweep or reproduce, and `inputs` are files beyond the scenarios'. Returns the summary."""
 
     def do(progress: Progress) -> dict[str, Any]:
-        rows = _rows(runs, _finish(runs, progress.path, placement, watcher))
+        with starting(placement, max(len(runs), placement.shards or 1)):
+            day = paper.day_tables(base) if kind == "reproduce" else {}
+            rows = _rows(runs, _finish(runs, progress.path, placement, watcher))
         groups = statistics.summarise(rows)
         tables = {"results": _table(rows)} | ({"groups": _table(groups)} if groups else {})
-        write_tables(progress.staging, [tables | (paper.day_tables(base) if kind == "reproduce" else {})])
+        write_tables(progress.staging, [tables | day])
         keys = dict.fromkeys(key for run in runs for key in run.changes)
         swept = [key for key in keys if key not in SEEDS and len({repr(row[key]) for row in rows}) > 1]
         return {

@@ -5,7 +5,7 @@ A shard knows how many offspring the slots before it have, so it can pair most o
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,14 +34,17 @@ class Parcel:
         return sum(each.nbytes for each in vars(self).values())
 
     def moved(self, by_block: Array) -> "Parcel":
-        return replace(self, rank=self.rank + by_block[self.block])
+        return Parcel(self.block, self.rank + by_block[self.block], self.source, self.particles)
 
     def part(self, deaths: Array, within: bool) -> list["Parcel"]:
         """The copies for the holder's own dead slots, or the others, if there are any."""
         if not (chosen := ((self.rank >= 0) & (self.rank < deaths[self.block])) == within).any():
             return []
-        used, source = np.unique(self.source[chosen], return_inverse=True)
-        return [Parcel(self.block[chosen], self.rank[chosen], source.astype(np.int32), self.particles[used])]
+        used = np.zeros(len(self.particles), bool)
+        used[source := self.source[chosen]] = True
+        return [
+            Parcel(self.block[chosen], self.rank[chosen], used.cumsum(dtype=np.int32)[source] - 1, self.particles[used])
+        ]
 
     @staticmethod
     def joined(parcels: Sequence["Parcel"]) -> list["Parcel"]:
