@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 from roadfuse.cluster.nodes import Node
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.layout import SHARD_TILES, Setup
 from roadfuse.fusion.filter.shard import THREAD_TILES
-
-_NODE_TILES = 128  # the fewest that are worth the calls to another node
 
 
 class Place(NamedTuple):
@@ -28,14 +26,16 @@ def placed(nodes: Sequence[Node], setup: Setup, shards: int | None) -> list[Plac
     spread over the free cores first. Shards on one node share its cores.
     """
     nodes = sorted(nodes, key=lambda node: (-node.free_cores, -node.cores))
+    if not shards and not setup.thread_safe:
+        shards = setup.lone_shards(sum(node.free_cores for node in nodes) or sum(node.cores for node in nodes))
     if shards:
         counts = _spread(nodes, min(shards, setup.tiles))
     else:
-        usable, wanted = [node for node in nodes if node.free_cores] or nodes, max(setup.tiles // _NODE_TILES, 1)
+        usable, wanted = [node for node in nodes if node.free_cores] or nodes, max(setup.tiles // SHARD_TILES, 1)
         while wanted < len(usable) and setup.bytes_needed > wanted * min(node.memory_bytes for node in usable[:wanted]):
             wanted += 1
         counts = Counter(usable[:wanted])
-    most, places = cores_worth(setup, counts.total()), []
+    most, places = cores_worth(setup, counts.total()) if setup.thread_safe else 1, []
     for node, count in counts.items():
         threads = min(max((node.free_cores or node.cores) // count, 1), most)
         places += [Place(node, threads, (at + 1) * threads <= node.free_cores) for at in range(count)]

@@ -19,7 +19,7 @@ from roadfuse.experiments.storage.versions import require_same
 from roadfuse.fusion.errors import InputError, number, whole_number
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.intake import RefusedBatchError
-from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.layout import Setup, is_own
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 
@@ -156,7 +156,7 @@ def _described(part: Any) -> Any:
     """The settings of one of roadfuse's own models or gates. A user's may hold anything, so it goes by its name."""
     if isinstance(part, tuple):
         return [_described(each) for each in part]
-    if not type(part).__module__.startswith("roadfuse."):
+    if not is_own(part):
         return type(part).__name__
     held = vars(part)
     settings = {name: float(value) for name, value in held.items() if isinstance(value, numbers.Real)}

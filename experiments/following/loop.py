@@ -89,7 +89,7 @@ class _Following:
             self._tell_once(note.rpartition(": ")[2], note)
         if arrival.readings or arrival.log.broken_count or arrival.learnt:
             self._happen({"readings": arrival.readings, "broken": arrival.log.broken_count, "learnt": arrival.learnt})
-            self._logged += len(arrival.readings) / _CHECKPOINT_READINGS
+            self._logged += (1 + len(arrival.readings)) / _CHECKPOINT_READINGS
         if self.follower.dropped["late"]:
             self._tell_once("late", f"Reports came over {self.late_s:g} s late, or a second time, and were dropped.")
         # Only in silence does the clock run on by itself: reports may be waiting behind those in hand.

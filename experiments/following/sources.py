@@ -1,5 +1,6 @@
 """Where readings come from: standard input, or files that arrive in a folder."""
 
+import codecs
 import contextlib
 import math
 import os
@@ -40,7 +41,7 @@ class Arrival:
 
 def stream(reader: Reader, learnt: dict[str, Any]) -> Iterator[Arrival]:
     """Several times a second, until standard input ends."""
-    lines, chunks, rest = reader.lines(Path("standard input")), queue.Queue[bytes](1), b""
+    lines, chunks, rest = reader.lines(Path("standard input")), queue.Queue[str](1), ""
     lines.header = learnt.get(_HEADER, "")
     threading.Thread(target=_pump, args=(sys.stdin.fileno(), chunks), daemon=True).start()
     while True:
@@ -49,20 +50,26 @@ def stream(reader: Reader, learnt: dict[str, Any]) -> Iterator[Arrival]:
         except queue.Empty:
             yield Arrival([], ReadLog())
             continue
-        *whole, rest = re.split(rb"\r\n?|\n", rest + (chunk or b"\n"))
+        *whole, rest = re.split(r"\r\n?|\n", rest + (chunk or "\n"))
         rest, log = rest[:_LONGEST_LINE], ReadLog()
-        readings = reader.of_tables(lines.tables((line.decode(errors="replace") for line in whole), log), log)
+        readings = reader.of_tables(lines.tables(whole, log), log)
         yield Arrival(_in_order(readings), log, {_HEADER: lines.header})
         if not chunk:
             return
 
 
-def _pump(descriptor: int, chunks: queue.Queue[bytes]) -> None:
+def _pump(descriptor: int, chunks: queue.Queue[str]) -> None:
+    """UTF-8, or UTF-16 if it begins with that mark, as from PowerShell. An empty chunk is the end."""
     try:
-        while chunk := os.read(descriptor, _CHUNK_BYTES):
-            chunks.put(chunk)
+        raw = os.read(descriptor, _CHUNK_BYTES)
+        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        decoder = codecs.getincrementaldecoder("utf-16" if wide else "utf-8")("replace")
+        while raw:
+            if text := decoder.decode(raw):
+                chunks.put(text)
+            raw = os.read(descriptor, _CHUNK_BYTES)
     finally:
-        chunks.put(b"")
+        chunks.put("")
 
 
 def watched(reader: Reader, folder: Path, learnt: dict[str, Any]) -> Iterator[Arrival]:

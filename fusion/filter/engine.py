@@ -65,7 +65,8 @@ class InlineEngine:
     """By default, one shard with a thread for each core."""
 
     def __init__(self, setup: Setup, shards: int | None = None, cores: int | None = None) -> None:
-        self.shards, cores = min(shards or 1, setup.tiles), cores or usable_cores()
+        cores = cores or usable_cores()
+        self.shards = min(shards or (1 if setup.thread_safe else setup.lone_shards(cores)), setup.tiles)
         self._members = [Shard(setup, tiles, max(cores // self.shards, 1)) for tiles in setup.split([1] * self.shards)]
         self._pool, branches = ThreadPoolExecutor(self.shards), dict[int, Branch]()
         for at, below in reversed(list(enumerate(children(self.shards)))):

@@ -12,6 +12,7 @@ from roadfuse.fusion.filter.protocols import Correction, Dynamics, SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
+SHARD_TILES = 128  # the fewest that are worth the calls to another shard
 _LEAST_TAPER = 0.02
 _MOST_STEPS = 1_000_000  # in an update, and updates in a window
 
@@ -121,11 +122,27 @@ class Setup:
     def output(self, group: SensorGroup, site: Array | int) -> Array | int:
         return self.dynamics.quantities.index(group.quantity) * self.dynamics.sites + site
 
+    @cached_property
+    def thread_safe(self) -> bool:
+        """Whether threads may share its parts. A user's may keep scratch arrays, so it must say if they can."""
+        parts: list[object] = [self.dynamics]
+        for group in self.groups.values():
+            parts += [group.model, group.gate, *getattr(getattr(group.gate, "mixture", None), "faults", ())]
+        return all(is_own(part) or getattr(part, "thread_safe", False) for part in parts)
+
+    def lone_shards(self, cores: int) -> int:
+        """The number of shards of one thread each that these cores are worth."""
+        return max(1, min(cores, self.tiles // SHARD_TILES))
+
     @property
     def bytes_needed(self) -> int:
         """A bound on the ensemble's memory: state, as much again for predictions, and weights."""
         rows = len(self.dynamics.row_sites) + len(self.watched) * self.memory_updates
         return self.tiles * TILE * (8 * rows + 20 * self.blocks)
+
+
+def is_own(part: object) -> bool:
+    return type(part).__module__.startswith("roadfuse.")
 
 
 def _check_dynamics(dynamics: Dynamics) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from roadfuse.fusion.filter import likelihoods, weights
 from roadfuse.fusion.filter.crew import Crew
-from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.layout import Setup, is_own
 from roadfuse.fusion.filter.likelihoods import Factors
 from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
 from roadfuse.fusion.filter.prediction import Prediction, observe
@@ -28,7 +28,7 @@ Chunks = Iterator[tuple[slice, Noise]]
 class Shard:
     def __init__(self, setup: Setup, tiles: range, threads: int = 1) -> None:
         self.setup, self.tiles = setup, tiles
-        self._crew = Crew(max(1, min(threads, len(tiles) // THREAD_TILES)))
+        self._crew = Crew(max(1, min(threads, len(tiles) // THREAD_TILES)) if setup.thread_safe else 1)
         size = min(CHUNK_TILES, -(-len(tiles) // self._crew.threads))
         self._chunks = [
             (slice(at, at + size), Noise(setup.seed, tiles.start + at, min(size, len(tiles) - at)))
@@ -46,7 +46,7 @@ class Shard:
         self._reseedable = setup.dynamics if isinstance(setup.dynamics, Reseedable) else None
         self._resampler = Resampler(setup, tiles, self._crew)
         self._store, self._replaying = aligned((0,)), False
-        self._own_dynamics = type(setup.dynamics).__module__.startswith("roadfuse.")  # a user's may reuse its buffer
+        self._own_dynamics = is_own(setup.dynamics)  # a user's may reuse its buffer
         self._outputs: dict[int, Array] = {}  # by the first tile of a chunk
 
     def _start(self, chunks: Chunks) -> None:

@@ -63,7 +63,7 @@ class Network:
 
     def __init__(self):
         secret = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32), "RAY_USAGE_STATS_ENABLED": 0}
-        self.env = environment(**secret, PYTHONPATH=ROOT, PYTHONUNBUFFERED=1)
+        self.env = environment(**secret, PYTHONPATH=ROOT, PYTHONUNBUFFERED=1, RAY_worker_niceness=0)
         self.head, self.workers = Host(), []
         self.head.ip("link add hub type bridge", "addr add 10.77.0.1/24 dev hub", "link set hub up")
 

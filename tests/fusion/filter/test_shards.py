@@ -1,3 +1,6 @@
+import threading
+import time
+
 import numpy as np
 import pytest
 
@@ -60,3 +63,21 @@ def test_predictions_that_are_made_again_equal_those_that_are_kept(monkeypatch):
 
 def test_another_seed_gives_another_estimate():
     assert not np.array_equal(*(run({"filter.seed": seed}).estimate["density_veh_km"] for seed in (0, 1)))
+
+
+@pytest.mark.parametrize("safe", [False, True])
+def test_a_user_s_model_is_shared_between_threads_only_if_it_says_so(safe):
+    seen = set()
+
+    class Mine:
+        thread_safe = safe
+
+        def log_density(self, values, predicted):
+            seen.add(threading.get_ident())
+            time.sleep(0.02)
+            return -np.abs(values - predicted)
+
+    groups = {"probe": roadfuse.SensorGroup("speed_m_s", Mine(), roadfuse.AcceptAll())}
+    setup = simulation_job(roadfuse.load_scenario(None, {"filter.particles": 8192}), groups=groups).setup
+    InlineEngine(setup, cores=2).run([{"probe": roadfuse.Reports("a", 3, 20.0)}])
+    assert len(seen) == 1 + safe
