@@ -7,10 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/roadfuse run --out out/demo --overwrite
 
-# Ray runs its workers at a low priority, so the tests with time limits have the machine to themselves.
+# Three at a time on two cores, since the cluster's tests spend much of their time waiting.
 test: setup
-	$(BIN)/pytest tests/cluster --junitxml=build/cluster.xml
-	$(BIN)/pytest --ignore tests/cluster -n 2 --dist loadfile --junitxml=build/tests.xml
+	$(BIN)/pytest -n 3 --dist loadfile --junitxml=build/tests.xml
 
 lint: setup
 	$(BIN)/ruff check .

@@ -122,7 +122,8 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
             facts = loop.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample())
         summary = _store_and_score(job, journal.tables(), progress.staging) | clean
         journal.clear_shares()
-        facts |= {"engine": placement.engine, "checkpoint_seconds": journal.checkpoint_seconds, "events": events}
+        engine = "inline" if isinstance(host, InlineHost) else "ray"
+        facts |= {"engine": engine, "checkpoint_seconds": journal.checkpoint_seconds, "events": events}
         return _described(job) | summary | facts
 
     kind, tables = "simulation" if job.simulated else "recorded", (*contents.RUN_TABLES, *measures.TABLES, *job.tables)
