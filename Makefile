@@ -7,9 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/roadfuse run --out out/demo --overwrite
 
-# Three at a time on two cores, since the cluster's tests spend much of their time waiting.
+# Three at a time on two cores, and in order: the cluster's tests come early, and spend much of their time waiting.
 test: setup
-	$(BIN)/pytest -n 3 --dist loadfile --junitxml=build/tests.xml
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --junitxml=build/tests.xml
 
 lint: setup
 	$(BIN)/ruff check .
