@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from benchmarks import trials
 from benchmarks.common import print_table
@@ -47,7 +48,8 @@ def main(pool: ProcessPoolExecutor) -> None:
             xlabel="Seconds for the morning, on one core",
             ylabel="Density MAPE (%)",
         )
-        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}")
+        axes.minorticks_off()
         (floor,) = floors(
             [{"group": "", "particles": n, "mape_pct": each} for n, each in zip(SIZES, mape, strict=True)]
         )

@@ -89,7 +89,7 @@ class Broad:
     share: float = 1.0
 
     def __post_init__(self) -> None:
-        number("Broad: high", self.high, 0, _LARGEST, above=True)
+        number("Broad: high", self.high, _LEAST_SD, _LARGEST)
 
     def log_density(self, values: Array, predicted: Array) -> Array:
         scale = self.high / 20

@@ -73,6 +73,7 @@ def _test_calibration(axes: Axes, run: RunData, gate: str) -> None:
         axes.set(xscale="log", yscale="log")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
     axes.plot([1e-3, 1], [1e-3, 1], "k--", linewidth=0.8, label="if calibrated")
     axes.legend()
 
