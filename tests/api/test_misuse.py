@@ -96,7 +96,7 @@ def test_any_value_of_any_key_works_or_is_refused(key, value, gate):
         (lambda: Reports("a", 3.9, 1.0), "whole number"),
         (lambda: Reports("a", 0, [[1.0, 2.0]]), "flat list"),
         (lambda: SensorGroup("x", Gaussian(1), "fisher"), "such as Fisher"),
-        (lambda: Broad(0), "above 0"),
+        (lambda: Broad(0), "Broad: high"),
         (lambda: Trust([Broad(9)], memory_s=0), "above 0"),
         (lambda: roadfuse.assimilate(roadfuse.load_scenario()), "simulate"),
         (lambda: roadfuse.simulate("road"), "load_scenario"),
