@@ -12,7 +12,7 @@ from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.messages import Challenge, Plan, Summary, Task
-from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.filter.protocols import Estimate, Judged
 from roadfuse.fusion.filter.tree import Branch
 from roadfuse.fusion.gates.dissent import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
@@ -64,8 +64,8 @@ class Coordinator:
             corrected = [beside.submit(self._corrected, *self._filter(batch)) for batch in batches]
         return [each.result() for each in corrected]
 
-    def _filter(self, batch: Batch) -> tuple[Update, Batch]:
-        """The particles' own estimate and, if there is a correction to make, the reports that were accepted."""
+    def _filter(self, batch: Batch) -> tuple[Update, Judged]:
+        """The particles' own estimate and, for a correction, the reports that were judged."""
         setup, clock = self.setup, [time.perf_counter()]
         intake = Intake(setup, self.updates, batch)
         task = Task(self.updates, intake.cells, intake.readings, self._challenges())
@@ -97,11 +97,7 @@ class Coordinator:
             means = intake.means(name, settled.summary.reviews[name])
             verdicts[name] = checked(gate.review(means, reports), len(reports), gate)
         estimate, self.updates = self._estimate(settled.summary, plan), self.updates + 1
-        accepted = {
-            name: intake.usable[name].take(np.flatnonzero(each.accepted))
-            for name, each in verdicts.items()
-            if self._correction
-        }
+        judged = {name: (intake.usable[name], verdict) for name, verdict in verdicts.items()}
         clock.append(time.perf_counter())
         return Update(
             time_s=setup.start_s + self.updates * setup.interval_s,
@@ -111,7 +107,7 @@ class Coordinator:
             effective_size=effective_size,
             seconds={phase: clock[i + 1] - clock[i] for i, phase in enumerate(PHASES)},
             bytes_moved=settled.bytes_moved,
-        ), accepted
+        ), judged
 
     def _plan(self, whole: Array, bounds: Array, effective_size: Array, judged: Iterable[str]) -> Plan:
         setup, binned = self.setup, self._bounded & (bounds[0] < bounds[1])
@@ -131,11 +127,11 @@ class Coordinator:
         levels = levels.reshape(len(levels), len(names), -1).swapaxes(0, 1)
         return Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
 
-    def _corrected(self, update: Update, accepted: Batch) -> Update:
+    def _corrected(self, update: Update, judged: Judged) -> Update:
         if not self._correction:
             return update
         began, own = time.perf_counter(), Estimate(update.mean, update.quantiles)
-        estimate = self._correction.correct(update.time_s, own, accepted)
+        estimate = self._correction.correct(update.time_s, own, judged)
         update.seconds[PHASES[-1]] += time.perf_counter() - began
         return replace(update, mean=estimate.mean, quantiles=estimate.quantiles, uncorrected=own)
 

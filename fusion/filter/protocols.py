@@ -4,15 +4,15 @@ Particles come in tiles: `state` is float32 `[tiles, rows, TILE]`. Treat every p
 random numbers only from `noise`: results then do not depend on how particles are split into shards.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from roadfuse.fusion.errors import InputError, number, require_parts
-from roadfuse.fusion.gates.protocols import Gate, Learning, SensorModel
-from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.gates.protocols import Gate, Learning, SensorModel, Verdict
+from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import Noise
 
@@ -97,7 +97,10 @@ class Estimate:
     quantiles: dict[str, Array]
 
 
+Judged = Mapping[str, tuple[Reports, Verdict]]  # by sensor group
+
+
 class Correction(Learning, Protocol):
     """A last word on the estimate, from the reports that the gates have accepted. It does not reach the particles."""
 
-    def correct(self, time_s: float, estimate: Estimate, accepted: Batch) -> Estimate: ...
+    def correct(self, time_s: float, estimate: Estimate, judged: Judged) -> Estimate: ...

@@ -25,6 +25,7 @@ _HOP_RELATIVE, _HOP_SD_M_S, _POSITION_SD_M = 0.2, 1.5, 5.0  # how far an honest 
 _AGREES_SD = 2.5
 _EXCUSED_NATS = 4.5  # three standard deviations
 _MOST_LEAN = 2.0  # in standard deviations, from one hop
+_LEAST_BIAS_WEIGHT = 0.5  # of a report: a lean rests on many hops and on no model, so it counts however soon it comes
 _KEEP = 0.9  # of a running sum, at each report
 _MOST_ODDS = 12.0
 _NAMED_STUCK = 3  # repeats of a value, from which a rejection has that cause
@@ -75,14 +76,19 @@ def _check_track(record: Array, value: float, position: float, gap_s: float) -> 
     speed = (position - record[POSITION]) / gap_s
     if not (0 < gap_s <= _LONGEST_HOP_S and np.isfinite(speed)):
         return 0.0, -1, False
-    spread = np.sqrt((_HOP_RELATIVE * speed) ** 2 + _HOP_SD_M_S**2 + (_POSITION_SD_M / gap_s) ** 2)
+    of_speeds, of_positions = (_HOP_RELATIVE * speed) ** 2 + _HOP_SD_M_S**2, (_POSITION_SD_M / gap_s) ** 2
+    spread = np.sqrt(of_speeds + of_positions)
+    lean = min(max((0.5 * (value + record[VALUE]) - speed) / spread, -_MOST_LEAN), _MOST_LEAN)
+    # A position's error lengthens one hop as it shortens the next, so along a track only the speeds' errors add up.
+    # But a hop that leans back shows how noisy this track is, and a noisy one is given more room.
+    noise = max(of_speeds / spread**2, lean**2 if lean * record[LEAN] < 0 else 0.0)
+    record[LEAN], record[LEAN_VARIANCE] = _KEEP * record[LEAN] + lean, _KEEP**2 * record[LEAN_VARIANCE] + noise
     if speed < -spread:
         return _MOST_EVIDENCE, _BACKWARDS, False
-    lean = min(max((0.5 * (value + record[VALUE]) - speed) / spread, -_MOST_LEAN), _MOST_LEAN)
-    record[LEAN], record[LEAN_VARIANCE] = _KEEP * record[LEAN] + lean, _KEEP**2 * record[LEAN_VARIANCE] + 1
+    variance = record[LEAN_VARIANCE] + of_positions / spread**2
     # The mean speed of a hop may lie anywhere between the speeds at its ends.
     beyond = max(min(value, record[VALUE]) - speed, speed - max(value, record[VALUE]), 0.0) / spread
-    jump, bias = 0.5 * beyond**2 - _EXCUSED_NATS, 0.5 * record[LEAN] ** 2 / record[LEAN_VARIANCE] - _EXCUSED_NATS
+    jump, bias = 0.5 * beyond**2 - _EXCUSED_NATS, 0.5 * record[LEAN] ** 2 / variance - _EXCUSED_NATS
     if max(jump, bias) <= 0:
         return 0.0, -1, abs(value - speed) < _AGREES_SD * spread
     return min(max(jump, bias), _MOST_EVIDENCE), _TRACK if jump > bias else _BIAS, False
@@ -130,6 +136,8 @@ def follow(
                 evidence = max(evidence, _STUCK_EVIDENCE)
             if against > 0:
                 evidence = max(evidence, against)
+            if cause == _BIAS:
+                weight = max(weight, _LEAST_BIAS_WEIGHT)
             if record[REPEATS] >= _NAMED_STUCK:
                 cause = _STUCK
             elif cause < 0 or (cause != _BACKWARDS and densities[best + 1, r] > 0.5 * (p1 + p0)):

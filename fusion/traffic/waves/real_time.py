@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from roadfuse.fusion.filter.protocols import Estimate
-from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.filter.protocols import Estimate, Judged
+from roadfuse.fusion.gates.protocols import Verdict
+from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import SPEED
 from roadfuse.fusion.traffic.waves.correction import Waves, recent
-from roadfuse.fusion.traffic.waves.evidence import NO_POINTS, WINDOW
+from roadfuse.fusion.traffic.waves.evidence import NO_POINTS, SENSOR, WINDOW, sensor_numbers
 
 _USUAL_S = 600.0  # the memory of each link's usual speed, from which its present one departs
 _WAVE_SHARE = 0.55  # of a departure in a queue, that arrives upstream
@@ -27,11 +28,14 @@ class RealTime:
         self.waves, self._points = waves, NO_POINTS
         self._last = np.empty((0, waves.road.links))  # time, speed and usual speed at the last update with reports
 
-    def correct(self, time_s: float, estimate: Estimate, accepted: Batch) -> Estimate:
+    def correct(self, time_s: float, estimate: Estimate, judged: Judged) -> Estimate:
+        accepted = {name: reports.take(np.flatnonzero(verdict.accepted)) for name, (reports, verdict) in judged.items()}
         new = self.waves.points(accepted, lambda _: time_s) if accepted else NO_POINTS
         if new.size:
             self._points = recent(np.hstack([self._points, new]), time_s)
-        forecast = self._forecast(time_s) if len(self._last) and not new.size else None
+        if self.waves.devices in judged:
+            self._retract(*judged[self.waves.devices])
+        forecast = self._forecast(time_s) if len(self._last) and self._points.size and not new.size else None
         estimate = self.waves.corrected(
             self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4], forecast
         )
@@ -41,6 +45,12 @@ class RealTime:
             usual = speed + np.exp((then_s - time_s) / _USUAL_S) * (usual - speed)
             self._last = np.array([np.full(len(speed), time_s), speed, usual])
         return estimate
+
+    def _retract(self, fixes: Reports, verdict: Verdict) -> None:
+        """A faulty device's first reports pass before its record shows it. They go when it loses the gate's trust."""
+        if verdict.trust is not None and (distrusted := verdict.trust < 0.5).any():
+            theirs = np.isin(self._points[SENSOR], sensor_numbers(fixes.keys()[distrusted]))
+            self._points = self._points.compress(~theirs | (self._points[WINDOW] > 0), axis=1)
 
     def _forecast(self, time_s: float) -> tuple[Array, float]:
         """The speeds, and their share of the estimate."""

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.special import expit, logit
 
 import roadfuse
 from roadfuse.fusion.gates import ledger
-from roadfuse.fusion.gates.dissent import Dissent, flanked, nearby
-from roadfuse.fusion.gates.single_report import FaultRate
+from roadfuse.fusion.gates.dissent import Dissent, flanked, nearby, shared_error
+from roadfuse.fusion.gates.single_report import FaultMixture, FaultRate
 
 
 def reports(names, values, time_s=30.0, **more):
@@ -21,14 +22,6 @@ def track(claimed, moved_m_s, densities=(), repeats_count=False):
     return ledger.follow(
         records, np.arange(count), np.zeros(count, int), columns, rows, 0.1, 3600.0, 15.0, repeats_count
     )
-
-
-@pytest.mark.parametrize(
-    ("claimed", "moved", "said"),
-    [(22, 20, ledger.BORNE_OUT), (0, 0, ledger.BORNE_OUT), (32, 20, ledger.UNKNOWN), (40, 20, ledger.CONTRADICTED)],
-)
-def test_what_a_track_says(claimed, moved, said):
-    assert track([claimed] * 2, moved)[ledger.TRACK].tolist() == [ledger.UNKNOWN, said]
 
 
 def test_the_cause_is_the_fault_that_fits_best():
@@ -118,3 +111,98 @@ def test_a_proven_loop_that_reads_far_too_low_disputes_the_ensemble():
         gate.decide(means, given)
         gate.review(means, given)
     assert gate.challenges(1700)[1].tolist() == [6] and not gate.dissent.held["high"].any()
+
+
+def judged(gate, time_s, values, fits, names="a", expected=20, at_zero=0, **more):
+    """Both verdicts on one update, where a fault's density is 0.02."""
+    given = reports(list(names), np.array(values, float), float(time_s), **more)
+    means = np.array([np.broadcast_to(row, len(given)) for row in (expected, at_zero, fits, 0.02)], float)
+    return gate.decide(means, given), gate.review(means, given)
+
+
+def trust(**options):
+    return roadfuse.Trust([roadfuse.Broad(50)], **options)
+
+
+@pytest.mark.parametrize(("fixed", "share"), [(False, 1), (True, 60 / 300)])
+@pytest.mark.parametrize(("fit", "surprise", "accepted"), [(0.1, 0, True), (0.001, 0, False), (0.001, 0.5, True)])
+def test_a_first_review_follows_bayes_rule(fixed, share, fit, surprise, accepted):
+    decided, reviewed = judged(trust(fixed=fixed, surprise=surprise), 0, [20], fit)
+    rate, p0, p1 = 0.1 * 0.95 + 0.9 * 0.01, fit + surprise * 0.02, 0.02
+    assert reviewed.statistic == pytest.approx(rate * p1 / (rate * p1 + (1 - rate) * p0))
+    evidence = np.log((0.95 * p1 + 0.05 * p0) / (0.01 * p1 + 0.99 * p0))
+    assert reviewed.trust == pytest.approx(expit(-logit(0.1) - share * evidence))
+    assert reviewed.accepted.tolist() == [accepted] and decided.accepted.tolist() == [fit > p1]
+
+
+def test_a_doubted_sensor_s_weight_is_twice_the_trust_in_it():
+    _, reviewed = judged(gate := trust(), 0, [20], 1e-6)
+    assert reviewed.trust < 0.2 and judged(gate, 0.001, [20], 0.1)[0].power == pytest.approx(2 * reviewed.trust, 1e-3)
+
+
+@pytest.mark.parametrize(("value", "moved", "believed"), [(0, 0, True), (0, 8, False), (3, 3, False)])
+def test_only_a_zero_that_the_track_bears_out_is_believed_against_the_ensemble(value, moved, believed):
+    judged(gate := trust(), 0, [moved], 0.1, position_m=0.0)
+    assert judged(gate, 30, [value], 1e-6, at_zero=1, position_m=30.0 * moved)[1].accepted.tolist() == [believed]
+
+
+@pytest.mark.parametrize(("good", "value", "most"), [(6, 20, 1), (6, 35, 4), (1, 20, 4)])
+def test_a_proven_device_that_its_track_bears_out_loses_less(good, value, most):
+    gate = trust(memory_s=1e9)
+    for step in range(good):
+        before = judged(gate, 30 * step, [20], 0.1, position_m=600.0 * step)[1].trust
+    after = judged(gate, 30 * good, [value], 1e-9, position_m=600.0 * good)[1].trust
+    assert logit(before) - logit(after) == pytest.approx(most, abs=0.01)
+
+
+@pytest.mark.parametrize(("speed", "fit", "heard"), [(25, 0.1, True), (5, 0.1, False), (25, 0.019, False)])
+def test_a_slow_report_by_a_witness_counts_only_from_a_device_that_was_seen_flowing(speed, fit, heard):
+    gate = trust()
+    for step in range(9):
+        own = speed if step < 7 else 5
+        decided, _ = judged(
+            gate, 200 * step, [25, own], [0.1, fit], "wa", expected=[25, own], position_m=np.full(2, 1e3 * step)
+        )
+    assert (decided.power > 0).tolist() == [True, heard]
+
+
+@pytest.mark.parametrize(
+    ("good", "fit", "last", "votes"),
+    [(6, 1e-6, 20, [1]), (1, 1e-6, 20, [0.4]), (6, 0.1, 20, []), (6, 1e-6, 0, [])],
+    ids=["proven", "unproven", "explained", "a zero that the track belies"],
+)
+def test_the_vote_that_a_report_has_against_the_ensemble(good, fit, last, votes):
+    gate = trust()
+    for step in range(good):
+        judged(gate, 30 * step, [20], 0.1, position_m=600.0 * step)
+    judged(gate, 30 * good, [last], fit, at_zero=1, position_m=600.0 * good)
+    assert gate.dissent.held["vote"].tolist() == votes
+
+
+@pytest.mark.parametrize(("others_vary", "blamed"), [(1, True), (0, False)])
+def test_a_loop_that_never_changes_is_blamed_only_where_the_others_do(others_vary, blamed):
+    gate = trust(fixed=True)
+    for step in range(14):
+        _, verdict = judged(gate, 300 * step, [20, *[21 + others_vary * step / 10] * 2], 0.1, "abc")
+    assert verdict.accepted.tolist() == [not blamed, True, True]
+
+
+def test_a_loop_is_excused_an_error_that_two_neighbours_share():
+    def excused(*values):
+        return shared_error(np.arange(len(values)), np.array(values, float), np.full(len(values), 30.0)).tolist()
+
+    assert excused(30, 10, 10, 10, 30) == [False, True, True, True, False]
+    assert not any(excused(30, 10, 10, 30, 30))
+    given, means = roadfuse.Reports(list("abc"), [0, 1, 2], [10.0] * 3), np.outer([30, 0, 1e-6, 0.02], [1] * 3)
+    for fixed in (True, False):
+        (gate := trust(fixed=fixed)).decide(means, given)
+        assert gate.review(means, given).accepted.tolist() == [fixed] * 3
+
+
+def test_dissent_far_apart_makes_no_quorum():
+    assert note(Dissent(2), 0, [1, 2], [4, 9], [3, 3]) == {}
+
+
+def test_the_faults_shares_add_up_to_one():
+    mixture = FaultMixture([roadfuse.Broad(50), roadfuse.Broad(25)])
+    assert mixture.density(np.array([[0.02], [0.04]])) == pytest.approx(0.03)

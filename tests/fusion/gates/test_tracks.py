@@ -1,0 +1,37 @@
+"""What a device's positions say of the speeds that it claims."""
+
+import numpy as np
+import pytest
+
+from roadfuse.fusion.gates import ledger
+
+
+def followed(claimed, positions_m, every_s):
+    """One device's reports through its record, where the ensemble finds each of them plausible."""
+    count = len(claimed)
+    records = ledger.Ledger(1, 1).look_up(np.ones(1, np.uint64))
+    columns = np.array([every_s * np.arange(count), positions_m, claimed], float)
+    densities = np.outer([0.1, 0.02], np.ones(count))
+    return ledger.follow(records, np.arange(count), np.zeros(count, int), columns, densities, 0.1, 3600.0, 15.0, False)
+
+
+@pytest.mark.parametrize(
+    ("claimed", "moved", "said"),
+    [(22, 20, ledger.BORNE_OUT), (0, 0, ledger.BORNE_OUT), (32, 20, ledger.UNKNOWN), (40, 20, ledger.CONTRADICTED)],
+)
+def test_what_a_track_says(claimed, moved, said):
+    assert followed([claimed] * 2, [0, 30 * moved], 30)[ledger.TRACK].tolist() == [ledger.UNKNOWN, said]
+
+
+@pytest.mark.parametrize(("bias", "within_s"), [(10, 6), (-10, 6), (4, 20)])
+def test_a_steady_lean_loses_trust_within_seconds(bias, within_s):
+    found = followed(10 + bias + np.arange(within_s) % 2 / 10, 10 * np.arange(within_s), 1)
+    assert found[ledger.AFTER, -1] > 0 and ledger.CAUSES[int(found[ledger.CAUSE, -1])] == "bias"
+
+
+@pytest.mark.parametrize(("speed", "position_sd_m", "every_s"), [(3, 3, 1), (10, 5, 1), (25, 10, 1), (25, 10, 30)])
+def test_noisy_positions_and_speeds_do_not_cost_an_honest_device_its_trust(speed, position_sd_m, every_s):
+    random, count = np.random.default_rng(0), 2000
+    positions_m = speed * every_s * np.arange(count) + random.normal(0, position_sd_m, count)
+    odds = followed(speed * random.normal(1, 0.2, count), positions_m, every_s)[ledger.AFTER]
+    assert np.mean(odds > 0) < 0.01
