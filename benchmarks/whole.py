@@ -70,11 +70,9 @@ def _repeated(road: str, days: int, scratch: Path) -> Path:
 
 def day(released: str, scratch: Path) -> Rows:
     command = "estimate", "--loops", data("field/i5/loops.csv.gz")
-    ours = measured(*command, memory=True)
-    yield (
-        "`estimate` on i5, a day on 70 km, over release 0.1",
-        _ratio(ours["wall_seconds"], _seconds(released, *command)),
-    )
+    best = best_of(2, {each: functools.partial(_seconds, each, *command) for each in (COMMAND, released)})
+    yield "`estimate` on i5, a day on 70 km, over release 0.1", _ratio(best[COMMAND], best[released])
+    ours = measured(*command, memory=True)  # apart, since watching its memory slows it
     yield "Its peak memory, with Ray; its report", f"{ours['peak_gib']:.1f} GiB; {ours['report_mb']:.1f} MB"
 
 
