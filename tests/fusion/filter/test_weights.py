@@ -33,6 +33,16 @@ def test_the_tiles_totals_normalise_as_plain_weights_do_however_they_are_grouped
         assert np.array_equal(weights.cumulative(whole, before, totals[a:b]), edges[a : b + 1])
 
 
+def test_likelihoods_are_added_with_their_floors_and_powers_and_fade_with_distance():
+    random = np.random.default_rng(0)
+    log_p0, logs = random.normal(-3, 2, (2, 2, TILE)).astype(np.float32), np.zeros((2, 3, TILE))
+    floor, power, sites = np.array([0.05, 1e-30]), np.array([0.5, 2.0]), np.array([0, 2])
+    ends, reach, strength = np.array([[0, 0], [1, 1], [2, 2]]), np.array([[0, 2], [0, 3], [1, 3]]), np.array([1, 0.25])
+    weights.add_likelihoods(logs, log_p0, np.log(floor).astype(np.float32), power, sites, reach, ends, strength)
+    terms = power[:, None] * np.log(np.exp(log_p0) + floor[:, None])
+    assert logs == pytest.approx(np.einsum("br,trp->tbp", [[1, 0], [0.25, 0.25], [0, 1]], terms), abs=1e-4)
+
+
 class Still:
     quantities, sites, row_sites, step_s = ("x",), 1, np.zeros(3, int), 1.0
     start = advance = observe = None
@@ -54,6 +64,14 @@ def test_resampling_is_systematic_and_survivors_stay(seed, particles, threads):
     )
     expected[counts == 0] = np.repeat(np.arange(particles), np.maximum(counts - 1, 0))
     assert (state.swapaxes(0, 1).reshape(3, -1)[:, :particles] == expected).all()
+
+
+def test_rounding_gives_no_offspring_to_a_particle_with_no_weight():
+    shares, state = np.zeros((1, 1, TILE), np.float32), np.tile(np.arange(TILE, dtype=np.float32), (1, 3, 1))
+    shares[..., :2] = 0.4999
+    resampler = Resampler(Setup(Still(), {}, TILE, 1.0), range(1), Crew(1))
+    resampler.resample(state, shares, np.array([0]), np.array([[0.0], [1.0]]), 0.0)
+    assert set(state.ravel()) == {0, 1}
 
 
 @pytest.mark.parametrize("shards", [1, 2, 3, 8, 100])

@@ -206,3 +206,43 @@ def test_dissent_far_apart_makes_no_quorum():
 def test_the_faults_shares_add_up_to_one():
     mixture = FaultMixture([roadfuse.Broad(50), roadfuse.Broad(25)])
     assert mixture.density(np.array([[0.02], [0.04]])) == pytest.approx(0.03)
+
+
+@pytest.mark.parametrize(
+    ("moved", "densities", "cause"),
+    [(-20, (0.001, 0.02), "wrong direction"), (2, (0.001, 0.02), "model"), (2, (0.1, 0.02), "contradicts its track")],
+)
+def test_a_fault_model_that_fits_names_the_cause_unless_the_device_drives_backwards(moved, densities, cause):
+    assert (*ledger.CAUSES, "model")[int(track([20, 20], moved, densities)[ledger.CAUSE, -1])] == cause
+
+
+def test_many_reports_of_one_sensor_share_two_votes():
+    assert judged(trust(), 0, [20] * 8, 0.1, "a" * 8)[0].power == pytest.approx(2 / 8)
+
+
+def test_a_newcomer_starts_at_the_learned_rate_where_that_is_high():
+    (gate := trust()).rate.learn(np.full(1000, 0.4))
+    rate = gate.rate.value * 0.95 + (1 - gate.rate.value) * 0.01
+    assert judged(gate, 0, [20], 0.1)[0].statistic == pytest.approx(rate * 0.02 / (rate * 0.02 + (1 - rate) * 0.1))
+
+
+def test_a_doubted_device_has_no_vote_against_the_ensemble():
+    judged(gate := trust(), 0, [20], 1e-6)
+    judged(gate, 200, [21], 1e-6)
+    assert gate.dissent.held["vote"].tolist() == []
+
+
+@pytest.mark.parametrize(("fixed", "surprise", "vote"), [(True, 0.1, 1), (True, 0, 0.4), (False, 0.1, 0.4)])
+def test_only_a_real_road_s_loop_has_a_whole_vote_before_it_is_proven(fixed, surprise, vote):
+    judged(gate := trust(fixed=fixed, surprise=surprise), 0, [20], 1e-6)
+    assert gate.dissent.held["vote"].tolist() == [vote]
+
+
+def test_a_site_s_error_is_the_mean_of_its_reports():
+    sites, values = np.array([0, 0, 0, 1, 2, 2, 2]), np.array([25.0, 25, 25, 10, 25, 25, 25])
+    assert not shared_error(sites, values, np.full(7, 30.0))[3]
+
+
+def test_soft_accepts_what_is_more_likely_healthy_than_faulty():
+    verdict = roadfuse.Soft([roadfuse.Broad(50)]).decide(np.array([[0.1, 0.001], [0.02, 0.02]]), reports("a", [9.0, 9]))
+    assert verdict.accepted.tolist() == [True, False]

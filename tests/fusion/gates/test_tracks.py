@@ -35,3 +35,15 @@ def test_noisy_positions_and_speeds_do_not_cost_an_honest_device_its_trust(speed
     positions_m = speed * every_s * np.arange(count) + random.normal(0, position_sd_m, count)
     odds = followed(speed * random.normal(1, 0.2, count), positions_m, every_s)[ledger.AFTER]
     assert np.mean(odds > 0) < 0.01
+
+
+@pytest.mark.parametrize(("claimed", "moved"), [([2, 2], 20), ([45, 45], 20)])
+def test_one_hop_far_from_both_claims_counts_before_the_ensemble_is_asked(claimed, moved):
+    found, honest = (followed(each, [0, 30 * moved], 30) for each in (claimed, [moved] * 2))
+    assert ledger.CAUSES[int(found[ledger.CAUSE, -1])] == "contradicts its track"
+    assert found[ledger.BEFORE, -1] == pytest.approx(honest[ledger.BEFORE, -1] + 4)
+
+
+@pytest.mark.parametrize("claimed", [[5, 35], [35, 5]])
+def test_a_hop_s_mean_speed_may_lie_anywhere_between_its_ends(claimed):
+    assert followed(claimed, [0, 30 * 20], 30)[ledger.TRACK, -1] != ledger.CONTRADICTED
