@@ -39,13 +39,15 @@ def _seconds(program: str, *arguments: object, cores: int = 2) -> float:
     return float(measured(*arguments, program=[program], cores=cores)["wall_seconds"])
 
 
+def _over_release(released: str, turns: int, *arguments: object) -> str:
+    best = best_of(turns, {each: functools.partial(_seconds, each, *arguments) for each in (COMMAND, released)})
+    return _ratio(best[COMMAND], best[released])
+
+
 def morning(released: str, scratch: Path) -> Rows:
     scenario = _imported(released, scratch)
     for name, flags in (("`inline`", INLINE), ("on Ray", ())):
-        best = best_of(
-            3, {each: functools.partial(_seconds, each, "run", scenario, *flags) for each in (COMMAND, released)}
-        )
-        yield f"The I-210 morning, {name}, over release 0.1", _ratio(best[COMMAND], best[released])
+        yield f"The I-210 morning, {name}, over release 0.1", _over_release(released, 3, "run", scenario, *flags)
     helping = functools.partial(subprocess.run, [COMMAND, "--help"], capture_output=True)
     yield "`--help`", f"{min(seconds_of(helping) for _ in range(5)):.2f} s"
 
@@ -70,8 +72,7 @@ def _repeated(road: str, days: int, scratch: Path) -> Path:
 
 def day(released: str, scratch: Path) -> Rows:
     command = "estimate", "--loops", data("field/i5/loops.csv.gz")
-    best = best_of(2, {each: functools.partial(_seconds, each, *command) for each in (COMMAND, released)})
-    yield "`estimate` on i5, a day on 70 km, over release 0.1", _ratio(best[COMMAND], best[released])
+    yield "`estimate` on i5, a day on 70 km, over release 0.1", _over_release(released, 2, *command)
     ours = measured(*command, memory=True)  # apart, since watching its memory slows it
     yield "Its peak memory, with Ray; its report", f"{ours['peak_gib']:.1f} GiB; {ours['report_mb']:.1f} MB"
 

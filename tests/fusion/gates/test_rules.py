@@ -8,20 +8,20 @@ import roadfuse
 from roadfuse.fusion.gates import ledger
 from roadfuse.fusion.gates.dissent import Dissent, flanked, nearby, shared_error
 from roadfuse.fusion.gates.single_report import FaultMixture, FaultRate
+from tests.fusion.gates.test_tracks import followed
 
 
 def reports(names, values, time_s=30.0, **more):
     return roadfuse.Reports(names, 0, values, time_s=time_s, **more)
 
 
-def track(claimed, moved_m_s, densities=(), repeats_count=False):
-    """One device's reports, 30 s apart, through its record."""
-    count, time_s = len(claimed), 30.0 * np.arange(len(claimed))
-    records = ledger.Ledger(max(len(densities) - 1, 1), 1).look_up(np.ones(1, np.uint64))
-    columns, rows = np.array([time_s, moved_m_s * time_s, claimed], float), np.outer(densities, np.ones(count))
-    return ledger.follow(
-        records, np.arange(count), np.zeros(count, int), columns, rows, 0.1, 3600.0, 15.0, repeats_count
-    )
+def trust(**options):
+    return roadfuse.Trust([roadfuse.Broad(50)], **options)
+
+
+def track(claimed, moved_m_s, *more, **options):
+    """At a steady speed, 30 s apart."""
+    return followed(claimed, 30 * moved_m_s * np.arange(len(claimed)), 30, *more, **options)
 
 
 def test_the_cause_is_the_fault_that_fits_best():
@@ -31,7 +31,7 @@ def test_the_cause_is_the_fault_that_fits_best():
 def test_only_a_long_run_of_one_value_counts_against_a_sensor():
     odds = track([20] * 14, 20, (0.1, 0.02), repeats_count=True)[ledger.AFTER]
     assert odds[5] < ledger.PROVEN and odds[-1] > 0
-    gate = roadfuse.Trust([roadfuse.Broad(50)])  # but not against a device: cruise control holds one speed
+    gate = trust()  # but not against a device: cruise control holds one speed
     for step in range(14):
         given, means = (
             reports(list("abc"), [20, 21 + step, 5 + step], 30.0 * step),
@@ -43,20 +43,20 @@ def test_only_a_long_run_of_one_value_counts_against_a_sensor():
 
 def test_a_newcomer_s_first_report_follows_bayes_rule():
     rate = ledger.GLITCH + 0.1 * (1 - ledger.FLUKE - ledger.GLITCH)
-    verdict = roadfuse.Trust([roadfuse.Broad(50)]).decide(np.array([[20], [0], [0.1], [0.02]]), reports("a", [20.0]))
+    verdict = trust().decide(np.array([[20], [0], [0.1], [0.02]]), reports("a", [20.0]))
     assert verdict.statistic == pytest.approx(rate * 0.02 / (rate * 0.02 + (1 - rate) * 0.1))
 
 
 def test_proven_devices_at_one_place_share_six_votes_also_after_a_recall():
     gate, names, means = (
-        roadfuse.Trust([roadfuse.Broad(50)]),
+        trust(),
         list("abcdefghijkl"),
         np.outer([20, 0, 0.2, 0.02], [1] * 12),
     )
     for step in range(6):
         gate.decide(means, given := reports(names, np.full(12, 20.0 + step), 30.0 * step))
         gate.review(means, given)
-    (again := roadfuse.Trust([roadfuse.Broad(50)])).recall(gate.memory())
+    (again := trust()).recall(gate.memory())
     assert again.decide(means, reports(names, np.full(12, 20.0), 200.0)).power == pytest.approx(0.5)
 
 
@@ -102,7 +102,7 @@ def test_the_fault_rate_is_a_mean_that_starts_from_its_guess():
 
 
 def test_a_proven_loop_that_reads_far_too_low_disputes_the_ensemble():
-    gate = roadfuse.Trust([roadfuse.Broad(50)], fixed=True)
+    gate = trust(fixed=True)
     for step, fit in enumerate([0.2] * 6 + [1e-6]):
         means, given = (
             np.array([[30], [0], [fit], [0.02]]),
@@ -118,10 +118,6 @@ def judged(gate, time_s, values, fits, names="a", expected=20, at_zero=0, **more
     given = reports(list(names), np.array(values, float), float(time_s), **more)
     means = np.array([np.broadcast_to(row, len(given)) for row in (expected, at_zero, fits, 0.02)], float)
     return gate.decide(means, given), gate.review(means, given)
-
-
-def trust(**options):
-    return roadfuse.Trust([roadfuse.Broad(50)], **options)
 
 
 @pytest.mark.parametrize(("fixed", "share"), [(False, 1), (True, 60 / 300)])

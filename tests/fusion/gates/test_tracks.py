@@ -6,13 +6,15 @@ import pytest
 from roadfuse.fusion.gates import ledger
 
 
-def followed(claimed, positions_m, every_s):
-    """One device's reports through its record, where the ensemble finds each of them plausible."""
+def followed(claimed, positions_m, every_s, densities=(0.1, 0.02), repeats_count=False):
+    """One device's reports through its record. By default the ensemble finds each of them plausible."""
     count = len(claimed)
-    records = ledger.Ledger(1, 1).look_up(np.ones(1, np.uint64))
+    records = ledger.Ledger(len(densities) - 1, 1).look_up(np.ones(1, np.uint64))
     columns = np.array([every_s * np.arange(count), positions_m, claimed], float)
-    densities = np.outer([0.1, 0.02], np.ones(count))
-    return ledger.follow(records, np.arange(count), np.zeros(count, int), columns, densities, 0.1, 3600.0, 15.0, False)
+    rows = np.outer(densities, np.ones(count))
+    return ledger.follow(
+        records, np.arange(count), np.zeros(count, int), columns, rows, 0.1, 3600.0, 15.0, repeats_count
+    )
 
 
 @pytest.mark.parametrize(
