@@ -13,7 +13,7 @@ from roadfuse.experiments.scenario.settings import Settings, all_keys
 from tests.support import ROOT, SHORT, environment, flags, roadfuse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = [*PAGES, ROOT / "tests" / "released" / "examples-0.1.md"]
+EXAMPLES = [*PAGES, *sorted((ROOT / "tests" / "released").glob("examples-*.md"))]
 
 
 def blocks(page, language):

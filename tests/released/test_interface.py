@@ -1,4 +1,4 @@
-"""What release 0.1 offered. Adding to it passes; removing, renaming or changing a default fails."""
+"""What each release offered. Adding to it passes; removing, renaming or changing a default fails."""
 
 import functools
 import inspect
@@ -12,7 +12,11 @@ import roadfuse
 from roadfuse.experiments.commands.main import app
 from roadfuse.experiments.scenario.settings import FaultModelKeys, Settings, all_keys
 
-RELEASED = json.loads(Path(__file__).with_name("interface-0.1.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("interface-*.json"))]
+
+
+def released(part):
+    return [pytest.param(*each, id=each[0]) for release in RELEASES for each in release[part].items()]
 
 
 def accepts_old_calls(released, function):
@@ -24,14 +28,14 @@ def accepts_old_calls(released, function):
         if kind != "KEYWORD_ONLY" and (list(now).index(name), now[name].kind.name) != (place, kind):
             return False
     added = now.keys() - {name for name, _, _ in released}
-    return all(now[name].default is not inspect.Parameter.empty for name in added)
+    return all(now[name].default is not now[name].empty or "VAR" in now[name].kind.name for name in added)
 
 
-@pytest.mark.parametrize("name", RELEASED["python"])
-def test_every_name_keeps_its_signature(name):
+@pytest.mark.parametrize(("name", "signature"), released("python"))
+def test_every_name_keeps_its_signature(name, signature):
     assert name.partition(".")[0] in roadfuse.__all__
-    found, released = functools.reduce(getattr, name.split("."), roadfuse), RELEASED["python"][name]
-    assert not released or accepts_old_calls(released, found)
+    found = functools.reduce(getattr, name.split("."), roadfuse)
+    assert not signature or accepts_old_calls(signature, found)
 
 
 def test_the_comparison_lets_additions_pass_and_nothing_else():
@@ -41,13 +45,14 @@ def test_the_comparison_lets_additions_pass_and_nothing_else():
     assert [accepts_old_calls(released, each) for each in kept + broken] == [True] * 2 + [False] * 5
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_every_command_keeps_its_flags(name):
+@pytest.mark.parametrize(("name", "flags"), released("commands"))
+def test_every_command_keeps_its_flags(name, flags):
     command = typer.main.get_command(app).commands[name]
-    assert set(RELEASED["commands"][name]) <= {flag for parameter in command.params for flag in parameter.opts}
+    assert set(flags) <= {flag for parameter in command.params for flag in parameter.opts}
 
 
-def test_every_scenario_key_keeps_its_default():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_scenario_key_keeps_its_default(release):
     fields = all_keys(Settings) | all_keys(FaultModelKeys, "probes.fault_model.")
-    released = {key: default for key, default in RELEASED["keys"].items() if key != "format_version"}
+    released = {key: default for key, default in release["keys"].items() if key != "format_version"}
     assert {key: None if fields[key].is_required() else fields[key].default for key in released} == released
