@@ -20,13 +20,13 @@ import numpy as np
 from benchmarks import roads, smoothing
 from benchmarks.common import print_table
 from benchmarks.roads import Case
-from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.experiments.field.recorded import Request
 from roadfuse.experiments.running.loop import run_in_memory
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import QUANTITIES
+from roadfuse.sensors.recorded.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 Row = Sequence[object]
@@ -107,9 +107,9 @@ def forecast_errors(case: Case) -> dict[tuple[bool, float], Array]:
         job = case.job(Path(scratch))
     engine, steps = InlineEngine(job.setup, 1), [round(seconds / job.setup.interval_s) for seconds in _AHEAD_S]
     places, errors = job.scenario.position_m(job.scenario.corridor.centres_m), defaultdict(list)
-    every = steps[0] * max(job.updates // steps[0] // _ORIGINS, 1)
-    for done in range(every, job.updates - steps[-1], every):
-        now = engine.run([job.sources[0].emit(update).reports for update in range(done - every, done)])[-1]
+    every = steps[0] * max(job.feed.updates // steps[0] // _ORIGINS, 1)
+    for done in range(every, job.feed.updates - steps[-1], every):
+        now = engine.run([job.feed.sources[0].emit(update).reports for update in range(done - every, done)])[-1]
         memory, pieces = engine.snapshot()
         memory, saved = copy.deepcopy(memory), [(at, state.copy(), logs.copy()) for at, state, logs in pieces]
         ahead = engine.run([{}] * steps[-1])

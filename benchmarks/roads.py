@@ -14,14 +14,15 @@ from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks import smoothing
 from benchmarks.common import data
-from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.experiments.field.recorded import Request
-from roadfuse.experiments.pipeline import Destination, run_job
+from roadfuse.experiments.pipeline import run_job
 from roadfuse.experiments.running.hosts import Placement
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.running.publishing import Destination
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 Columns = dict[str, Array]

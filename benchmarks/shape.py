@@ -63,10 +63,10 @@ def samples(case: Case, count: int) -> list[Sample]:
     with tempfile.TemporaryDirectory() as scratch:
         job = case.job(Path(scratch), {"correction.enabled": False, "filter.particles": 256})
     own, waves, setup = run_in_memory(job)["uncorrected"], waves_of(job.scenario), job.setup
-    ends_s = setup.start_s + setup.interval_s * (1 + np.arange(job.updates))
+    ends_s = setup.start_s + setup.interval_s * (1 + np.arange(job.feed.updates))
     points = np.hstack(
         [
-            waves.points(job.sources[0].emit(update).reports, functools.partial(np.full_like, fill_value=end_s))
+            waves.points(job.feed.sources[0].emit(update).reports, functools.partial(np.full_like, fill_value=end_s))
             for update, end_s in enumerate(ends_s)
         ]
     )

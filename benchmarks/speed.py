@@ -16,13 +16,13 @@ import numpy as np
 from benchmarks.common import data, print_table
 from benchmarks.peer_score import mape_pct
 from benchmarks.timing import best_of, link_updates, pin, seconds_of, stored_job, whole_filter
-from roadfuse.experiments.field.reading.inputs import Inputs
 from roadfuse.experiments.field.recorded import Request
 from roadfuse.experiments.running.job import Job
 from roadfuse.fusion.numerics.arrays import aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
 from roadfuse.fusion.traffic import kernel
+from roadfuse.sensors.recorded.inputs import Inputs
 
 BOOTSTRAP = {"filter.kind": "bootstrap"}
 _SEEDS = range(5)
@@ -32,14 +32,17 @@ def problem_of(job: Job) -> dict[str, Any]:
     model: Any = job.setup.dynamics
     (links, nodes, _, inputs, *_), emissions = (
         model.tables,
-        [job.sources[0].emit(update) for update in range(job.updates)],
+        [job.feed.sources[0].emit(update) for update in range(job.feed.updates)],
     )
     names = ("free", "capacity", "wave", "space", "ramp_capacity", "to_density", "to_speed")
     problem = dict(zip(names, links.T, strict=False)) | {"entry": nodes[:, kernel.ENTRY], "exit": nodes[:, kernel.EXIT]}
-    problem |= {"mean": inputs[: job.updates, :, kernel.MEAN], "spread": inputs[: job.updates, :, kernel.SPREAD]}
+    problem |= {
+        "mean": inputs[: job.feed.updates, :, kernel.MEAN],
+        "spread": inputs[: job.feed.updates, :, kernel.SPREAD],
+    }
     problem |= {"high": inputs[0, :, kernel.HIGH], "keep": inputs[0, 0, kernel.KEEP], "kick": inputs[0, 0, kernel.KICK]}
     most = max(sum(map(len, emission.reports.values())) for emission in emissions)
-    columns = np.zeros((5, job.updates, most), np.float32)
+    columns = np.zeros((5, job.feed.updates, most), np.float32)
     for update, emission in enumerate(emissions):
         loops, probes = emission.reports["loop"], emission.reports["probe"]
         tested = np.arange(len(loops) + len(probes)) >= len(loops)
@@ -58,7 +61,7 @@ def bare_kernel(job: Job) -> None:
     setup, model = job.setup, job.setup.dynamics
     model.start(state := aligned((setup.tiles, len(setup.row_sites), TILE)), Noise(0, 0, setup.tiles))
     drawn = aligned((2 * model.tables[3].shape[1], TILE))
-    for update in range(job.updates):
+    for update in range(job.feed.updates):
         kernel.advance(state, *model.tables, update * setup.steps, (update + 1) * setup.steps, 0, 0, 0, drawn)
 
 
@@ -84,7 +87,7 @@ def speed_row(particles: int, problem: dict[str, Any], shape: tuple[int, int], p
     from benchmarks.peer_jax import jax_filter
 
     local, job = (stored_job({"filter.particles": particles} | keys) for keys in ({}, BOOTSTRAP))
-    part = max(4, min(job.updates, job.updates * 1024 // particles))
+    part = max(4, min(job.feed.updates, job.feed.updates * 1024 // particles))
     works = {
         "ours": lambda: whole_filter(job),
         "local": lambda: whole_filter(local),
@@ -96,7 +99,7 @@ def speed_row(particles: int, problem: dict[str, Any], shape: tuple[int, int], p
     run = jax_filter(problem, particles, *shape)
     peers = {
         "jax": lambda: seconds_of(lambda: run(0)),
-        "particles": lambda: in_particles(python, path, particles, part, 0)[0] * job.updates / part,
+        "particles": lambda: in_particles(python, path, particles, part, 0)[0] * job.feed.updates / part,
     }
     seconds |= best_of(2 if particles < 10_000 else 1, peers)
     rates = [f"{link_updates(job) / seconds[name] / 1e9:.2f}" for name in ("ours", "jax", "particles", "kernel")]

@@ -30,11 +30,13 @@ def stored_job(keys: Mapping[str, Any]) -> Job:
 
 
 def link_updates(job: Job) -> float:
-    return float(job.setup.particles * job.setup.dynamics.sites * job.setup.steps * job.updates)
+    return float(job.setup.particles * job.setup.dynamics.sites * job.setup.steps * job.feed.updates)
 
 
 def whole_filter(job: Job) -> list[Update]:
-    return InlineEngine(job.setup, cores=1).run([job.sources[0].emit(update).reports for update in range(job.updates)])
+    return InlineEngine(job.setup, cores=1).run(
+        [job.feed.sources[0].emit(update).reports for update in range(job.feed.updates)]
+    )
 
 
 def seconds_of(work: Callable[[], object]) -> float:

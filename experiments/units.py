@@ -5,8 +5,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+import pyarrow as pa
+
 from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.formats.columns import MILE_M
+from roadfuse.sensors.recorded.inputs import Observed
+from roadfuse.sensors.recorded.text import times
 from roadfuse.sensors.recorded.text.log import Understood
 from roadfuse.sensors.recorded.text.times import DAY_S, time_zone
 
@@ -67,6 +73,14 @@ class Clock:
     @staticmethod
     def of(summary: Mapping[str, Any]) -> "Clock":
         return Clock(summary.get("dated", False), summary.get("timezone"))
+
+    @staticmethod
+    def of_data(observed: Observed) -> "Clock":
+        return Clock(observed.clock is not times.Clock.OWN, observed.zone)
+
+    def stamp(self, time_s: Array) -> pa.Array | None:
+        """As timestamps, if the seconds are dated."""
+        return pa.array(np.round(time_s * 1000).astype(np.int64), pa.timestamp("ms", self.zone)) if self.dated else None
 
     def moment(self, seconds: float) -> datetime.datetime:
         since_1970 = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(seconds=seconds)

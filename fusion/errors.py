@@ -4,6 +4,8 @@ line can load it cheaply.
 
 import math
 import numbers
+import os
+from pathlib import Path
 from typing import Any
 
 
@@ -40,3 +42,11 @@ def require_parts(name: str, value: Any, example: str, *parts: str) -> None:
         raise InputError(f"{name} is {value!r}, which has no {missing[0]}. Give {example}.")
     if isinstance(value, type):
         raise InputError(f"{name} is the class {value.__name__}. Give an object of it, as in {value.__name__}(...).")
+
+
+def user_path(path: str | Path) -> Path:
+    """With `~` expanded, as a shell would have done had it not been quoted."""
+    try:
+        return Path(os.path.expanduser(path))
+    except TypeError:
+        raise InputError(f"{path!r} is not a path. Give text or a pathlib.Path.") from None

@@ -13,10 +13,9 @@ import numpy as np
 from roadfuse.experiments.running.filters import live_setup, named_groups
 from roadfuse.experiments.running.hosts import Placement, hosting_one
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
-from roadfuse.experiments.storage import checkpoints, sealed
-from roadfuse.experiments.storage.files import user_path
+from roadfuse.experiments.storage import checkpoints, checksummed
 from roadfuse.experiments.storage.versions import require_same
-from roadfuse.fusion.errors import InputError, number, whole_number
+from roadfuse.fusion.errors import InputError, number, user_path, whole_number
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.intake import RefusedBatchError
 from roadfuse.fusion.filter.layout import Setup, is_own
@@ -117,14 +116,14 @@ class Filter:
         """Write the whole state to one file, atomically. It replaces no file but an earlier state."""
         self._require_whole()
         file = user_path(path)
-        if os.path.lexists(file) and not sealed.is_ours(file):
+        if os.path.lexists(file) and not checksummed.is_ours(file):
             raise InputError(f"{file} was not written by roadfuse, and would be replaced. Choose another name.")
         checkpoints.save(file, self._engine, {"identity": self._identity, "done": self._updates})
 
     def load(self, path: str | Path) -> None:
         """Take up a state that a filter with the same settings saved, on any engine."""
         self._require_open()
-        header = sealed.verify(file := user_path(path))
+        header = checksummed.verify(file := user_path(path))
         if "identity" not in header:
             raise InputError(f"{file} belongs to a run. Go on with that run by --resume.")
         require_same(file, header["identity"], self._identity, "Make the filter as it was then.")

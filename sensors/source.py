@@ -10,6 +10,7 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 
 PROBE, LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED = "probe", "loop", "loop_flow", "loop_speed"  # the road's sensor groups
+_FED = {"loops": (LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED), "probes": (PROBE,), "nothing": ()}
 _UPDATES_AHEAD, _REPORTS_AHEAD = 256, 100_000
 
 
@@ -58,6 +59,24 @@ class Source(Protocol):
 
     def emit(self, update: int) -> Emission:
         """The same for the same update, in whatever order they are asked for."""
+
+
+@dataclass(frozen=True)
+class Feed:
+    """A run's reports. The last `ahead` of its `updates` have none. `only` is the scenario's `filter.feed`."""
+
+    sources: Sequence[Source]
+    updates: int
+    only: str = "all"
+    ahead: int = 0
+
+    def joined(self, emissions: Iterable[Emission]) -> Emission:
+        """One from each source, as the filter gets them."""
+        whole = merged(emissions)
+        return whole if self.only == "all" else whole.healthy() if self.only == "clean" else whole.only(_FED[self.only])
+
+    def emit(self, update: int) -> Emission:
+        return self.joined(source.emit(update) for source in self.sources)
 
 
 def read_ahead(source: Source, first: int, stop: int) -> list[Emission]:

@@ -13,9 +13,8 @@ from unittest import mock
 import pyarrow.parquet as pq
 import pytest
 
-from roadfuse.experiments import assistant
+from roadfuse.experiments import pipeline, worker_process
 from roadfuse.experiments.commands.main import main
-from roadfuse.experiments.operations import output
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("roadfuse"))
@@ -32,8 +31,8 @@ def roadfuse(*arguments, code=0, draw=False):
     printed = io.StringIO()
     with (
         mock.patch.object(sys, "argv", ["roadfuse", *map(str, arguments)]),
-        mock.patch.object(output, "draw", output.draw if draw else mock.DEFAULT),
-        mock.patch.object(assistant, "usable_cores", lambda: 1),
+        mock.patch.object(pipeline, "draw", pipeline.draw if draw else mock.DEFAULT),
+        mock.patch.object(worker_process, "usable_cores", lambda: 1),
         contextlib.redirect_stdout(printed),
         contextlib.redirect_stderr(printed),
         pytest.raises(SystemExit) as end,

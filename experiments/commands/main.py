@@ -2,18 +2,18 @@
 
 import atexit
 import gc
+import importlib
 import io
 import signal
 import sys
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 import typer.core
 
 import roadfuse
-from roadfuse.experiments.assistant import YOUNG_OBJECTS
-from roadfuse.experiments.commands import estimate, live, many, options, single, terminal
+from roadfuse.experiments.commands import options, terminal
+from roadfuse.experiments.worker_process import YOUNG_OBJECTS
 from roadfuse.fusion.errors import ClusterError, InputError
 
 
@@ -36,19 +36,19 @@ class _Group(typer.core.TyperGroup):
 
 
 app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_EXAMPLES: dict[Callable[..., None], str] = {
-    estimate.estimate: "--loops loops.csv --probes fixes.csv --out results",
-    estimate.inspect: "--loops loops.csv",
-    live.follow: "results --out live < feed.jsonl",
-    single.run: "--gate soft --out morning",
-    many.sweep: "--gate none,soft --seed 0..4 --out grid",
-    many.reproduce: "--out paper",
-    single.report: "results --units us --csv",
-    single.init: "my-road",
-    single.import_: "I210WB_Data.xlsx --out i210",
+_EXAMPLES = {  # by the name of the command's module and function
+    "estimate": "--loops loops.csv --probes fixes.csv --out results",
+    "inspect": "--loops loops.csv",
+    "follow": "results --out live < feed.jsonl",
+    "run": "--gate soft --out morning",
+    "sweep": "--gate none,soft --seed 0..4 --out grid",
+    "reproduce": "--out paper",
+    "report": "results --units us --csv",
+    "init": "my-road",
+    "import_": "I210WB_Data.xlsx --out i210",
 }
-for _command, _example in _EXAMPLES.items():
-    _name = _command.__name__.rstrip("_")
+for _module, _example in _EXAMPLES.items():
+    _name, _command = _module.rstrip("_"), getattr(importlib.import_module(f"{__package__}.{_module}"), _module)
     app.command(_name, cls=_Command, epilog=f"Example: roadfuse {_name} {_example}")(options.grouped(_command))
 
 

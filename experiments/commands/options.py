@@ -85,6 +85,44 @@ class Changes:
         return changes(given.pop("set"), **given, **more)
 
 
+def _files(meaning: str) -> Any:
+    return flag(f"{meaning} Repeatable; a folder or a quoted pattern gives many.", metavar="FILE", panel="Files")
+
+
+def _reading(meaning: str, metavar: str, *names: str) -> Any:
+    return flag(meaning, *names, metavar=metavar, panel="Reading them")
+
+
+def mapping(example: str) -> Any:
+    return _reading(f"As in {example}, with a unit if need be. Repeatable.", "ROLE=COLUMN")
+
+
+Strict = Annotated[bool, _reading("Refuse broken lines instead of skipping them.", "", "--strict")]
+
+
+@dataclass
+class Files:
+    loops: Annotated[list[Path] | None, _files("Loop readings.")] = None
+    probes: Annotated[list[Path] | None, _files("GNSS fixes.")] = None
+    stations: Annotated[list[Path] | None, _files("Where the loops stand.")] = None
+    centre_line: Annotated[Path | None, flag("GeoJSON, to match coordinates to.", metavar="FILE", panel="Files")] = None
+    direction: Annotated[
+        str | None, _reading("increasing or decreasing, as positions run along the travel; or N, S, E or W.", "WAY")
+    ] = None
+    probe_columns: Annotated[list[str] | None, mapping("speed=v:km/h")] = None
+    loop_columns: Annotated[list[str] | None, mapping("flow=n:count")] = None
+    station_columns: Annotated[list[str] | None, mapping("position=pm:mi")] = None
+    timezone: Annotated[str | None, _reading("Of dates that carry none, and of the report.", "ZONE")] = None
+    date_order: Annotated[str | None, _reading("For dates like 02/08/2008.", "dmy|mdy")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark, where it is in doubt.", ".|,")] = None
+    encoding: Annotated[str | None, _reading("Of text files, where it is guessed wrongly.", "NAME")] = None
+    freeway: Annotated[str | None, _reading("Only this road, as the files name it.", "NAME")] = None
+    postmiles: Annotated[str | None, _reading("Only this stretch, in miles.", "FROM:TO")] = None
+    since: Annotated[str | None, _reading("Only data from this time.", "TIME")] = None
+    until: Annotated[str | None, _reading("Only data up to this time.", "TIME")] = None
+    reach: Annotated[float | None, _reading("How far from the centre line a fix may be.", "METRES")] = None
+
+
 def pairs(items: Sequence[str] | None, name: str) -> list[tuple[str, str]]:
     for item in items or ():
         if "=" not in item:

@@ -12,7 +12,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from roadfuse.experiments.operations.caller import Caller, calling, preparing
+from roadfuse.experiments.operations.callbacks import Callbacks, preparing, using
 
 if TYPE_CHECKING:
     from roadfuse.experiments.operations.result import Result
@@ -49,8 +49,8 @@ def working(unit: str, kernels: str) -> Iterator[Callable[["Result"], None]]:
     def advance(done: int, total: int) -> None:
         bar.update(task, description=unit if done < total else "Storing the results", completed=done, total=total)
 
-    caller = Caller(advance, lambda name: bar.update(task, description=name), tell, sys.argv[1:], reads=False)
-    with preparing(kernels), bar, calling(caller), _announcing_compiles():
+    callbacks = Callbacks(advance, lambda name: bar.update(task, description=name), tell, sys.argv[1:], reads=False)
+    with preparing(kernels), bar, using(callbacks), _announcing_compiles():
         yield results.append
     for result in results:
         _conclude(result)

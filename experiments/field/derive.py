@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.field.reading.inputs import Observed
 from roadfuse.experiments.running.filters import RECORDED_INTERVAL_S
 from roadfuse.experiments.scenario.road import UNLISTED, Road
 from roadfuse.experiments.scenario.scenario import Scenario
@@ -16,6 +15,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANES, lanes_of
 from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.inputs import Observed
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 MOST_LENGTH_M = 500_000.0
@@ -55,10 +55,8 @@ _MOST_SPLIT = 0.3
 def derive_scenario(
     observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], units: Units, log: ReadLog
 ) -> Scenario:
-    road, origin_m = derive_road(observed, extent_m, _link_m(observed, extent_m), units, log)
-    length_m = float(road.links["length_m"][0])
-    centres = origin_m + observed.direction * road.corridor.centres_m
-    road = _with_ramps(road, observed.loops, centres)
+    road, origin_m = derive_road(observed, extent_m, units, log)
+    length_m, links = float(road.links["length_m"][0]), road.corridor.links
     interval_s = changes.get("time.interval_s", RECORDED_INTERVAL_S)
     longest_step_s = length_m / (_SPEED_ROOM * road.links["free_speed_m_s"].max())
     usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
@@ -70,8 +68,8 @@ def derive_scenario(
         "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
         "noise.unknown_ramps": round(_UNKNOWN_RAMPS_A_KM * float(np.sqrt(length_m / 1000)), 4),
         "drift.drops_per_link_h": round(_DROPS_A_KM_H * length_m / 1000, 4),
-        "filter.particles": _PARTICLES if len(centres) < _HALF_AS_MANY_FROM_LINKS else _PARTICLES // 2,
-        "filter.taper_links": round(min(_TAPER_M / length_m, len(centres) / 6), 1),
+        "filter.particles": _PARTICLES if links < _HALF_AS_MANY_FROM_LINKS else _PARTICLES // 2,
+        "filter.taper_links": round(min(_TAPER_M / length_m, links / 6), 1),
     }
     return Scenario(validate(merge({}, keys | changes), "the derived scenario"), road)
 
@@ -87,10 +85,10 @@ def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:
 
 
 def derive_road(
-    observed: Observed, extent_m: tuple[float, float], link_m: float, units: Units, log: ReadLog
+    observed: Observed, extent_m: tuple[float, float], units: Units, log: ReadLog, format_1: bool = False
 ) -> tuple[Road, float]:
-    """Links of at least that length, and the position of their upstream end."""
-    rising = observed.direction > 0
+    """The road, and the position of its upstream end. Format 1 had links of one length, and no ramps."""
+    rising, link_m = observed.direction > 0, _PROBED_LINK_M if format_1 else _link_m(observed, extent_m)
     margins = (-_LINKS_BEFORE, _LINKS_AFTER) if rising else (-_LINKS_AFTER, _LINKS_BEFORE)
     low, high = (end + link_m * margin for end, margin in zip(extent_m, margins, strict=True))
     if high - low > MOST_LENGTH_M:
@@ -103,12 +101,14 @@ def derive_road(
         float(np.ceil(max((high - low) / links, link_m))),
         float(np.floor(low) if rising else np.ceil(high)),
     )
-    diagram = _diagram(observed, origin_m + observed.direction * length_m * (np.arange(links) + 0.5), units, log)
+    centres_m = origin_m + observed.direction * length_m * (np.arange(links) + 0.5)
+    diagram = _diagram(observed, centres_m, units, log)
     flows = [np.nanmean(s.readings["flow"]) for s in observed.loops if "flow" in s.readings]
     capacity = diagram["lanes"][0] * diagram["capacity_veh_h_lane"][0]
     demand, start = float(np.median(flows)) if flows else _USUAL_LOAD * capacity, {"time_s": np.zeros(1)}
     table = {"length_m": np.full(links, length_m), **diagram, "on_ramp_lanes": np.zeros(links)}
-    return Road(table, start | {"link_0": np.array([round(demand)], float)}, start), origin_m
+    road = Road(table, start | {"link_0": np.array([round(demand)], float)}, start)
+    return road if format_1 else _with_ramps(road, observed.loops, centres_m), origin_m
 
 
 def _with_ramps(road: Road, loops: Sequence[Series], centres_m: Array) -> Road:

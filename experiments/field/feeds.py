@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.field.reading.inputs import Observed
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.experiments.units import duration
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.inputs import Observed
 from roadfuse.sensors.recorded.source import Recorded
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
@@ -22,10 +22,8 @@ _LONG_GAP_S, _GAP_WINDOWS, _MOST_GAPS = 1200.0, 3, 5
 
 def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
     fixes, groups = observed.fixes, {}
-    on = scenario.corridor.link_at(scenario.distance_m(fixes.position_m)) >= 0
-    loops = [
-        s for s in observed.loops if scenario.corridor.link_at(np.array(scenario.distance_m(s.station.position_m))) >= 0
-    ]
+    on = scenario.link_at(fixes.position_m) >= 0
+    loops = [s for s in observed.loops if scenario.link_at(s.station.position_m) >= 0]
     if not on.all() or len(loops) < len(observed.loops):
         log.note(
             f"Left out {(~on).sum():,} fixes and {len(observed.loops) - len(loops)} stations beyond the corridor's "
@@ -50,7 +48,7 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[st
 
 def within_jam(density: Array, scenario: Scenario, position_m: Array) -> Array:
     """A loop under a standing vehicle is occupied throughout, which reads as denser than any queue is."""
-    jam = 1000 * scenario.corridor.jam_density_veh_m[scenario.corridor.link_at(scenario.distance_m(position_m))]
+    jam = 1000 * scenario.corridor.jam_density_veh_m[scenario.link_at(position_m)]
     return np.where(density < _FULL_OCCUPANCY_OVER_JAM * jam, np.minimum(density, jam), density)
 
 

@@ -10,28 +10,26 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.running.filters import waves_of
-from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.rows import QUARTILES, estimate_columns, estimate_in
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
+from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import name_keys
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.traffic.waves.correction import Waves, recent
 from roadfuse.fusion.traffic.waves.evidence import NO_POINTS
-from roadfuse.sensors.source import PROBE, merged
+from roadfuse.sensors.source import PROBE, Feed
 
 _LEAST_AHEAD_S, _WINDOWS_AHEAD = 900.0, 3
 _ROWS = 2**15  # of the estimate, at a time
 _MOST_THREADS = 4
 
 
-def hindsight(job: Job, folder: Path) -> Iterator[Tables]:
+def hindsight(waves: Waves, setup: Setup, feed: Feed, folder: Path) -> Iterator[Tables]:
     """The rows of the real-time estimate, which stands in where no report reaches."""
-    setup, links = job.setup, job.scenario.corridor.links
-    waves = waves_of(job.scenario)
+    links = waves.road.links
     ahead_s = max(_LEAST_AHEAD_S, _WINDOWS_AHEAD * max(group.window_s for group in setup.groups.values()))
-    coming, points, read_s = _accepted_points(job, waves, folder), NO_POINTS, -np.inf
+    coming, points, read_s = _accepted_points(waves, setup, feed, folder), NO_POINTS, -np.inf
     stored = (
         whole_updates(StoredTable(folder / f"{name}.parquet"), links, itertools.repeat(max(_ROWS // links, 1)))
         for name in ("estimate", "uncorrected")
@@ -57,13 +55,13 @@ def hindsight(job: Job, folder: Path) -> Iterator[Tables]:
         yield from (each.result() for each in under_way)
 
 
-def _accepted_points(job: Job, waves: Waves, folder: Path) -> Iterator[tuple[float, Array]]:
+def _accepted_points(waves: Waves, setup: Setup, feed: Feed, folder: Path) -> Iterator[tuple[float, Array]]:
     """Each update's end and points. The decisions are in the order in which the reports were fed."""
     flags = (column(batch, "accepted") for batch in StoredTable(folder / "decisions.parquet").batches(["accepted"]))
     held, doubted = np.empty(0, bool), _mostly_rejected(folder)
-    for update in range(job.updates - job.forecast_updates):
-        end_s, accepted = job.setup.start_s + (update + 1) * job.setup.interval_s, {}
-        for name, reports in job.fed(merged(source.emit(update) for source in job.sources)).reports.items():
+    for update in range(feed.updates - feed.ahead):
+        end_s, accepted = setup.start_s + (update + 1) * setup.interval_s, {}
+        for name, reports in feed.emit(update).reports.items():
             while len(held) < len(reports):
                 held = np.concatenate([held, next(flags)])
             kept = held[: len(reports)] & ~np.isin(reports.keys(), doubted if name == PROBE else [])

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.experiments.field.reading.inputs import Observed
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Maps
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.gates.reports import name_keys
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import fractions
+from roadfuse.sensors.recorded.inputs import Observed
 from roadfuse.sensors.recorded.source import Recorded, update_of
 
 

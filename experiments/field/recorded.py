@@ -1,43 +1,39 @@
 """From recorded files to a job: read them, derive and calibrate a scenario if none is given, and build its filter."""
 
-import functools
-import hashlib
+import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from roadfuse.experiments.field import holdout
 from roadfuse.experiments.field.calibration import calibrate
 from roadfuse.experiments.field.derive import derive_road, derive_scenario
 from roadfuse.experiments.field.feeds import note_gaps, on_corridor, stations_of
-from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_of
-from roadfuse.experiments.field.reading.questions import read_or_ask
-from roadfuse.experiments.field.results import add_results
+from roadfuse.experiments.field.resuming import Earlier, storable
 from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
 from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, recorded_group
-from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.running.job import Job, Recording
 from roadfuse.experiments.scenario.scenario import Scenario, scenario_from
-from roadfuse.experiments.scenario.settings import Settings, merge, validate
+from roadfuse.experiments.scenario.settings import merge
 from roadfuse.experiments.units import SYSTEMS, Clock, Units, system_of
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.series import Series
-from roadfuse.sensors.recorded.fixes import Fixes
+from roadfuse.sensors.recorded.inputs import Inputs, Observed
+from roadfuse.sensors.recorded.questions import read_or_ask
 from roadfuse.sensors.recorded.source import Recorded, RecordedSource, update_of
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import DAY_S
-from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE, Feed
 
 MOST_ROWS = 50_000_000  # of the estimate: updates times links
 _MOST_CALIBRATED_FIXES = 300_000
-_FORMAT_1_LINK_M = 150.0
 _SIMULATION_KEYS = (
     r"world|incidents|attacks|time\.(start|duration)_s|filter\.clean_floor|loops\.count"
     r"|(loops|probes)\.fault(s|_rate|_start_s|_end_s)|probes\.(mode|penetration|every_s|devices|part_way)"
@@ -62,6 +58,14 @@ class Request:
             log.note(f"Only simulations use {', '.join(idle)}, so that does nothing here.")
         return read_or_ask(_along(self.inputs, self.scenario), log)
 
+    def identity(self) -> dict[str, Any]:
+        """The user's own inputs and flags. A scenario that is derived from them is no part of it."""
+        changes = json.loads(json.dumps(self.changes, default=str))
+        asked = {"holdout": self.held_out, "forecast_s": self.forecast_s, "derived": not self.scenario}
+        asked |= {} if self.scenario else {"set": {key: changes[key] for key in changes.keys() - {"name"}}}
+        given = self.scenario.identity() if self.scenario else changes
+        return given | {"command": "estimate", "inputs": self.inputs.identity() | asked}
+
     def job(self) -> Job:
         return recorded_job(self, self.read(log := ReadLog()), log)
 
@@ -75,20 +79,20 @@ def given_scenario(given: Scenario | str | Path | None, changes: dict[str, Any])
     return None if given is None else scenario_from(given, changes)
 
 
-def recorded_job(request: Request, observed: Observed, log: ReadLog, format_1: dict[str, Any] | None = None) -> Job:
-    """`format_1` is the identity of work that format 1 began, which goes on with the scenario that was derived then."""
-    scenario, changes, clock = request.scenario, request.changes, clock_of(request.inputs, observed)
+def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Earlier | None = None) -> Job:
+    """With no scenario in the request, that of the `earlier` work is taken, and failing that one is derived."""
+    scenario, clock = request.scenario, Clock.of_data(observed)
     places = [series.station.position_m for series in observed.loops]  # where one stands is known, if held out too
     everywhere, whole_span = _extent(places, observed), observed.span_s()
     fed, held = holdout.split(observed, request.held_out)
-    span_s = whole_span if format_1 else fed.span_s()
+    span_s = whole_span if earlier and earlier.version == 1 else fed.span_s()
     about: dict[str, Any] = {"units": request.units or system_of(log.files)}
-    if not scenario and format_1:
-        scenario = _as_format_1_derived(fed, everywhere, format_1, changes)
+    if not scenario and earlier and (scenario := _as_derived_earlier(earlier, fed, (everywhere, _extent(places, fed)))):
+        about |= {key: earlier.stored[key] for key in earlier.stored.keys() & {"left_out_check"}}
+        _faulty_stations(fed, log)
     elif not scenario:
-        scenario, about["left_out_check"] = _calibrated(
-            fed, _extent(places, fed), clock, changes, SYSTEMS[about["units"]], log
-        )
+        units = SYSTEMS[about["units"]]
+        scenario, about["left_out_check"] = _calibrated(fed, _extent(places, fed), clock, request.changes, units, log)
     timing = _Timing.of(scenario, span_s, request.forecast_s)
     ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
     if not (groups := on_corridor(fed, scenario, log)):
@@ -105,28 +109,21 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, format_1: d
         ("probe" if name == PROBE else "loop", MEASURES[name]): each
         for name, each in on_corridor(held.within(*span_s), scenario, ReadLog()).items()
     }
-    updates = timing.updates + timing.ahead
-    job = Job(
+    if earlier:
+        earlier.require_same_readings(groups)
+    updates, only = timing.updates + timing.ahead, scenario.settings.filter.feed
+    source = RecordedSource(groups, scenario.corridor, timing.start_s, timing.interval_s, updates)
+    stored = {} if request.scenario else storable(scenario, about.get("left_out_check"))
+    return Job(
         scenario,
         make_setup(scenario, sensors, timing.start_s, timing.interval_s, True, midnight_s),
-        [RecordedSource(groups, scenario.corridor, timing.start_s, timing.interval_s, updates)],
-        updates,
-        ("hindsight", "uncorrected", "travel_time", *["forecast"] * bool(timing.ahead), *["holdout"] * bool(kept_out)),
+        Feed([source], updates, only, timing.ahead),
+        merge(request.identity(), {"inputs.updates": timing.updates, "inputs.forecast": timing.ahead}),
         [*scenario.files, *request.inputs.files()],
-        simulated=False,
-        forecast_updates=timing.ahead,
-        counted=bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and scenario.settings.filter.feed in ("all", "loops"),
-        inputs={
-            "data": _digest(groups),
-            "holdout": list(request.held_out),
-            "updates": timing.updates,
-            "forecast": timing.ahead,
-        },
-        about=about,
-        suspects=log.suspects,
-        stamp=functools.partial(_timestamps, clock.zone) if clock.dated else None,
+        bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and only in ("all", "loops"),
+        about,
+        Recording(clock, kept_out, log.suspects, stored),
     )
-    return replace(job, extras=functools.partial(add_results, job, kept_out, clock.text))
 
 
 @dataclass(frozen=True)
@@ -180,13 +177,7 @@ def _calibrated(
     fed: Observed, extent_m: tuple[float, float], clock: Clock, changes: dict[str, Any], units: Units, log: ReadLog
 ) -> tuple[Scenario, dict[str, Any] | None]:
     """The derived scenario, fitted to the sensors that look sound, and its check. The user's `changes` stand."""
-    faulty = faulty_stations(fed.loops)
-    for name, fault in faulty.items():
-        log.suspects.setdefault(name, fault)
-        log.note(f"Station {name} looks {fault} beside its neighbours, and is marked as faulty in the scenario.")
-    sound = replace(
-        fed, loops=[series for series in fed.loops if series.name not in faulty], fixes=_sound_fixes(fed.fixes)
-    )
+    sound = _sound(fed, faulty := _faulty_stations(fed, log))
     listed = {"stations": [station.model_dump() for station in stations_of(fed.loops, faulty)]}
     scenario = derive_scenario(sound, extent_m, listed | changes, units, log)
     timing = _Timing.of(scenario, fed.span_s(), 0)
@@ -199,22 +190,23 @@ def _calibrated(
         "time.start_s": timing.start_s,
         "time.midnight_s": clock.midnight_s(timing.start_s) if clock.dated else 0,
     }
-    if check:
-        log.note(
-            f"At a sensor left out, the error of speed was {units.speed.text(check['error_m_s'])}, against "
-            f"{units.speed.text(check['smoothing_error_m_s'])} for plain smoothing "
-            f"({check['readings']:,} readings, each sensor in turn)."
-        )
     return scenario.changed(keys | changes), check
 
 
-def _sound_fixes(fixes: Fixes) -> Fixes:
-    """A copy with a bounded number of them, and none from a device that its own track belies."""
-    sound = replace(fixes)
+def _faulty_stations(fed: Observed, log: ReadLog) -> dict[str, str]:
+    for name, fault in (faulty := faulty_stations(fed.loops)).items():
+        log.suspects.setdefault(name, fault)
+        log.note(f"Station {name} looks {fault} beside its neighbours, and is marked as faulty in the scenario.")
+    return faulty
+
+
+def _sound(fed: Observed, faulty: Collection[str]) -> Observed:
+    """Without the faulty stations, with a bounded number of fixes, and none that contradict their own track."""
+    sound = replace(fed.fixes)
     sound.keep(sound.device % (1 + len(sound) // _MOST_CALIBRATED_FIXES) == 0)
-    if not (belied := off_their_tracks(sound)[sound.device]).all():
-        sound.keep(~belied)
-    return sound
+    if not (off := off_their_tracks(sound)[sound.device]).all():
+        sound.keep(~off)
+    return replace(fed, loops=[series for series in fed.loops if series.name not in faulty], fixes=sound)
 
 
 def _believable(reports: Reports) -> Reports:
@@ -222,14 +214,15 @@ def _believable(reports: Reports) -> Reports:
     return reports.take(np.flatnonzero(reports.value > 0))
 
 
-def _as_format_1_derived(
-    fed: Observed, extent_m: tuple[float, float], identity: dict[str, Any], changes: dict[str, Any]
-) -> Scenario:
-    """Its identity has the settings but only digests of the tables. The road is made again, for those to check."""
-    keys = {name: value for name, value in identity.items() if name in Settings.model_fields}
-    tables = dict.fromkeys(("corridor.links", "corridor.demand", "corridor.splits"))
-    settings = validate(merge(keys, tables | changes), "the stored scenario")
-    return Scenario(settings, derive_road(fed, extent_m, _FORMAT_1_LINK_M, SYSTEMS["metric"], ReadLog())[0])
+def _as_derived_earlier(earlier: Earlier, fed: Observed, extents_m: Sequence[tuple[float, float]]) -> Scenario | None:
+    """Where only the settings were stored, the road is made again as that format made it, from its own extent."""
+    if not (settings := earlier.old_settings()):
+        return earlier.scenario()
+    data = fed if earlier.version == 1 else _sound(fed, faulty_stations(fed.loops))
+    road, origin_m = derive_road(
+        data, extents_m[earlier.version - 1], SYSTEMS["metric"], ReadLog(), earlier.version == 1
+    )
+    return Scenario(settings, road) if abs(origin_m - settings.corridor.origin_m) <= 1 else None
 
 
 def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], loops: Sequence[Series]) -> dict[str, SensorGroup]:
@@ -246,16 +239,3 @@ def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], loops: Seque
         name: recorded_group(scenario, name, stations_of([s for s in loops if s.name in reporting.get(name, ())]))
         for name in groups
     }
-
-
-def _digest(groups: dict[str, Recorded]) -> str:
-    digest = hashlib.sha256()
-    for name, each in groups.items():
-        digest.update(repr((name, each.names.to_pylist())).encode())
-        for column in (each.sensor, each.time_s, each.distance_m, each.value, each.start_s):
-            digest.update(b"" if column is None else np.ascontiguousarray(column).data)
-    return f"sha256:{digest.hexdigest()}"
-
-
-def _timestamps(zone: str | None, time_s: Array) -> pa.Array:
-    return pa.array(np.round(time_s * 1000).astype(np.int64), pa.timestamp("ms", zone))

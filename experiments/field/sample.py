@@ -12,7 +12,7 @@ from roadfuse.experiments.running.simulation import simulation_job
 from roadfuse.experiments.scenario.scenario import load_scenario
 from roadfuse.experiments.storage.folder import TEMPLATES, claimed
 from roadfuse.fusion.traffic.model import FLOW, QUANTITIES, SPEED
-from roadfuse.sensors.source import PROBE, merged
+from roadfuse.sensors.source import PROBE
 
 _NAMES = ("loops.csv", "probes.csv")
 _WARM_UP, _UPDATES = 15, 105  # minutes
@@ -36,7 +36,7 @@ def _texts() -> Iterator[bytes]:
     road, world, random = job.scenario.corridor, job.setup, np.random.default_rng(0)
     loops, probes = [], []
     for update in range(_WARM_UP, _UPDATES):
-        emission, end_s = merged(source.emit(update) for source in job.sources), world.start_s + (update + 1) * 60
+        emission, end_s = job.feed.emit(update), world.start_s + (update + 1) * 60
         assert emission.truth is not None
         flow, speed = (emission.truth[QUANTITIES.index(name), _LOOP_LINKS] for name in (FLOW, SPEED))
         loops.append(

@@ -7,10 +7,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_of, read_inputs
-from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.experiments.field.recorded import Request
+from roadfuse.experiments.units import Clock
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.inputs import Inputs, Observed, read_inputs
+from roadfuse.sensors.recorded.questions import read_or_ask
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import DAY_S
 
@@ -36,7 +37,7 @@ class Part:
         return replace(self, observed=own, log=copy.deepcopy(self.log))
 
 
-def split(request: Request, by: Collection[str], strict: bool) -> list[Part]:
+def split(request: Request, by: Collection[str], empty: ReadLog) -> list[Part]:
     """`by` holds day, freeway or both. If no part at all can be used, the first error is raised."""
     request = replace(request, inputs=replace(request.inputs, most_days=_MOST_DAYS)) if "day" in by else request
     surveyed = _survey(request.inputs) if "freeway" in by else None
@@ -44,12 +45,12 @@ def split(request: Request, by: Collection[str], strict: bool) -> list[Part]:
     for name, inputs in _roads(request.inputs, surveyed) if surveyed is not None else [("", request.inputs)]:
         try:
             try:
-                observed = replace(request, inputs=_without(inputs, unread)).read(log := ReadLog(strict))
+                observed = replace(request, inputs=_without(inputs, unread)).read(log := copy.deepcopy(empty))
             except InputError:
                 surveyed = surveyed or _survey(request.inputs)
                 if unread or not (unread := _unreadable(request.inputs, surveyed)):
                     raise
-                observed = replace(request, inputs=_without(inputs, unread)).read(log := ReadLog(strict))
+                observed = replace(request, inputs=_without(inputs, unread)).read(log := copy.deepcopy(empty))
         except InputError as error:
             parts.append(Part(name, "", str(error)))
         else:
@@ -121,7 +122,7 @@ def _roads(inputs: Inputs, surveyed: dict[Path, set[tuple[str, str]] | str]) -> 
 def _days(road: Part) -> Iterator[Part]:
     """From one local midnight to the next."""
     assert road.request and road.observed
-    clock, (first_s, last_s) = clock_of(road.request.inputs, road.observed), road.observed.span_s()
+    clock, (first_s, last_s) = Clock.of_data(road.observed), road.observed.span_s()
     start_s = clock.midnight_s(first_s)
     while start_s < last_s or start_s <= first_s:
         end_s = clock.midnight_s(start_s + 1.5 * DAY_S)

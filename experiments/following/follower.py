@@ -1,5 +1,6 @@
 """A filter that holds readings until their interval has had its time, and then runs it."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -7,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.following.reading import Reading, batch_of
+from roadfuse.experiments.field.feeds import within_jam
 from roadfuse.experiments.running.filters import live_setup
 from roadfuse.experiments.running.rows import estimate_columns
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
+from roadfuse.sensors.recorded.feed import Reading
 from roadfuse.sensors.recorded.source import update_of
 from roadfuse.sensors.recorded.text.times import DAY_S
+from roadfuse.sensors.source import LOOP_DENSITY, PROBE
 
 FAR_S = 7 * DAY_S  # from the feed's clock: a reading beyond it is of another time altogether
 _LONGEST_LAST_GAP_S = 6 * 3600.0
@@ -103,3 +107,15 @@ class Follower:
         columns = estimate_columns(Estimate(update.mean, update.quantiles))
         places = {"position_m": self.scenario.position_m(self.scenario.corridor.centres_m).tolist()}
         return {"time_s": update.time_s} | counts | places | {name: columns[name].tolist() for name in _PUBLISHED}
+
+
+def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Reports]:
+    """An interval's readings, as `estimate` would feed them."""
+    batch = {}
+    for group, alike in itertools.groupby(sorted(readings), key=lambda reading: reading.group):
+        _, sensor, time_s, position_m, value, start_s = zip(*alike, strict=True)
+        distance_m = scenario.distance_m(np.array(position_m))
+        links = scenario.corridor.link_at(distance_m)
+        values = within_jam(np.array(value), scenario, np.array(position_m)) if group == LOOP_DENSITY else value
+        batch[group] = Reports(list(sensor), links, values, time_s, np.nan if group == PROBE else start_s, distance_m)
+    return batch

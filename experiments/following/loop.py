@@ -11,15 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments.following.clock import FeedClock
 from roadfuse.experiments.following.follower import FAR_S, Follower
-from roadfuse.experiments.following.keeping import MARK, Keeping
-from roadfuse.experiments.following.reading import Reader, Reading
 from roadfuse.experiments.following.sources import Arrival, stream, watched
+from roadfuse.experiments.following.watermark import Watermark
+from roadfuse.experiments.following.write_ahead_log import MARK, WriteAheadLog
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.storage.files import user_path
 from roadfuse.experiments.storage.folder import claimed
-from roadfuse.fusion.errors import InputError, number
+from roadfuse.fusion.errors import InputError, number, user_path
+from roadfuse.sensors.recorded.feed import Reader, Reading
 
 _CHECKPOINT_UPDATES, _CHECKPOINT_READINGS = 200, 200_000  # in the log, at the most
 _MOST_TOLD = 50  # kinds of problem; each is told once
@@ -35,8 +34,12 @@ class Options:
     idle_s: float | None
 
 
-def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[[str], None]) -> None:
+def follow(scenario: Scenario, reading: tuple[Any, ...], options: Options, tell: Callable[[str], None]) -> None:
     """Until standard input ends or the feed has been idle too long. Then all that is held is published."""
+    if not scenario.settings.recorded:
+        raise scenario.error("it is not of a real road. Give the one that `estimate` derived from some of its data.")
+    stations = {s.name: (s.position_m, s.interval_s, s.occupied_veh_km) for s in scenario.settings.stations}
+    reader = Reader(stations, lambda position_m: scenario.link_at(position_m) >= 0, *reading)
     if options.resume and options.overwrite:
         raise InputError("--resume keeps the folder's work and --overwrite replaces it. Give one of them.")
     late_s, out = number("--late", options.late_s, 0, FAR_S), user_path(options.out)
@@ -44,9 +47,9 @@ def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[
     watch = user_path(options.watch) if options.watch else None
     if watch and (not watch.is_dir() or watch.resolve() == out.resolve()):
         raise InputError(f"--watch {watch}: it must be a folder, and not that of --out.")
-    with claimed(out), contextlib.closing(Keeping(out, scenario.identity() | {"command": "follow"})) as keeping:
-        header = keeping.begin(options.resume, options.overwrite) or {}
-        following = _Following(Follower(scenario), keeping, late_s, tell)
+    with claimed(out), contextlib.closing(WriteAheadLog(out, scenario.identity() | {"command": "follow"})) as wal:
+        header = wal.begin(options.resume, options.overwrite) or {}
+        following = _Following(Follower(scenario), wal, late_s, tell)
         following.begin(header)
         arrivals = watched(reader, watch, following.learnt) if watch else stream(reader, following.learnt)
         tell(f"Following {options.watch or 'standard input'}. Reports may be up to {late_s:g} s late.")
@@ -63,19 +66,19 @@ def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[
 class _Following:
     """Every change to the follower is an event, which is logged, so that it can be played again after a kill."""
 
-    def __init__(self, follower: Follower, keeping: Keeping, late_s: float, tell: Callable[[str], None]) -> None:
-        self.follower, self.keeping, self.late_s, self._tell = follower, keeping, late_s, tell
+    def __init__(self, follower: Follower, wal: WriteAheadLog, late_s: float, tell: Callable[[str], None]) -> None:
+        self.follower, self.wal, self.late_s, self._tell = follower, wal, late_s, tell
         self.learnt: dict[str, Any] = {}  # by the source, for a restart
-        self.clock, self._told, self._logged = FeedClock(), set[str](), 0.0
+        self.clock, self._told, self._logged = Watermark(), set[str](), 0.0
 
     def begin(self, header: dict[str, Any]) -> None:
         if header:
             self.follower.recall(header["follower"])
-            self.keeping.restore(self.follower.engine, header)
-            self.clock, self.learnt = FeedClock(*header["clock"]), header["learnt"]
-            for event in self.keeping.events():
+            self.wal.restore(self.follower.engine, header)
+            self.clock, self.learnt = Watermark(*header["clock"]), header["learnt"]
+            for event in self.wal.events():
                 self._play(event)
-            self.clock = FeedClock(self.clock.time_s, self.clock.votes)  # the time that it was down does not count
+            self.clock = Watermark(self.clock.time_s, self.clock.votes)  # the time that it was down does not count
             self._tell(f"Going on after {self.follower.done:,} intervals.")
         self._checkpoint()
 
@@ -119,15 +122,15 @@ class _Following:
             self._start(clock_s, time_s)
         while self.follower.next_end_s < time_s:
             line = json.dumps(MARK | self.follower.step())
-            self.keeping.publish(line)
+            self.wal.publish(line)
             print(line, flush=True)
-            self.keeping.note({"step": self.follower.done})  # last: after a kill, a line may come twice but never not
+            self.wal.note({"step": self.follower.done})  # last: after a kill, a line may come twice but never not
             self._logged += 1 / _CHECKPOINT_UPDATES
             if self._logged >= 1:
                 self._checkpoint()
 
     def _happen(self, event: dict[str, Any]) -> None:
-        self.keeping.note(event)
+        self.wal.note(event)
         self._play(event)
 
     def _play(self, event: dict[str, Any]) -> None:
@@ -156,7 +159,7 @@ class _Following:
             "clock": [self.clock.time_s, list(self.clock.votes)],
             "learnt": self.learnt,
         }
-        self.keeping.checkpoint(self.follower.engine, header)
+        self.wal.checkpoint(self.follower.engine, header)
         self._logged = 0.0
 
     def _tell_once(self, kind: str, message: str) -> None:

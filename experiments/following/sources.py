@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.following.reading import Reader, Reading
+from roadfuse.sensors.recorded.feed import Reader, Reading
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import DAY_S
 

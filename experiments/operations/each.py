@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +12,13 @@ from typing import Any
 
 import pyarrow as pa
 
+from roadfuse.experiments import pipeline
 from roadfuse.experiments.field.recorded import Request, recorded_job
+from roadfuse.experiments.field.resuming import Earlier
 from roadfuse.experiments.field.splitting import Part, folder_names, split
-from roadfuse.experiments.operations import caller, output
-from roadfuse.experiments.pipeline import Destination, Work, complete, run_job
 from roadfuse.experiments.running.hosts import Placement, Pool, hosting
 from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.running.publishing import Destination, Work, complete
 from roadfuse.experiments.storage import contents, files
 from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.parquet import write_tables
@@ -26,6 +27,7 @@ from roadfuse.experiments.units import system_of
 from roadfuse.fusion.errors import ClusterError, InputError
 from roadfuse.fusion.filter.engine import BUSY_FACTOR
 from roadfuse.fusion.numerics.machine import usable_cores
+from roadfuse.sensors.recorded.text.log import ReadLog
 
 Row = dict[str, Any]
 _RUN_BYTES = 2**30  # what a day on a long road needs
@@ -52,22 +54,18 @@ def parts_of(each: Iterable[str] | str | None) -> list[str]:
 def estimate_each(
     request: Request,
     by: list[str],
-    strict: bool,
-    plain: Callable[[str], str],
+    log: ReadLog,
     placement: Placement,
     to: Destination,
     watcher: Watcher,
 ) -> dict[str, Any]:
-    """`plain` rewords messages. Returns the summary."""
+    """Each part is read with a copy of the empty `log`. Returns the summary."""
     if placement.shards not in (None, 1) or to.checkpoint_to or to.checkpoint_every:
         raise InputError(
             "With --each, a run has one core and is saved when it ends. Leave out --shards and --checkpoint-*."
         )
-    caller.current().stage("Reading")
-    parts = split(request, by, strict)
-    for log in {id(part.log): part.log for part in parts if part.log}.values():
-        log.reword(plain)
-    parts = [replace(part, error=part.error and plain(part.error)) for part in parts]
+    watcher.stage("Reading")
+    parts = [replace(part, error=part.error and log.reworded(part.error)) for part in split(request, by, log)]
     names = folder_names(parts)
 
     def do(progress: Progress) -> dict[str, Any]:
@@ -89,10 +87,14 @@ def estimate_each(
             "rows": rows,
         }
 
-    return complete(Work("each", None, _identity(request, by, parts), ("runs",), request.inputs.files(), do), to)
+    identity = request.identity() | {"command": "estimate --each", "each": by}
+    if to.resume and (earlier := Earlier.of(to.folder)) and earlier.version == 2:
+        identity |= _format_2_identity(request, parts)
+    return complete(Work("each", None, identity, ("runs",), request.inputs.files(), do), to)
 
 
-def _identity(request: Request, by: list[str], parts: Sequence[Part]) -> dict[str, Any]:
+def _format_2_identity(request: Request, parts: Sequence[Part]) -> dict[str, Any]:
+    """It knew the input by a checksum of the readings, not of the files."""
     data = hashlib.sha256(repr([(part.road, part.day) for part in parts]).encode())
     for observed in {id(part.observed): part.observed for part in parts if part.observed}.values():
         data.update(repr((observed.direction, [(each.name, each.station) for each in observed.loops])).encode())
@@ -104,13 +106,7 @@ def _identity(request: Request, by: list[str], parts: Sequence[Part]) -> dict[st
         "holdout": request.held_out,
         "forecast": request.forecast_s,
     }
-    given = request.scenario.identity() if request.scenario else {}
-    return given | {
-        "command": "estimate --each",
-        "each": by,
-        "input data": f"sha256:{data.hexdigest()}",
-        "asked": asked,
-    }
+    return {"input data": f"sha256:{data.hexdigest()}", "asked": asked}
 
 
 class _Runs:
@@ -192,7 +188,7 @@ def _files_of(part: Part, command: Sequence[str], csv: bool) -> dict[str, bytes]
     named = {} if part.request.scenario else {"name": f"{part.road} {part.day}".strip()}
     job = recorded_job(replace(part.request, changes=named | part.request.changes), part.observed, part.log)
     with tempfile.TemporaryDirectory(prefix="roadfuse-") as scratch:
-        to = Destination(Path(scratch), checkpoint_every=job.updates, command=command, csv=csv)
-        run_job(replace(job, files=()), Placement("inline", cores=1), to, Watcher())
-        output.draw(to.folder)
+        to = Destination(Path(scratch), checkpoint_every=job.feed.updates, command=command, csv=csv)
+        pipeline.run_job(replace(job, files=()), Placement("inline", cores=1), to, Watcher())
+        pipeline.draw(to.folder)
         return {name: (to.folder / name).read_bytes() for name in Folder(to.folder, RESULTS, ()).written()}

@@ -1,23 +1,23 @@
 """An estimate from recorded data."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments.field.reading.arguments import Columns, inputs_of
-from roadfuse.experiments.field.reading.frames import as_files
-from roadfuse.experiments.field.recorded import Request, given_scenario, recorded_job
-from roadfuse.experiments.operations import caller, keys
+from roadfuse.experiments import pipeline
+from roadfuse.experiments.field.recorded import Request, given_scenario
+from roadfuse.experiments.operations import callbacks, keys
 from roadfuse.experiments.operations.each import estimate_each, parts_of
 from roadfuse.experiments.operations.output import Output
 from roadfuse.experiments.operations.result import Result
-from roadfuse.experiments.pipeline import Destination, run_job
-from roadfuse.experiments.running.hosts import Placement, starting
+from roadfuse.experiments.running.hosts import Placement
 from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.running.publishing import Destination
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import number
+from roadfuse.sensors.recorded.arguments import Columns, inputs_of
+from roadfuse.sensors.recorded.formats.frames import as_files
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 _MOST_FORECAST_MINUTES = 1440
@@ -92,23 +92,9 @@ def estimate(
         )
 
         def work(to: Destination, watcher: Watcher) -> dict[str, Any]:
+            log = ReadLog(strict, reworded=plain)
             if parts:
-                return estimate_each(request, parts, strict, plain, placement, to, watcher)
-            return _one(request, ReadLog(strict), plain, placement, to, watcher)
+                return estimate_each(request, parts, log, placement, to, watcher)
+            return pipeline.estimate(request, log, placement, to, watcher)
 
-        return output.filled(caller.REAL_ROAD, work)
-
-
-def _one(
-    request: Request, log: ReadLog, plain: Callable[[str], str], placement: Placement, to: Destination, watcher: Watcher
-) -> dict[str, Any]:
-    caller.current().stage("Reading")
-    observed, earlier = request.read(log), Progress(to.folder).format_1_estimate() if to.resume else None
-    log.reword(plain)
-    with starting(placement, placement.shards or 1):
-        caller.current().stage("Calibrating")
-        job = recorded_job(request, observed, log, earlier)
-        for message in log.messages():
-            watcher.tell(message)
-        caller.current().stage("Starting")
-        return run_job(job, placement, to, watcher)
+        return output.filled(callbacks.REAL_ROAD, work)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments.operations import caller
+from roadfuse.experiments import pipeline
+from roadfuse.experiments.operations import callbacks
 from roadfuse.experiments.operations.result import Result, load_result, result_of
-from roadfuse.experiments.pipeline import Destination
 from roadfuse.experiments.running.loop import Watcher
-from roadfuse.experiments.storage.files import user_path
-from roadfuse.fusion.errors import InputError, whole_number
+from roadfuse.experiments.running.publishing import Destination
+from roadfuse.fusion.errors import InputError, user_path, whole_number
 
 
 @dataclass(frozen=True)
@@ -35,23 +35,17 @@ class Output:
             whole_number("--checkpoint-every", self.checkpoint_every, 1, 2**62)
 
     def filled(self, kernels: str, work: Callable[[Destination, Watcher], dict[str, Any]]) -> Result:
-        """`work` writes the results and returns their summary. `kernels` are as `caller.preparing` takes them."""
-        who = caller.current()
+        """`work` writes the results and returns their summary. `kernels` are as `callbacks.preparing` takes them."""
+        who = callbacks.current()
         with contextlib.ExitStack() as stack:
-            stack.enter_context(caller.preparing(kernels, self.out is not None))
+            stack.enter_context(callbacks.preparing(kernels, self.out is not None))
             scratch = tempfile.TemporaryDirectory
             folder = user_path(stack.enter_context(scratch(prefix="roadfuse-")) if self.out is None else self.out)
             to = Destination(folder, self.resume, self.overwrite, self.checkpoint_every, who.command, self.csv)
             to = replace(to, checkpoint_to=(self.checkpoint_to and str(self.checkpoint_to)) or None)
-            summary = work(to, Watcher(who.advance, who.tell))
+            summary = work(to, Watcher(who.advance, who.tell, who.stage))
             if self.out is None:
                 return replace(load_result(folder), folder=None)
             who.stage("Drawing the report")
-            draw(folder)
+            pipeline.draw(folder)
         return load_result(folder) if who.reads else result_of(summary, {}, folder)
-
-
-def draw(folder: Path, csv: bool = False, units: str | None = None) -> None:
-    from roadfuse.experiments.report.pages import draw_report
-
-    draw_report(folder, csv, units)

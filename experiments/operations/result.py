@@ -14,10 +14,9 @@ import pyarrow as pa
 from roadfuse.experiments.report import answers
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage import contents
-from roadfuse.experiments.storage.files import user_path
 from roadfuse.experiments.storage.folder import RESULTS, Folder
 from roadfuse.experiments.storage.parquet import StoredTable, write_tables
-from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.errors import InputError, user_path
 
 
 @dataclass(frozen=True)

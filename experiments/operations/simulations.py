@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.operations import keys
-from roadfuse.experiments.operations.caller import SIMULATION
+from roadfuse.experiments.operations.callbacks import SIMULATION
 from roadfuse.experiments.operations.output import Output
 from roadfuse.experiments.operations.result import Result
 from roadfuse.experiments.pipeline import run_job
 from roadfuse.experiments.running.hosts import Placement
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.scenario.scenario import Scenario, load_scenario, scenario_from
-from roadfuse.experiments.storage.files import user_path
 from roadfuse.experiments.studies import paper
 from roadfuse.experiments.studies.grid import expand, plan, read_grid
 from roadfuse.experiments.studies.study import run_study
 from roadfuse.experiments.units import chosen
-from roadfuse.fusion.errors import whole_number
+from roadfuse.fusion.errors import user_path, whole_number
 
 
 def run(job: Job, placement: Placement, output: Output, units: str | None = None) -> Result:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from roadfuse.experiments.field.feeds import note_gaps
-from roadfuse.experiments.field.reading.inputs import Inputs, Observed, clock_of
-from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.experiments.report.tables import Table
+from roadfuse.experiments.units import Clock
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.inputs import Inputs, Observed
+from roadfuse.sensors.recorded.questions import read_or_ask
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 _MOST_FILES = 6
@@ -17,7 +18,7 @@ _UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
 
 def inspection(inputs: Inputs, log: ReadLog) -> list[Table]:
     observed = read_or_ask(inputs, log)
-    clock = clock_of(inputs, observed).text
+    clock = Clock.of_data(observed).text
     note_gaps(observed, clock, log)
     more = f"{len(log.files) - _MOST_FILES:,} more files were read." * (len(log.files) > _MOST_FILES)
     shown = [

@@ -11,10 +11,10 @@ from typing import Any
 
 import jinja2
 
-from roadfuse.experiments.pipeline import write_csv_copies
-from roadfuse.experiments.report import answers, explorer, sharing, tables
+from roadfuse.experiments.report import answers, explorer, parallel_drawing, tables
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.report.tables import Summary, Table
+from roadfuse.experiments.running.publishing import write_csv_copies
 from roadfuse.experiments.storage import contents
 from roadfuse.experiments.storage.folder import claimed
 from roadfuse.experiments.storage.parquet import StoredTable, worst_sensors
@@ -62,7 +62,7 @@ def draw_report(path: Path, csv: bool = False, units: str | None = None) -> None
 
 def _files(run: RunData) -> dict[str, bytes]:
     summary, own = dict(run.summary), resources.files(__package__)
-    with sharing.drawing(run) as finish:
+    with parallel_drawing.drawing(run) as finish:
         sections, data = (
             _run(run, summary) if summary["kind"] in ("simulation", "recorded") else (_study(run, summary), None)
         )

@@ -1,4 +1,4 @@
-"""What the assistant compiles on a first run: the kernels that the command itself will come to last."""
+"""What the worker process compiles on a first run: the kernels that the command itself will come to last."""
 
 from dataclasses import replace
 

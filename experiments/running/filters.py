@@ -151,7 +151,7 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
 def waves_of(scenario: Scenario) -> Waves:
     keys, road, offsets = scenario.settings.correction, scenario.corridor, np.zeros(scenario.corridor.links)
     for station in scenario.settings.stations:
-        if (link := road.link_at(np.array(scenario.distance_m(station.position_m)))) >= 0:
+        if (link := scenario.link_at(station.position_m)) >= 0:
             offsets[link] = np.maximum(station.offset_m_s, -road.free_speed_m_s[link] / 2)
     return Waves(
         road,
@@ -181,7 +181,7 @@ def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys
         LOOP_SPEED: (Gaussian(keys.speed_noise), _FASTEST_LOOP_M_S),
         LOOP_DENSITY: (healthy_model(keys), 1000 * float(road.jam_density_veh_m.max())),
     }[name]
-    links = road.link_at(scenario.distance_m(np.array([each.position_m for each in stations if each.interval_s])))
+    links = scenario.link_at(np.array([each.position_m for each in stations if each.interval_s]))
     tested = gate_name(scenario, keys, True) != "none"
     barred = tuple(station.name for station in settings.stations if station.faulty and tested)
     sites = tuple(np.unique(links[links >= 0]).tolist())
@@ -201,9 +201,11 @@ def live_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None) -> Set
     return make_setup(scenario, groups, time.start_s, time.interval_s or RECORDED_INTERVAL_S, True, time.midnight_s)
 
 
-def name_of(gate: Gate) -> str:
-    """As a scenario calls it. A user's own goes by its class."""
-    return _GATE_NAMES.get(type(gate), type(gate).__name__)
+def gate_names(scenario: Scenario, groups: Mapping[str, SensorGroup], recorded: bool) -> dict[str, str]:
+    """Of the probes and of the loops, as a scenario calls them. A user's own goes by its class."""
+    names = {kind: gate_name(scenario, getattr(scenario.settings, kind), recorded) for kind in ("probes", "loops")}
+    kinds = {"probes" if name == PROBE else "loops": type(group.gate) for name, group in groups.items()}
+    return names | {kind: _GATE_NAMES.get(gate, gate.__name__) for kind, gate in kinds.items()}
 
 
 def named_groups(groups: Mapping[str, SensorGroup]) -> dict[str, SensorGroup]:

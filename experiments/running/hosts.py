@@ -66,7 +66,7 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
-class ThreadPool:
+class InlinePool:
     def __init__(self, threads: int) -> None:
         self.cores = self.slots = threads
         self.memory_bytes, self._threads = free_memory_bytes() / threads, ThreadPoolExecutor(threads)
@@ -105,7 +105,7 @@ class InlineHost:
         return InlineSensors(sources)
 
     def pool(self, runs: int) -> Pool:
-        return ThreadPool(self.cores or usable_cores())
+        return InlinePool(self.cores or usable_cores())
 
 
 def check_memory(particles: int, bytes_needed: int, placement: Placement) -> None:

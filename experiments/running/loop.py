@@ -1,6 +1,7 @@
 """The one loop that feeds a job's reports to an engine, and takes it up again after a loss."""
 
 import contextlib
+import functools
 import time
 from collections import deque
 from collections.abc import Callable
@@ -16,9 +17,9 @@ from roadfuse.experiments.running.rows import tables_of
 from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.fusion.errors import ClusterError
 from roadfuse.fusion.filter.coordinator import Update
-from roadfuse.fusion.filter.engine import Engine, sample_of
+from roadfuse.fusion.filter.engine import Engine
 from roadfuse.fusion.gates.reports import Batch
-from roadfuse.sensors.source import Emission, Sensors, merged
+from roadfuse.sensors.source import Emission, Feed, Sensors
 
 RETRIES = 5  # in a row, with no new checkpoint between them
 _BATCH_S = 0.4  # updates go to the engine in batches of about this long, which spares round trips
@@ -27,13 +28,14 @@ _MOST_ROWS = 500_000
 
 @dataclass(frozen=True)
 class Watcher:
-    """Who hears of a run's progress, as work done out of a total, and of its mishaps."""
+    """Callbacks for a run's progress (work done out of a total), its notes and the name of its stage."""
 
     advance: Callable[[int, int], None] = lambda done, total: None
     tell: Tell = lambda message: None
+    stage: Tell = lambda name: None
 
 
-class Keeper(Protocol):
+class Recorder(Protocol):
     """Takes a run's tables as they come. `every` is the number of updates between checkpoints, if that is fixed."""
 
     every: int | None
@@ -49,7 +51,7 @@ class Keeper(Protocol):
 
 
 class Unsaved:
-    """A keeper with no checkpoints. It hands the tables to what `make` gives, anew if the run starts again."""
+    """A recorder with no checkpoints. It hands the tables to what `make` gives, anew if the run starts again."""
 
     every: int | None = None
 
@@ -70,30 +72,28 @@ class Unsaved:
         return 0, 0.0
 
 
-def first_sample(job: Job) -> Batch:
-    return sample_of(job.fed(merged(source.emit(0) for source in job.sources)).reports)
-
-
-def run(job: Job, host: Host, shards: int | None, keeper: Keeper, watcher: Watcher, sample: Batch) -> dict[str, Any]:
+def run(
+    job: Job, host: Host, shards: int | None, recorder: Recorder, watcher: Watcher, sample: Batch
+) -> dict[str, Any]:
     """After a loss, all actors are made anew and the run goes back to its last checkpoint. Returns facts for the
     summary.
     """
     losses, in_a_row, furthest = 0, 0, -1
+    feed, tabulate = job.feed, functools.partial(tables_of, job.scenario, job.setup)
     while True:
         try:
             with (
                 ThreadPoolExecutor(1) as beside,  # it ends last: closing the engine is what frees it from a lost actor
-                contextlib.closing(host.sensors(job.sources)) as sensors,
+                contextlib.closing(host.sensors(feed.sources)) as sensors,
                 contextlib.closing(host.engine(job.setup, shards, sample)) as engine,
             ):
-                done, seconds = keeper.rewind(engine, watcher.tell)
+                done, seconds = recorder.rewind(engine, watcher.tell)
                 if done or losses:
-                    watcher.tell(f"Going on from update {done} of {job.updates}, on {engine.shards} shard(s).")
+                    watcher.tell(f"Going on from update {done} of {feed.updates}, on {engine.shards} shard(s).")
                 if done > furthest:
                     in_a_row, furthest = min(in_a_row, 1), done
-                seconds = _feed(
-                    job, engine, beside, _Batches(job, sensors, keeper.every, done), keeper, watcher, seconds
-                )
+                batches = _Batches(feed, sensors, recorder.every, done, job.scenario.corridor.links)
+                seconds = _feed(tabulate, engine, beside, batches, recorder, watcher, seconds)
                 return {"filter_seconds": seconds, "shards": engine.shards, "recoveries": losses}
         except ClusterError as error:
             losses, in_a_row = losses + 1, in_a_row + 1
@@ -104,34 +104,40 @@ def run(job: Job, host: Host, shards: int | None, keeper: Keeper, watcher: Watch
 
 def run_in_memory(job: Job, shards: int | None = 1) -> Tables:
     """A small job's whole output, from this process."""
-    run(job, InlineHost(), shards, keeper := Unsaved(list), Watcher(), {})
-    return {name: pa.concat_tables(part[name] for part in keeper.sink) for name in keeper.sink[0]}
+    run(job, InlineHost(), shards, recorder := Unsaved(list), Watcher(), {})
+    return {name: pa.concat_tables(part[name] for part in recorder.sink) for name in recorder.sink[0]}
 
 
 class _Batches:
     """The emissions from update `done` on, in batches of up to `size` that end at every fixed checkpoint."""
 
-    def __init__(self, job: Job, sensors: Sensors, every: int | None, done: int) -> None:
-        self.job, self.sensors, self.every, self.done, self.size = job, sensors, every, done, 1
-        self._waiting: list[deque[Emission]] = [deque() for _ in job.sources]
+    def __init__(self, feed: Feed, sensors: Sensors, every: int | None, done: int, links: int) -> None:
+        self.feed, self.sensors, self.every, self.done, self.links, self.size = feed, sensors, every, done, links, 1
+        self._waiting: list[deque[Emission]] = [deque() for _ in feed.sources]
 
     def take(self) -> list[Emission]:
-        if self.done == self.job.updates:
+        if self.done == self.feed.updates:
             return []
         for source, ready in enumerate(self._waiting):
             if not ready:
-                ready.extend(self.sensors.read(source, self.done, self.job.updates))
+                ready.extend(self.sensors.read(source, self.done, self.feed.updates))
         to_checkpoint = self.every - self.done % self.every if self.every else self.size
         count = min(self.size, to_checkpoint, *map(len, self._waiting))
         self.done += count
-        return [self.job.fed(merged(ready.popleft() for ready in self._waiting)) for _ in range(count)]
+        return [self.feed.joined(ready.popleft() for ready in self._waiting) for _ in range(count)]
 
     def pace(self, count: int, seconds: float) -> None:
-        self.size = max(1, int(min(_BATCH_S * count / seconds, _MOST_ROWS / self.job.scenario.corridor.links)))
+        self.size = max(1, int(min(_BATCH_S * count / seconds, _MOST_ROWS / self.links)))
 
 
 def _feed(
-    job: Job, engine: Engine, beside: Executor, batches: _Batches, keeper: Keeper, watcher: Watcher, seconds: float
+    tabulate: Callable[..., Tables],
+    engine: Engine,
+    beside: Executor,
+    batches: _Batches,
+    recorder: Recorder,
+    watcher: Watcher,
+    seconds: float,
 ) -> float:
     """To the end. While the engine has one batch, this thread stores the last and makes the next. Returns the seconds
     from the run's first update to its last.
@@ -143,20 +149,20 @@ def _feed(
         batches.pace(len(updates), time.perf_counter() - now)
         return updates
 
-    watcher.advance(done := batches.done, job.updates)
+    watcher.advance(done := batches.done, batches.feed.updates)
     emissions, unstored = batches.take(), None
     began = time.perf_counter() - seconds
     while emissions:
         running = beside.submit(filtered, emissions)
         if unstored:
-            keeper.add(tables_of(job, *unstored))
+            recorder.add(tabulate(*unstored))
         following = batches.take()
         unstored, done, emissions = (running.result(), emissions), done + len(emissions), following
         seconds = time.perf_counter() - began
-        if not emissions or keeper.is_due(done):
-            keeper.add(tables_of(job, *unstored))
+        if not emissions or recorder.is_due(done):
+            recorder.add(tabulate(*unstored))
             unstored = None
             if emissions:
-                keeper.checkpoint(engine, done, seconds)
-        watcher.advance(done, job.updates)
+                recorder.checkpoint(engine, done, seconds)
+        watcher.advance(done, batches.feed.updates)
     return seconds

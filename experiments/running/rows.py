@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.filter.coordinator import PHASES, Update
+from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
@@ -32,9 +33,10 @@ _DECISIONS = {
 _LABELS = {"faulty": pa.bool_(), "fault": pa.string(), "true_value": pa.float64()}
 
 
-def tables_of(job: Job, updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+def tables_of(scenario: Scenario, setup: Setup, updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
     """`emissions` are as the filter was fed them."""
-    tables = {"estimate": _estimate(job, updates), "decisions": _decisions(job, updates, emissions)}
+    grid = _grid(scenario, updates)
+    tables = {"estimate": _estimate(grid, updates), "decisions": _decisions(scenario, setup, updates, emissions)}
     tables["updates"] = pa.table(
         {
             "time_s": [update.time_s for update in updates],
@@ -45,28 +47,28 @@ def tables_of(job: Job, updates: Sequence[Update], emissions: Sequence[Emission]
         }
         | {f"{phase}_s": [update.seconds[phase] for update in updates] for phase in PHASES}
     )
-    if job.simulated:
+    if emissions[0].truth is not None:
         truth = np.concatenate([emission.truth for emission in emissions], axis=1)
-        tables["truth"] = pa.table(_grid(job, updates) | dict(zip(QUANTITIES, truth, strict=True)))
+        tables["truth"] = pa.table(grid | dict(zip(QUANTITIES, truth, strict=True)))
     else:
         own = np.concatenate([(update.uncorrected or update).quantiles[SPEED][1:4] for update in updates], axis=1)
-        tables["uncorrected"] = pa.table(_grid(job, updates) | dict(zip(QUARTILES, own, strict=True)))
+        tables["uncorrected"] = pa.table(grid | dict(zip(QUARTILES, own, strict=True)))
     return tables
 
 
-def _grid(job: Job, updates: Sequence[Update]) -> dict[str, Array]:
-    road = job.scenario.corridor
+def _grid(scenario: Scenario, updates: Sequence[Update]) -> dict[str, Array]:
+    road = scenario.corridor
     return {
         "time_s": np.repeat([float(update.time_s) for update in updates], road.links),
         "link": np.tile(np.arange(road.links, dtype=np.int32), len(updates)),
-        "position_m": np.tile(job.scenario.position_m(road.centres_m), len(updates)),
+        "position_m": np.tile(scenario.position_m(road.centres_m), len(updates)),
     }
 
 
-def _estimate(job: Job, updates: Sequence[Update]) -> pa.Table:
+def _estimate(grid: dict[str, Array], updates: Sequence[Update]) -> pa.Table:
     mean = {name: np.concatenate([update.mean[name] for update in updates]) for name in QUANTITIES}
     levels = {name: np.concatenate([update.quantiles[name] for update in updates], axis=1) for name in (DENSITY, SPEED)}
-    return pa.table(_grid(job, updates) | estimate_columns(Estimate(mean, levels)))
+    return pa.table(grid | estimate_columns(Estimate(mean, levels)))
 
 
 def estimate_in(rows: pa.Table | pa.RecordBatch) -> Estimate:
@@ -85,8 +87,8 @@ def estimate_columns(estimate: Estimate) -> dict[str, Array]:
     return columns
 
 
-def _decisions(job: Job, updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
-    schema = pa.schema(_DECISIONS | (_LABELS if job.simulated else {}))
+def _decisions(scenario: Scenario, setup: Setup, updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
+    schema = pa.schema(_DECISIONS | ({} if emissions[0].truth is None else _LABELS))
     words = {"": 0}  # text columns are gathered as numbers
 
     def codes(*names: str) -> Array:
@@ -100,7 +102,7 @@ def _decisions(job: Job, updates: Sequence[Update], emissions: Sequence[Emission
                 "time_s": np.where(np.isnan(reports.time_s), update.time_s, reports.time_s),
                 "sensor": reports.sensor,
                 "kind": codes("probe" if group == PROBE else "loop").repeat(count),
-                "quantity": codes(job.setup.groups[group].quantity).repeat(count),
+                "quantity": codes(setup.groups[group].quantity).repeat(count),
                 "link": reports.site.astype(np.int32),
                 "position_m": reports.position_m,
                 "value": reports.value,
@@ -116,10 +118,10 @@ def _decisions(job: Job, updates: Sequence[Update], emissions: Sequence[Emission
     if not parts:
         return schema.empty_table()
     columns = {name: np.concatenate([part[name] for part in parts]) for name in schema.names if name != "sensor"}
-    centres = job.scenario.corridor.centres_m.take(columns["link"], mode="clip")
+    centres = scenario.corridor.centres_m.take(columns["link"], mode="clip")
     distance = np.where(np.isnan(columns["position_m"]), centres, columns["position_m"])
     columns |= {
-        "position_m": job.scenario.position_m(distance),
+        "position_m": scenario.position_m(distance),
         "sensor": pa.concat_arrays([p["sensor"] for p in parts]),
     }
     vocabulary = pa.array(list(words))

@@ -1,7 +1,6 @@
 """From a scenario to a simulated day, and the job that filters it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from roadfuse.experiments.running.filters import healthy_model, input_noise, interval_s, simulation_setup
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.scenario.settings import LoopKeys
+from roadfuse.experiments.scenario.settings import LoopKeys, Settings
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.sensors.simulated.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
@@ -17,7 +16,7 @@ from roadfuse.sensors.simulated.loops import SimulatedLoops, evenly_spaced
 from roadfuse.sensors.simulated.probes import Probes, SnapshotProbes
 from roadfuse.sensors.simulated.trips import Attack, TripProbes
 from roadfuse.sensors.simulated.world import Incident, World
-from roadfuse.sensors.source import Source
+from roadfuse.sensors.source import Feed, Source
 
 _MOST_FLOOR_PARTICLES = 8192
 
@@ -27,10 +26,9 @@ def simulation_job(
 ) -> Job:
     """`faults` add to the library, and `groups` replace the scenario's."""
     updates, sources = update_count(scenario), simulated_sources(scenario, faults)
+    feed, identity = Feed(sources, updates, scenario.settings.filter.feed), {"command": "run"} | scenario.identity()
     counted = scenario.settings.loops.count > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
-    return Job(
-        scenario, simulation_setup(scenario, groups), sources, updates, ("truth",), scenario.files, counted=counted
-    )
+    return Job(scenario, simulation_setup(scenario, groups), feed, identity, scenario.files, counted)
 
 
 def update_count(scenario: Scenario) -> int:
@@ -90,12 +88,9 @@ def _faults(scenario: Scenario, section: str, library: Mapping[str, Fault], part
     return Faults(keys.fault_rate, keys.faults, library, start_s, end_s, part_way)
 
 
-def clean_floor(job: Job) -> Job | None:
-    """The same filter, fed only the healthy reports; or None where that floor is not wanted."""
-    settings = job.scenario.settings
+def wants_clean_floor(settings: Settings) -> bool:
+    """Whether to run the same filter again, fed only the healthy reports."""
     faulty = settings.probes.fault_rate or settings.loops.fault_rate or settings.attacks
     cheap = settings.filter.particles <= _MOST_FLOOR_PARTICLES and settings.probes.devices is None
     wanted = bool(faulty) and cheap if settings.filter.clean_floor is None else settings.filter.clean_floor
-    if wanted and job.simulated and settings.filter.feed == "all":
-        return replace(job, scenario=job.scenario.changed({"filter.feed": "clean"}))
-    return None
+    return wanted and settings.filter.feed == "all"

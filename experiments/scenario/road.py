@@ -55,6 +55,9 @@ class Road:
     def digests(self) -> dict[str, str]:
         return {name: "sha256:" + hashlib.sha256(text.encode()).hexdigest() for name, text in self.texts().items()}
 
+    def tables(self) -> tuple[Columns, Columns, Columns]:
+        return self.links, self.demand, self.splits
+
     def texts(self) -> dict[str, str]:
         """Each table as CSV, with every digit."""
         tables = {"links": {"link": np.arange(len(self.links["lanes"])), **self.links}, "demand": self.demand}

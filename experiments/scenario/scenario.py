@@ -15,10 +15,9 @@ from roadfuse.experiments.scenario.builtin import builtin_road
 from roadfuse.experiments.scenario.road import Road, read_road
 from roadfuse.experiments.scenario.settings import Settings, merge, validate
 from roadfuse.experiments.storage.contents import scenario_files
-from roadfuse.experiments.storage.files import user_path
 from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
-from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.errors import InputError, user_path
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors.recorded.text.decoding import read_text
@@ -84,6 +83,10 @@ class Scenario:
     def distance_m(self, position_m: Any) -> Any:
         keys = self.settings.corridor
         return position_m - keys.origin_m if keys.direction == "increasing" else keys.origin_m - position_m
+
+    def link_at(self, position_m: Any) -> Any:
+        """The link under each position, or -1 off the corridor."""
+        return self.corridor.link_at(np.asarray(self.distance_m(position_m)))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
         """Write `scenario.toml` and its tables, with every key explained."""

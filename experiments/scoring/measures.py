@@ -8,11 +8,10 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import ndtr, ndtri
 
-from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.rows import estimate_in
+from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scoring.bottlenecks import bottlenecks, queued_below
-from roadfuse.experiments.scoring.travel_times import travel_times
-from roadfuse.experiments.storage.parquet import StoredTable, column, read_maps, whole_updates, write_tables
+from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
 from roadfuse.experiments.units import MPH, Clock
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.numerics.arrays import Array
@@ -29,17 +28,14 @@ _SCORES = ndtri(LEVELS)
 _NAMED = 5  # bottlenecks in the summary
 
 
-def add_measures(job: Job, folder: Path) -> dict[str, Any]:
-    """Writes both tables, from the best estimate in the folder. Returns their keys for the summary."""
-    road, interval_s = job.scenario.corridor, job.setup.interval_s
-    path = folder / ("estimate.parquet" if job.simulated else "hindsight.parquet")
-    if job.simulated:
-        trips = travel_times(read_maps([path], (SPEED, f"{SPEED}_p05", f"{SPEED}_p95")), road.length_m)
-    else:
-        trips = StoredTable(folder / "travel_time.parquet").read()
+def measures(
+    scenario: Scenario, interval_s: float, clock: Clock, counted: bool, path: Path, trips: pa.Table
+) -> tuple[Tables, dict[str, Any]]:
+    """Both `TABLES` and their keys for the summary, from the estimate at `path` and its travel times."""
+    road = scenario.corridor
     times_s, trip_s = column(trips, "time_s"), column(trips, "travel_time_s")
     free_s = float((road.length_m / road.free_speed_m_s).sum())
-    hour = (times_s - interval_s / 2 + Clock.of(job.about).offset_s(job.setup.start_s)) // 3600
+    hour = (times_s - interval_s / 2 + clock.offset_s(times_s[0] - interval_s)) // 3600
     edges = [0, *np.flatnonzero(np.diff(hour)) + 1, len(hour)]
 
     rows, maps = [], np.empty((3, len(times_s), road.links), np.float32)
@@ -50,16 +46,16 @@ def add_measures(job: Job, folder: Path) -> dict[str, Any]:
         row = {"start_s": times_s[first] - interval_s, "end_s": times_s[stop - 1]}
         for name, (values, sd) in cells.items():
             total, margin = float(values.sum()), _SCORES[-1] * _sd_of_total(sd, road, interval_s)
-            ends = (max(total - margin, 0), total + margin) if job.counted else (np.nan, np.nan)
+            ends = (max(total - margin, 0), total + margin) if counted else (np.nan, np.nan)
             row |= {name: total, f"{name}_p05": ends[0], f"{name}_p95": ends[1]}
-        rows.append(row | _indices(trip_s[first:stop], free_s) | {"counted": job.counted})
-    found = bottlenecks(job.scenario, times_s, interval_s, *maps)
-    write_tables(folder, [{"bottlenecks": _stamped(found, job), "measures": _stamped(pa.Table.from_pylist(rows), job)}])
+        rows.append(row | _indices(trip_s[first:stop], free_s) | {"counted": counted})
+    found = bottlenecks(scenario, times_s, interval_s, *maps)
+    tables = {"bottlenecks": _stamped(found, clock), "measures": _stamped(pa.Table.from_pylist(rows), clock)}
 
     worst = int(np.argmax(np.where(np.isfinite(trip_s), trip_s, 0)))
-    return {
+    return tables, {
         "measures": {name: sum(row[name] for row in rows) for name in _TOTALS} | _indices(trip_s, free_s),
-        "counted": job.counted,
+        "counted": counted,
         "free_flow_time_s": free_s,
         "worst_trip": {"time_s": float(times_s[worst]), "travel_time_s": float(trip_s[worst])},
         "queued_share": float((maps[0] < queued_below(road)).mean()),
@@ -117,7 +113,7 @@ def _indices(trip_s: Array, free_s: float) -> dict[str, float]:
     return {"travel_time_index": float(trip_s.mean() / free_s), "planning_time_index": float(worst / free_s)}
 
 
-def _stamped(table: pa.Table, job: Job) -> pa.Table:
-    for name in ("start", "end") if job.stamp else ():
-        table = table.append_column(name, job.stamp(column(table, f"{name}_s")))  # type: ignore[misc]
+def _stamped(table: pa.Table, clock: Clock) -> pa.Table:
+    for name in ("start", "end") if clock.dated else ():
+        table = table.append_column(name, clock.stamp(column(table, f"{name}_s")))
     return table

@@ -6,29 +6,36 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from roadfuse.experiments.running import loop
 from roadfuse.experiments.running.filters import healthy_model
+from roadfuse.experiments.running.hosts import Host
 from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.scenario.settings import Settings
 from roadfuse.experiments.storage.parquet import Tables, column
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.gates.single_report import Soft
+from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 from roadfuse.sensors.simulated.oracle import oracle_rejects
+from roadfuse.sensors.source import PROBE
 
 EMPTY_VEH_KM = 0.01  # a percentage error means nothing on an empty link
 _STATISTIC_EDGES = 1 / (1 + np.exp(-np.sinh(np.linspace(-4, 3.5, 151))))
 
 
 class Scorer:
-    def __init__(self, job: Job) -> None:
-        self.job, self.counts = job, Counter[str]()
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        self.settings, self.setup, self.counts, self._simulated = settings, setup, Counter[str](), False
         self._sums = np.zeros(3)
         self._statistics = np.zeros((2, len(_STATISTIC_EDGES) + 1), np.int64)  # of healthy and faulty reports
-        self._gate = job.gate_names()["probes"]
 
     def append(self, tables: Tables) -> None:
         decisions = tables["decisions"]
         rejected, probe = ~column(decisions, "accepted"), pc.equal(decisions["kind"], "probe").to_numpy()
         self._count(reports=len(rejected), rejected=rejected, probes=probe, loops=~probe)
-        if self.job.simulated:
+        self._simulated = "truth" in tables
+        if self._simulated:
             self._add_estimate(tables)
             self._add_decisions(tables, rejected, probe)
 
@@ -36,7 +43,7 @@ class Scorer:
         self.counts.update({name: int(np.sum(flag)) for name, flag in flags.items()})
 
     def _add_estimate(self, tables: Tables) -> None:
-        estimate, setup, links = tables["estimate"], self.job.setup, self.job.scenario.corridor.links
+        estimate, setup, links = tables["estimate"], self.setup, self.setup.dynamics.sites
         true, true_speed = column(tables["truth"], DENSITY), column(tables["truth"], SPEED)
         scored = (column(estimate, "time_s") > setup.start_s + 1.5 * setup.interval_s) & (true > EMPTY_VEH_KM)
         error = np.abs(column(estimate, DENSITY) - true)
@@ -48,7 +55,7 @@ class Scorer:
         self._count(cells=scored, inside=scored & inside, middle=scored & middle)
 
     def _add_decisions(self, tables: Tables, rejected: Array, probe: Array) -> None:
-        decisions, settings = tables["decisions"], self.job.scenario.settings
+        decisions, settings = tables["decisions"], self.settings
         faulty = column(decisions, "faulty")
         self._count(loop_errors=(rejected != faulty) & ~probe)
         rejected, faulty, keys = rejected[probe], faulty[probe], settings.probes
@@ -68,7 +75,7 @@ class Scorer:
             return float(unit * part / counts[whole]) if counts[whole] else None
 
         scores = {"reports": counts["reports"], "rejected_pct": share(counts["rejected"], "reports", 100)}
-        if not self.job.simulated:
+        if not self._simulated:
             return scores
         return {
             "mape_pct": share(self._sums[0], "cells", 100),
@@ -85,8 +92,15 @@ class Scorer:
 
     def roc(self) -> dict[str, list[float]]:
         """The probes' rejection rates, healthy and faulty, as the gate's threshold moves. Empty without both kinds."""
-        counts = self._statistics[:, ::-1] if self._gate in ("soft", "trust") else self._statistics
+        counts = self._statistics[:, :: -1 if type(self.setup.groups[PROBE].gate) in (Soft, Trust) else 1]
         if not counts.sum(axis=1).all():
             return {"roc_false": [], "roc_true": []}
         rates = np.pad(counts.cumsum(axis=1) / counts.sum(axis=1, keepdims=True), ((0, 0), (1, 0)))
         return {"roc_false": rates[0].tolist(), "roc_true": rates[1].tolist()}
+
+
+def score_job(job: Job, host: Host, shards: int | None) -> dict[str, Any]:
+    """Run a simulation for its scores alone."""
+    recorder = loop.Unsaved(lambda: Scorer(job.scenario.settings, job.setup))
+    facts = loop.run(job, host, shards, recorder, loop.Watcher(), {})
+    return recorder.sink.scores() | recorder.sink.roc() | {"filter_seconds": facts["filter_seconds"]}

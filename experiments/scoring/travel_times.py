@@ -1,12 +1,16 @@
 """Travel time along the corridor, by driving through the estimated speeds."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.storage.parquet import Maps
+from roadfuse.experiments.storage.parquet import Maps, column
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import SPEED
 
+SPEEDS = (SPEED, f"{SPEED}_p05", f"{SPEED}_p95")  # the columns that it needs
 STANDSTILL_M_S = 0.5
 _LEAST_M_S = 1e-3
 _CRAWL_M_S = 1.0  # below this, an interval of speed says nothing of the time that a link takes
@@ -36,6 +40,19 @@ def travel_times(maps: Maps, length_m: Array) -> pa.Table:
     total = np.where(closed, np.inf, total)
     columns = {"travel_time_s": total, "travel_time_s_p05": least, "travel_time_s_p95": total * factor}
     return pa.table({"time_s": times_s, **columns, "complete": now_s <= times_s[-1], "closed": closed})
+
+
+def trip_keys(trips: pa.Table, clock: Callable[[float], str]) -> dict[str, Any]:
+    """For the summary of a real road."""
+    seconds, closed = column(trips, "travel_time_s"), column(trips, "closed")
+    keys: dict[str, Any] = {"travel_time_s_median": float(np.median(seconds)), "travel_time_s_max": seconds.max()}
+    if closed.any():
+        keys["closed_from_s"] = float(column(trips, "time_s")[closed.argmax()])
+        keys["closure"] = (
+            "The road is closed: traffic stands still when the data end, so a vehicle that enters from "
+            f"{clock(keys['closed_from_s'])} on does not get through."
+        )
+    return keys
 
 
 def _crossed(times_s: Array, speed: Array, entering_s: Array, length_m: float) -> Array:

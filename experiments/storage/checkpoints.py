@@ -1,4 +1,4 @@
-"""A filter's whole state in one sealed file, which any engine with any number of shards can take up."""
+"""A filter's whole state in one checksummed file, which any engine with any number of shards can take up."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.storage import sealed
-from roadfuse.experiments.storage.shares import Shares
+from roadfuse.experiments.storage import checksummed
+from roadfuse.experiments.storage.shard_files import ShardFiles
 from roadfuse.fusion.filter.engine import Engine, Piece
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -18,28 +18,31 @@ _SCHEMA = pa.schema(
 )
 
 
-def save(path: Path, engine: Engine, header: dict[str, Any], shares: Shares | None = None) -> None:
+def save(path: Path, engine: Engine, header: dict[str, Any], shard_files: ShardFiles | None = None) -> None:
     """A row for each array: the coordinator's memory first, then the state and log-weights of runs of tiles. With
-    `shares`, the shards write those there instead, and the header lists their files.
+    `shard_files`, the shards write those there instead, and the header lists their files.
     """
     memory, pieces = engine.snapshot()
-    if shares:
-        header, pieces = header | {"shares": shares.uri, "listing": shares.write(engine, header["done"])}, iter(())
+    if shard_files:
+        header, pieces = (
+            header | {"shares": shard_files.uri, "listing": shard_files.write(engine, header["done"])},
+            iter(()),
+        )
     tiles = (pair for at, state, logs in pieces for pair in ((f"state/{at}", state), (f"log_weights/{at}", logs)))
     rows = itertools.starmap(_row, itertools.chain(memory.items(), tiles))
-    sealed.write(path, _SCHEMA, rows, header | {"memory": len(memory)})
+    checksummed.write(path, _SCHEMA, rows, header | {"memory": len(memory)})
 
 
 def restore(path: Path, engine: Engine, header: dict[str, Any]) -> None:
-    """`header` is what `sealed.verify` gave. If a share is damaged, the engine is left as it was."""
-    arrays = map(_array, sealed.batches(path))
+    """`header` is what `checksummed.verify` gave. If a shard file is damaged, the engine is left as it was."""
+    arrays = map(_array, checksummed.batches(path))
 
     def pieces() -> Iterator[Piece]:
         for name, state in arrays:
             yield int(name.removeprefix("state/")), state, next(arrays)[1]
 
     if "shares" in header:
-        Shares(header["shares"]).read(engine, header["listing"])
+        ShardFiles(header["shares"]).read(engine, header["listing"])
     engine.restore(dict(itertools.islice(arrays, header["memory"])), pieces())
 
 

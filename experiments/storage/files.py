@@ -16,14 +16,6 @@ from roadfuse.fusion.errors import InputError
 PARTIAL = r"\..+\.partial"  # the name of a file that is being written
 
 
-def user_path(path: str | Path) -> Path:
-    """With `~` expanded, as a shell would have done had it not been quoted."""
-    try:
-        return Path(os.path.expanduser(path))
-    except TypeError:
-        raise InputError(f"{path!r} is not a path. Give text or a pathlib.Path.") from None
-
-
 @contextlib.contextmanager
 def atomic(path: Path, ready: Callable[[Path], None] = lambda written: None) -> Iterator[IO[bytes]]:
     """Yields a file that takes the place of `path` if the block ends well. `ready` sees it just before."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from roadfuse.experiments.storage import checkpoints, sealed
+from roadfuse.experiments.storage import checkpoints, checksummed
 from roadfuse.experiments.storage.parquet import Tables
-from roadfuse.experiments.storage.shares import Shares
+from roadfuse.experiments.storage.shard_files import ShardFiles
 from roadfuse.fusion.filter.engine import Engine
 
 _HELD_BYTES = 32 * 2**20
@@ -21,8 +21,10 @@ _GUESSED_BYTES_S = 200e6
 class Journal:
     """`every` is a number of updates between checkpoints. Without it, they are spaced to cost about 2.5%."""
 
-    def __init__(self, folder: Path, every: int | None, state_bytes: int, shares: Shares | None = None) -> None:
-        self._shares, self._used_shares = shares, {shares} if shares else set()
+    def __init__(
+        self, folder: Path, every: int | None, state_bytes: int, shard_files: ShardFiles | None = None
+    ) -> None:
+        self._shard_files, self._used_shard_files = shard_files, {shard_files} if shard_files else set()
         self.folder, self.every, self.checkpoint_seconds = folder, every, 0.0
         self._gap_s = max(_LEAST_GAP_S, _GAP_FACTOR * state_bytes / _GUESSED_BYTES_S)
         self._parts: list[dict[str, str]] = []  # each table's file
@@ -41,13 +43,13 @@ class Journal:
         if self._held:
             part = {name: f"{name}-{len(self._parts):06}.arrow" for name in self._held[0]}
             for name, table in self._joined().items():
-                sealed.write(self.folder / part[name], table.schema, [table], {})
+                checksummed.write(self.folder / part[name], table.schema, [table], {})
             self._parts.append(part)
             self._held = []
 
     def tables(self) -> Iterator[Tables]:
         for part in self._parts:
-            yield {name: sealed.table(self.folder / file) for name, file in part.items()}
+            yield {name: checksummed.table(self.folder / file) for name, file in part.items()}
         if self._held:
             yield self._joined()
 
@@ -58,11 +60,11 @@ class Journal:
         began = time.monotonic()
         self._flush()
         header = {"done": done, "seconds": seconds, "parts": self._parts}
-        checkpoints.save(self.folder / f"checkpoint-{done:09}.arrow", engine, header, self._shares)
+        checkpoints.save(self.folder / f"checkpoint-{done:09}.arrow", engine, header, self._shard_files)
         for old in self._checkpoints()[2:]:
             old.unlink()
-        if self._shares:
-            self._shares.clear([int(path.stem.removeprefix("checkpoint-")) for path in self._checkpoints()])
+        if self._shard_files:
+            self._shard_files.clear([int(path.stem.removeprefix("checkpoint-")) for path in self._checkpoints()])
         self._saved_at = time.monotonic()
         self.checkpoint_seconds += self._saved_at - began
         self._gap_s = max(_LEAST_GAP_S, _GAP_FACTOR * (self._saved_at - began))
@@ -74,12 +76,12 @@ class Journal:
         header: dict[str, Any] = {"done": 0, "seconds": 0.0, "parts": []}
         for path in self._checkpoints():
             try:
-                found = sealed.verify(path)
+                found = checksummed.verify(path)
                 for file in (file for part in found["parts"] for file in part.values()):
-                    sealed.verify(self.folder / file)
-                self._used_shares |= {Shares(found["shares"])} if "shares" in found else set()
+                    checksummed.verify(self.folder / file)
+                self._used_shard_files |= {ShardFiles(found["shares"])} if "shares" in found else set()
                 checkpoints.restore(path, engine, found)
-            except sealed.DamagedError:
+            except checksummed.DamagedError:
                 tell(f"{path.name} or a part of its results is damaged, so the run goes further back.")
                 path.unlink()
                 continue
@@ -88,9 +90,9 @@ class Journal:
         self._parts, self._held, self._saved_at = header["parts"], [], time.monotonic()
         return header["done"], header["seconds"]
 
-    def clear_shares(self) -> None:
-        for shares in self._used_shares:
-            shares.clear()
+    def clear_shard_files(self) -> None:
+        for shard_files in self._used_shard_files:
+            shard_files.clear()
 
     def _checkpoints(self) -> list[Path]:
         return sorted(self.folder.glob(f"checkpoint-{'[0-9]' * 9}.arrow"), reverse=True)

@@ -6,6 +6,7 @@ import json
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -27,14 +28,14 @@ def column(table: pa.Table | pa.RecordBatch, name: str) -> Array:
     return np.asarray(table[name].to_numpy(zero_copy_only=False))
 
 
-def write_tables(folder: Path, parts: Iterable[Tables], clock: Callable[[Array], pa.Array] | None = None) -> None:
-    """Each part adds rows to the files that its tables name. `clock` turns `time_s` into a `timestamp` column."""
+def write_tables(folder: Path, parts: Iterable[Tables], stamp: Callable[[Array], Any] = lambda time_s: None) -> None:
+    """Each part adds rows to the files that its tables name. `stamp` may turn `time_s` into a `timestamp` column."""
     version = {STAMP: json.dumps({"format_version": FORMAT_VERSION})}
     writers: dict[str, pq.ParquetWriter] = {}
     with contextlib.ExitStack() as stack:
         for name, table in itertools.chain.from_iterable(part.items() for part in parts):
-            if clock and "time_s" in table.column_names:
-                table = table.add_column(1, "timestamp", clock(column(table, "time_s")))
+            if "time_s" in table.column_names and (stamps := stamp(column(table, "time_s"))) is not None:
+                table = table.add_column(1, "timestamp", stamps)
             if name not in writers:
                 file = stack.enter_context(files.atomic(folder / f"{name}.parquet"))
                 words = [field.name for field in table.schema if not pa.types.is_floating(field.type)]

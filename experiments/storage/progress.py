@@ -31,17 +31,12 @@ class Progress:
             return files.read_json(self.path / _STARTED, "identity")
         return contents.read_summary(self.folder) if (self.folder / contents.SUMMARY).exists() else None
 
-    def format_1_estimate(self) -> dict[str, Any] | None:
-        """Its identity, if the folder holds one. Format 1 called an estimate a run."""
-        stored = self.stored()
-        if stored and stored["format_version"] == 1 and "inputs.data" in dotted(stored["identity"]):
-            return dict(stored["identity"]) | {"command": "estimate"}
-        return None
-
     def resumes(self, identity: dict[str, Any]) -> bool:
         """Whether the folder holds this very work. Other work is refused."""
         if stored := self.stored():
-            before = self.format_1_estimate() or stored["identity"]
+            before = stored["identity"]
+            if stored["format_version"] == 1 and "inputs.data" in dotted(before):  # it called an estimate a run
+                before = before | {"command": "estimate"}
             require_same(self.folder, before, identity, "Give the same again, or start afresh with --overwrite.")
         return stored is not None
 
@@ -49,7 +44,8 @@ class Progress:
     def under_way(self) -> bool:
         return (self.path / _STARTED).exists()
 
-    def begin(self, identity: dict[str, Any], overwrite: bool) -> None:
+    def begin(self, stored: dict[str, Any], overwrite: bool) -> None:
+        """`stored` holds the `identity`, and whatever else a resumed run needs."""
         if os.path.lexists(self.path) and not self.path.is_dir():
             raise InputError(f"{self.path} is in the way. Move it, or choose another folder.")
         held = [path for path in self._ours() if not path.name.startswith(".")]
@@ -60,7 +56,7 @@ class Progress:
             self.clear()
         elif held:
             raise InputError(f"{held[0]} was not written by roadfuse. Move it, or choose another folder.")
-        files.write_json(self.path / _STARTED, {"identity": identity})
+        files.write_json(self.path / _STARTED, stored)
 
     @contextlib.contextmanager
     def cleared_if_useless(self, resumed: bool) -> Iterator[None]:

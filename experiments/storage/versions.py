@@ -7,7 +7,7 @@ from typing import Any
 
 from roadfuse.fusion.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def refuse_later(source: object, version: object) -> None:
@@ -29,10 +29,18 @@ def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | No
     """The first in words, or None. A key that a later release adds is absent from older files, and is not compared."""
     before, now = dotted(stored), dotted(json.loads(json.dumps(wanted)))
     for key in before:
-        if key in now and before[key] != now[key] and key not in ("name", "format_version"):
+        if key in now and not _same(before[key], now[key]) and key not in ("name", "format_version"):
             digested = "sha256" in f"{before[key]}"
             return f"the {key} has changed" if digested else f"{key} was {before[key]}, not {now[key]}"
     return None
+
+
+def _same(before: Any, now: Any) -> bool:
+    """The tables in a list, such as `attacks`, may have gained keys too."""
+    if isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
+        pairs = zip(before, now, strict=True)
+        return all(a.items() <= b.items() if isinstance(a, dict) and isinstance(b, dict) else a == b for a, b in pairs)
+    return bool(before == now)
 
 
 def require_same(place: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any], fix: str) -> None:

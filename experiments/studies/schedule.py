@@ -9,7 +9,6 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from typing import Any
 
-from roadfuse.experiments.pipeline import score_job
 from roadfuse.experiments.running.hosts import (
     ACTOR_BYTES,
     Host,
@@ -22,6 +21,7 @@ from roadfuse.experiments.running.hosts import (
 )
 from roadfuse.experiments.running.simulation import simulated_sources, simulation_job, update_count
 from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scoring.scores import score_job
 from roadfuse.experiments.studies.grid import Run
 from roadfuse.fusion.errors import ClusterError, InputError
 from roadfuse.fusion.filter.engine import BUSY_FACTOR
@@ -46,7 +46,7 @@ def make_day(scenario: Scenario) -> Stored | None:
 
 def _scores(scenario: Scenario, host: Host, shards: int | None, day: Stored | None) -> Scores:
     job = simulation_job(scenario)
-    return score_job(replace(job, sources=[day]) if day else job, host, shards)
+    return score_job(replace(job, feed=replace(job.feed, sources=[day])) if day else job, host, shards)
 
 
 def _failure(error: Exception) -> Scores:

@@ -14,7 +14,7 @@ from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.messages import Challenge, Plan, Summary, Task
 from roadfuse.fusion.filter.protocols import Estimate, Judged
 from roadfuse.fusion.filter.tree import Branch
-from roadfuse.fusion.gates.dissent import flanked
+from roadfuse.fusion.gates.incident_detection import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics import histograms, sums
@@ -151,7 +151,7 @@ class Coordinator:
             part.recall({k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)})
 
     def _challenges(self) -> list[Challenge]:
-        """Where sensors dispute the whole ensemble, unless fixed ones on both sides have just borne it out."""
+        """Where sensors dispute the whole ensemble, unless fixed ones on both sides have just agreed with it."""
         groups, since_s = self.setup.groups, self.setup.start_s + (self.updates - 1) * self.setup.interval_s
         telling = getattr(self.setup.dynamics, "reseed_quantities", ())
         gates = {name: gate for name, gate in self._reviewers.items() if groups[name].quantity in telling}

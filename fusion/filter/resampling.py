@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.fusion.filter.crew import Crew
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.thread_pool import ThreadPool
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 from roadfuse.fusion.numerics.simd import TILE
@@ -59,15 +59,15 @@ class Parcel:
 class Resampler:
     """For one shard. It remembers its dead slots, for the copies that other shards will send."""
 
-    def __init__(self, setup: Setup, tiles: range, crew: Crew) -> None:
-        self._setup, self._first_tile, self._crew = setup, tiles.start, crew
+    def __init__(self, setup: Setup, tiles: range, pool: ThreadPool) -> None:
+        self._setup, self._first_tile, self._pool = setup, tiles.start, pool
         self._dead = np.empty((setup.blocks, len(tiles) * TILE + 1), np.int32)
 
     def resample(
         self, state: Array, weights: Array, blocks: Array, cumulative: Array, offset: float
     ) -> tuple[Array, list[Parcel]]:
         """Returns the number of dead slots by block, and the copies that belong in other shards."""
-        setup, threads = self._setup, self._crew.threads
+        setup, threads = self._setup, self._pool.threads
         (rows, counts), deaths = setup.block_rows, np.zeros(setup.blocks, np.int64)
         edges = cumulative * setup.particles + offset
         # With too few blocks to go round, each thread pairs all the slots and copies some of the rows.
@@ -84,7 +84,7 @@ class Resampler:
                 found += [] if part else [away]
             return found
 
-        done = self._crew.run(work, [(some, part) for some in groups for part in range(parts)])
+        done = self._pool.run(work, [(some, part) for some in groups for part in range(parts)])
         away = np.concatenate([each for found in done for each in found])
         return deaths, [self._packed(state, away)] if len(away) else []
 

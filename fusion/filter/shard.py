@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from roadfuse.fusion.filter import likelihoods, weights
-from roadfuse.fusion.filter.crew import Crew
 from roadfuse.fusion.filter.layout import Setup, is_own
 from roadfuse.fusion.filter.likelihoods import Factors
 from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
 from roadfuse.fusion.filter.prediction import Prediction, observe
 from roadfuse.fusion.filter.protocols import Marginalising, Reseedable
 from roadfuse.fusion.filter.resampling import Parcel, Resampler
+from roadfuse.fusion.filter.thread_pool import ThreadPool
 from roadfuse.fusion.numerics import histograms, sums
 from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
@@ -28,14 +28,14 @@ Chunks = Iterator[tuple[slice, Noise]]
 class Shard:
     def __init__(self, setup: Setup, tiles: range, threads: int = 1) -> None:
         self.setup, self.tiles = setup, tiles
-        self._crew = Crew(max(1, min(threads, len(tiles) // THREAD_TILES)) if setup.thread_safe else 1)
-        size = min(CHUNK_TILES, -(-len(tiles) // self._crew.threads))
+        self._pool = ThreadPool(max(1, min(threads, len(tiles) // THREAD_TILES)) if setup.thread_safe else 1)
+        size = min(CHUNK_TILES, -(-len(tiles) // self._pool.threads))
         self._chunks = [
             (slice(at, at + size), Noise(setup.seed, tiles.start + at, min(size, len(tiles) - at)))
             for at in range(0, len(tiles), size)
         ]
         self.state = aligned((len(tiles), len(setup.row_sites), TILE))
-        self._crew.run(self._start, self._chunks)
+        self._pool.run(self._start, self._chunks)
         self._even = weights.even_weights(tiles.start, len(tiles), setup.particles)[:, None]
         self.log_weights = aligned((len(tiles), setup.blocks, TILE), np.float64)
         self.log_weights[:] = self._even
@@ -44,7 +44,7 @@ class Shard:
         self._output_blocks = np.tile(setup.site_blocks, len(setup.dynamics.quantities))
         self._marginal = setup.dynamics if isinstance(setup.dynamics, Marginalising) else None
         self._reseedable = setup.dynamics if isinstance(setup.dynamics, Reseedable) else None
-        self._resampler = Resampler(setup, tiles, self._crew)
+        self._resampler = Resampler(setup, tiles, self._pool)
         self._store, self._replaying = aligned((0,)), False
         self._own_dynamics = is_own(setup.dynamics)  # a user's may reuse its buffer
         self._outputs: dict[int, Array] = {}  # by the first tile of a chunk
@@ -59,7 +59,7 @@ class Shard:
         self._task, self._prediction = task, Prediction(self.setup, task.update, task.cells)
         self._end_step = (task.update + 1) * self.setup.steps
         self._reserve(len(task.cells.step))
-        totals, ranges = zip(*self._crew.run(self._predict, self._chunks), strict=True)
+        totals, ranges = zip(*self._pool.run(self._predict, self._chunks), strict=True)
         return by_group(totals), widest(ranges)
 
     def _predict(self, chunks: Chunks) -> tuple[dict[str, Array], Array]:
@@ -102,7 +102,7 @@ class Shard:
                 weights.tile_totals(log_weights, self._totals[chunk])
             return bounds
 
-        ranges = self._crew.run(work, self._chunks)
+        ranges = self._pool.run(work, self._chunks)
         return weights.added(self._totals), widest(ranges) if telling else None
 
     def settle(self, before: Array, plan: Plan) -> tuple[Summary, Array, list[Parcel]]:
@@ -126,7 +126,7 @@ class Shard:
                     self._add_terms(summary.reviews, plan.reviewed, chunk, self._predicted(chunk, noise))
             return summary
 
-        summary = Summary.of(self._crew.run(work, self._chunks))
+        summary = Summary.of(self._pool.run(work, self._chunks))
         self._weights_stale = bool(len(plan.resampled))
         if not self._weights_stale:
             return summary, np.zeros(setup.blocks, np.int64), []
@@ -150,7 +150,7 @@ class Shard:
         self.state[mine], self.log_weights[mine], self._weights_stale = state, log_weights, True
 
     def close(self) -> None:
-        self._crew.close()
+        self._pool.close()
 
     def _note_outputs(self, outputs: Array, chunk: slice, noise: Noise, bounds: Array) -> None:
         histograms.widen_range(bounds, self._drawn(outputs, chunk, noise))

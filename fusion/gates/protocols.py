@@ -90,7 +90,7 @@ class Reviewing(Protocol):
         """The sites where independent sensors have agreed against the ensemble since then, and their values."""
 
     def anchors(self, since_s: float) -> Array:
-        """The sites where a proven fixed sensor has borne the ensemble out since then."""
+        """The sites where a proven fixed sensor has agreed with the ensemble since then."""
 
 
 def checked(verdict: Verdict, count: int, gate: object) -> Verdict:

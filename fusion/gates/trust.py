@@ -6,24 +6,17 @@ import numpy as np
 from scipy.special import expit
 
 from roadfuse.fusion.errors import InputError, number, whole_number
-from roadfuse.fusion.gates import ledger
-from roadfuse.fusion.gates.dissent import Dissent, nearby, shared_error
+from roadfuse.fusion.gates import reputation
+from roadfuse.fusion.gates import trust_rules as rules
+from roadfuse.fusion.gates.incident_detection import IncidentDetector
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.gates.single_report import LEAST_DENSITY, FaultMixture, FaultRate
+from roadfuse.fusion.gates.single_report import FaultMixture, FaultRate
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.special import exp_of
 
 _INDEPENDENT_S = {False: 15.0, True: 300.0}  # a sensor's reports closer than this count in proportion; by `fixed`
 _NEWCOMER = 0.1  # the least chance that an unknown sensor is faulty, however few faults there have been
-_SENSOR_VOTES = 2.0  # reports' worth of weight, in one update, for one sensor
-_UNPROVEN_VOTES = 3.0  # for all unproven sensors near one place
-_PROVEN_VOTES = 6.0  # for all proven ones
-_ZERO_ODDS = 4.0  # healthy to faulty, for an exact zero where the ensemble stands still
-_STOPPED_ODDS = 0.1  # and for one that the device's track bears out, whatever the ensemble holds
-_EXCUSED_ODDS = 3.0  # and for a fixed sensor whose neighbours share its error
-_DISSENT = 0.1  # a report that the ensemble explains this much worse than a fault does disputes it
-_FLOWING = 0.6  # of the fastest speed that the ensemble expects of any report
 _KEPT_MEMORIES = 3  # of silence, before a record is dropped
 
 
@@ -49,7 +42,7 @@ class Trust:
         self.mixture, self.rate, self.memory_s = FaultMixture(faults), FaultRate(fault_rate), memory_s
         number("memory_s", memory_s, 0, above=True)
         capacity = whole_number("capacity", capacity, 1, 2**62)
-        self.ledger, self.dissent = ledger.Ledger(len(faults), capacity), Dissent(1 if fixed else 2)
+        self.table, self.detector = reputation.RecordTable(len(faults), capacity), IncidentDetector(1 if fixed else 2)
         self.fixed, self.surprise = fixed, number("surprise", surprise, 0, 1)
 
     def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
@@ -60,130 +53,79 @@ class Trust:
 
     def decide(self, means: Array, reports: Reports) -> Verdict:
         """Weigh each report by its sensor's past alone: the ensemble may not yet hold what it has seen."""
-        self._check(means, reports)
-        self._keys = reports.keys()
-        self._order = np.lexsort((reports.time_s, self._keys))
-        ordered = self._keys[self._order]
-        first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
-        self._sensors, self._owner = ordered[first], first.cumsum() - 1
-        self._records = self.ledger.look_up(self._sensors)
-
-        odds = self._follow(self._records.copy(), reports, np.empty((0, 0)))[ledger.BEFORE]
-        rate = _report_rate(odds)
-        floor = (rate / (1 - rate) + self.surprise) * self.mixture.density(means[3:])
-        faulty = floor / (floor + means[2])
-        self._seasoned = self._has_flowed(reports, means[0])
-        unheard = (
-            ~self._seasoned
-            & (reports.value < _FLOWING * means[0].max())
-            & self.dissent.witnessed(reports.site, reports.time_s.max())
+        terms, sensors = self._terms(means, reports), self.table.sensors_of(reports)
+        odds = self._updated(sensors.copy(), reports, np.empty((0, 0)))[reputation.BEFORE]
+        rate = rules.report_rate(odds)
+        floor = (rate / (1 - rate) + self.surprise) * terms.p1
+        faulty = floor / (floor + terms.fit)
+        ignored = (
+            ~rules.seen_in_free_flow(sensors, reports, terms.expected, self.fixed)
+            & (reports.value < rules.free_flow_from(terms.expected))
+            & self.detector.witnessed(reports.site, reports.time_s.max())
         )
-        return Verdict(faulty, faulty <= 0.5, power=self._votes(odds, reports.site, unheard), floor=floor)
+        return Verdict(faulty, faulty <= 0.5, power=rules.votes(sensors, odds, reports.site, ignored), floor=floor)
 
     def review(self, means: Array, reports: Reports) -> Verdict:
         """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""
-        self._check(means, reports)
-        if not np.array_equal(getattr(self, "_keys", ()), reports.keys()):
-            raise InputError("Trust.review takes the reports that decide has just had.")
-        (expected, at_zero, fit), faults = means[:3], self.mixture.shares[:, None] * means[3:]
-        p1, zero = self.mixture.density(means[3:]), reports.value == 0
-        # Nothing reads below zero, so where the ensemble is near it, an exact zero is what a healthy sensor gives.
-        p0 = fit + p1 * np.where(
-            zero, _ZERO_ODDS * np.minimum(fit / np.maximum(at_zero, LEAST_DENSITY), 1), self.surprise
-        )
-        if self.fixed:
-            p0 = np.where(shared_error(reports.site, reports.value, expected), np.maximum(p0, _EXCUSED_ODDS * p1), p0)
-        before, after, cause, track = self._follow(self._records, reports, np.vstack([p0, faults]))
-        rate = _report_rate(before)
-        p0 = np.where(zero & (track == ledger.BORNE_OUT), np.maximum(p0, _STOPPED_ODDS * p1), p0)
-        faulty, now_s = rate * p1 / (rate * p1 + (1 - rate) * p0), reports.time_s.max()
-        borne_out = np.where((faulty <= 0.5) & (fit > p1), np.minimum(reports.value, expected), 0)
-        np.maximum.at(self._records[:, ledger.FASTEST], self._owner, borne_out[self._order])
-        self.rate.learn(expit(self._records[:, ledger.ODDS]))
-        self.ledger.enter(self._sensors, self._records, now_s - _KEPT_MEMORIES * self.memory_s)
-
-        # An exact zero is what broken sensors agree on, so alone it is no sign of a standstill.
-        credible = (before < 0) & (track != ledger.CONTRADICTED) & (~zero | (track == ledger.BORNE_OUT))
-        self.dissent.note(
+        terms, sensors = self._terms(means, reports), self.table.sensors_of(reports)
+        now_s, flowed = reports.time_s.max(), rules.seen_in_free_flow(sensors, reports, terms.expected, self.fixed)
+        p0 = rules.healthy_density(terms, reports.value, self.surprise)
+        p0 = rules.excuse_shared_error(p0, terms, reports) if self.fixed else p0
+        before, after, cause, track = self._updated(sensors, reports, np.vstack([p0, terms.faults]))
+        faulty = rules.fault_probability(before, rules.believe_standstill(p0, terms, reports.value, track), terms.p1)
+        rules.note_fastest(sensors, reports.value, terms, faulty)
+        self.rate.learn(expit(sensors.records[:, reputation.ODDS]))
+        self.table.enter(sensors.keys, sensors.records, now_s - _KEPT_MEMORIES * self.memory_s)
+        credible = rules.credible(before, track, reports.value)
+        self.detector.note(
             now_s,
-            credible & (fit < np.where(zero, _DISSENT**2 * at_zero, (1 if self.surprise else _DISSENT) * p1)),
-            credible & (before < (0 if self.fixed and self.surprise else ledger.PROVEN)) & self._seasoned,
-            key=self._keys,
+            credible & rules.unexplained(terms, reports.value, self.surprise),
+            credible & (before < (0 if self.fixed and self.surprise else reputation.PROVEN)) & flowed,
+            key=sensors.keys[sensors.owner],
             time_s=reports.time_s,
             site=reports.site,
             value=reports.value,
-            high=reports.value > expected,
+            high=reports.value > terms.expected,
         )
-        causes = ledger.CAUSES + self.mixture.names
+        causes = reputation.CAUSES + self.mixture.names
         return Verdict(faulty, (faulty <= 0.5) & (after <= 0), causes, cause.astype(np.int8), trust=expit(-after))
 
     def challenges(self, since_s: float) -> tuple[Array, Array]:
-        return self.dissent.challenges(since_s)
+        return self.detector.challenges(since_s)
 
     def anchors(self, since_s: float) -> Array:
-        return np.flatnonzero(self.dissent.agreed_s > since_s) if self.fixed else np.empty(0, np.int64)
+        return np.flatnonzero(self.detector.agreed_s > since_s) if self.fixed else np.empty(0, np.int64)
 
     def memory(self) -> dict[str, Array]:
         own = {
             "format": np.array([2]),
             "rate": self.rate.counts,
-            "keys": self.ledger.keys,
-            "records": self.ledger.records,
+            "keys": self.table.keys,
+            "records": self.table.records,
         }
-        return own | {"agreed_s": self.dissent.agreed_s} | {f"held/{k}": v for k, v in self.dissent.held.items()}
+        return own | {"agreed_s": self.detector.agreed_s} | {f"held/{k}": v for k, v in self.detector.held.items()}
 
     def recall(self, memory: dict[str, Array]) -> None:
         if "format" not in memory:  # format 1 did not keep the fastest speed: its devices get the benefit of the doubt
-            memory = memory | {"records": np.insert(memory["records"], ledger.FASTEST, np.inf, axis=1)}
-        if memory["records"].shape != (len(memory["keys"]), self.ledger.records.shape[1]):
+            memory = memory | {"records": np.insert(memory["records"], reputation.FASTEST, np.inf, axis=1)}
+        if memory["records"].shape != (len(memory["keys"]), self.table.records.shape[1]):
             raise InputError("Trust: this memory is from a gate with other fault models. Make the gate as it was.")
-        self.rate.counts, self.ledger.keys, self.ledger.records = memory["rate"], memory["keys"], memory["records"]
-        self.dissent.agreed_s = memory["agreed_s"]
-        self.dissent.held = {name: memory[f"held/{name}"] for name in self.dissent.held}
+        self.rate.counts, self.table.keys, self.table.records = memory["rate"], memory["keys"], memory["records"]
+        self.detector.agreed_s = memory["agreed_s"]
+        self.detector.held = {name: memory[f"held/{name}"] for name in self.detector.held}
 
-    def _check(self, means: Array, reports: Reports) -> None:
+    def _terms(self, means: Array, reports: Reports) -> rules.Terms:
         if np.shape(means) != (wanted := (3 + len(self.mixture.names), len(reports))):
             raise InputError(f"Trust: the means have the shape {np.shape(means)}. Give those of its terms, {wanted}.")
-
-    def _follow(self, records: Array, reports: Reports, densities: Array) -> Array:
-        columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value])
-        return ledger.follow(
-            records,
-            self._order,
-            self._owner,
-            columns,
-            densities,
-            max(self.rate.value, _NEWCOMER),
-            float(self.memory_s),
-            _INDEPENDENT_S[self.fixed],
-            self.fixed and _mostly_vary(records, self._owner, reports.value[self._order]),
+        return rules.Terms(
+            means[0], means[1], means[2], self.mixture.shares[:, None] * means[3:], self.mixture.density(means[3:])
         )
 
-    def _has_flowed(self, reports: Reports, expected: Array) -> Array:
-        """Whether each report's device has been borne out at a speed that is free flow beside the road's fastest.
-
-        Trust that was earned inside a queue must not buy a new one: a device that only ever crawls has seen no queue
-        begin, and is right in any queue that it is placed in. Sensors with no track are not held to this.
-        """
-        flowed = np.empty(len(reports), bool)
-        flowed[self._order] = self._records[self._owner, ledger.FASTEST] >= _FLOWING * expected.max()
-        return flowed | np.isnan(reports.position_m) | self.fixed
-
-    def _votes(self, odds: Array, sites: Array, unheard: Array) -> Array:
-        """Each report's power, limited by sensor and by place so that numbers alone cannot win."""
-        power = np.empty(len(odds))
-        power[self._order] = np.minimum(_SENSOR_VOTES / np.bincount(self._owner), 1)[self._owner]
-        power *= np.minimum(2 * expit(-odds), 1) * ~unheard
-        for members, limit in ((odds < ledger.PROVEN, _PROVEN_VOTES), (odds >= ledger.PROVEN, _UNPROVEN_VOTES)):
-            power[members] *= limit / np.maximum(nearby(sites, power * members), limit)[members]
-        return power
-
-
-def _report_rate(odds: Array) -> Array:
-    """The chance that a report is bad, from the log-odds that its sensor is."""
-    return ledger.GLITCH + expit(odds) * (1 - ledger.FLUKE - ledger.GLITCH)
-
-
-def _mostly_vary(records: Array, owner: Array, values: Array) -> bool:
-    """Whether most reports differ from their sensor's last, so that one which never does stands out."""
-    return bool(np.mean(records[owner, ledger.VALUE] == values) < 0.5)
+    def _updated(self, sensors: reputation.Sensors, reports: Reports, densities: Array) -> Array:
+        """Run the sensors' records through these reports, in place."""
+        columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value])
+        timing = max(self.rate.value, _NEWCOMER), float(self.memory_s), _INDEPENDENT_S[self.fixed]
+        stuck_counts = self.fixed and rules.mostly_vary(sensors, reports.value)
+        return reputation.update_records(
+            sensors.records, sensors.order, sensors.owner, columns, densities, *timing, stuck_counts
+        )

@@ -12,9 +12,10 @@ import psutil
 
 import roadfuse
 from roadfuse.cluster.actors import ActorLink
-from roadfuse.experiments.pipeline import Destination, run_job
+from roadfuse.experiments.pipeline import run_job
 from roadfuse.experiments.running.hosts import Placement
 from roadfuse.experiments.running.loop import Watcher
+from roadfuse.experiments.running.publishing import Destination
 from roadfuse.experiments.running.simulation import simulation_job
 from roadfuse.sensors import source
 
@@ -72,7 +73,9 @@ def main(out, roots):
     job = simulation_job(roadfuse.load_scenario(None, KEYS))
     probe = replace(job.setup.groups["probe"], model=Armed(job.setup.groups["probe"].model, marks, roots))
     setup = replace(job.setup, groups=job.setup.groups | {"probe": probe})
-    job = replace(job, setup=setup, sources=[Armed(each, marks, roots) for each in job.sources])
+    job = replace(
+        job, setup=setup, feed=replace(job.feed, sources=[Armed(each, marks, roots) for each in job.feed.sources])
+    )
     run_job(
         job,
         Placement(shards=2),

@@ -84,3 +84,11 @@ def test_a_live_filter_on_a_derived_scenario_goes_on_and_remembers_its_liar(work
         update = live.step({"probe": roadfuse.Reports(["honest", "liar"], 2, [27.0, 27.0])})
     assert update.time_s == 270 and update.verdicts["probe"].accepted.tolist() == [True, False]
     assert update.quantiles["speed_m_s"][2, 2] == pytest.approx(27, abs=1.5)
+
+
+def test_an_estimate_goes_on_though_its_file_is_now_read_otherwise_but_not_with_another_file(work):
+    """Format 1 took a speed of zero as measured."""
+    resume = ("estimate", "--direction", "increasing", *SMALL, "--resume", "--out", "zero-speed-stopped", "--loops")
+    (work / "other.csv").write_text((work / "zero-speed.csv").read_text().replace(",4", ",3").replace(",27.", ",25."))
+    assert "has changed" in support.roadfuse(*resume, "other.csv", code=2)
+    assert "from update 5 of 40" in support.roadfuse(*resume, "zero-speed.csv")

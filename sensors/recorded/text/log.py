@@ -46,9 +46,10 @@ class ReadLog:
     broken_count: int = 0
     files: list[Understood] = field(default_factory=list)
     suspects: dict[str, str] = field(default_factory=dict)  # a fault that the file itself shows, by sensor
+    reworded: Callable[[str], str] = str  # takes the folder of a data frame's file out of a message
 
     def note(self, text: str) -> None:
-        if text not in self.notes:
+        if (text := self.reworded(text)) not in self.notes:
             self.notes.append(text)
 
     def skip(self, path: Path, lines: Array, why: str) -> None:
@@ -58,11 +59,7 @@ class ReadLog:
             raise InputError(f"{path}, line {np.min(lines)}: {why}. {self.advice}")
         self.broken_count += len(lines)
         room = max(_LISTED - len(self.broken), 0)
-        self.broken += [{"file": str(path), "line": int(line), "problem": why} for line in lines[:room]]
-
-    def reword(self, change: Callable[[str], str]) -> None:
-        self.notes = list(map(change, self.notes))
-        self.broken = [row | {"file": change(str(row["file"]))} for row in self.broken]
+        self.broken += [{"file": self.reworded(str(path)), "line": int(line), "problem": why} for line in lines[:room]]
 
     def messages(self) -> list[str]:
         """The notes, then the broken lines by file."""

@@ -10,7 +10,7 @@ import pytest
 import typer
 
 from roadfuse.experiments.commands.main import app
-from roadfuse.experiments.storage import sealed
+from roadfuse.experiments.storage import checksummed
 from roadfuse.experiments.storage.journal import Journal
 from tests.support import SHORT, assert_same_results, flags, roadfuse, summary, table
 
@@ -26,7 +26,7 @@ def done(tmp_path_factory):
 @pytest.fixture(scope="module")
 def stopped(tmp_path_factory):
     """A run whose disk filled while it wrote its third checkpoint."""
-    folder, write = tmp_path_factory.mktemp("stopped"), sealed._Hashing.write
+    folder, write = tmp_path_factory.mktemp("stopped"), checksummed._Hashing.write
 
     def full(self, data):
         if "checkpoint-000000009" in self.file.name:
@@ -34,7 +34,7 @@ def stopped(tmp_path_factory):
         return write(self, data)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sealed._Hashing, "write", full)
+        patch.setattr(checksummed._Hashing, "write", full)
         assert "--resume" in roadfuse(*RUN, "--checkpoint-every", 3, "--out", folder, code=1)
     return folder
 
@@ -49,7 +49,7 @@ def test_the_summary_s_scores_follow_from_the_files(done):
     probes = table(done, "decisions").filter(pc.field("kind") == "probe").to_pydict()
     assert found["label_error_pct"] == pytest.approx(100 * np.mean(np.equal(probes["accepted"], probes["faulty"])))
     assert all(bool(reason) != accepted for reason, accepted in zip(probes["reason"], probes["accepted"], strict=True))
-    assert found["format_version"] == 2 and not (done / "progress").exists()
+    assert found["format_version"] == 3 and not (done / "progress").exists()
 
 
 def test_the_stored_scenario_repeats_the_run(done, tmp_path):

@@ -1,9 +1,12 @@
 import csv
+from unittest import mock
 
 import numpy as np
 import pyarrow.compute as pc
 import pytest
 
+from roadfuse.experiments import pipeline
+from roadfuse.experiments.field import derive
 from tests.support import assert_same, roadfuse, summary, table
 
 ESTIMATE = ("estimate", "--engine", "inline", "--particles", 128)
@@ -73,7 +76,7 @@ def test_the_derived_scenario_passed_back_gives_the_same(sample, tmp_path):
         roadfuse(*ESTIMATE, *scenario, "--probes", sample / "probes.csv", "--out", tmp_path / name)
     assert_same(table(tmp_path / "derived", "estimate"), table(tmp_path / "again", "estimate"))
     resumed = ("--probes", sample / "probes.csv", "--until", "07:30", "--resume", "--out", tmp_path / "again")
-    assert "inputs.data has changed" in roadfuse(*ESTIMATE, tmp_path / "derived", *resumed, code=2)
+    assert "inputs.until was None" in roadfuse(*ESTIMATE, tmp_path / "derived", *resumed, code=2)
 
 
 def test_a_steady_road_has_its_closed_form_travel_time_whichever_way_it_runs(tmp_path):
@@ -130,3 +133,13 @@ def test_a_held_out_device_leaves_no_trace_in_the_scenario(sample, tmp_path):
     )
     roadfuse(*ESTIMATE, *files, "--out", tmp_path / "never")
     assert_same(table(tmp_path / "held", "estimate"), table(tmp_path / "never", "estimate"))
+
+
+def test_a_resumed_estimate_keeps_its_scenario_though_another_would_now_be_derived(sample, tmp_path, monkeypatch):
+    command = (*ESTIMATE, "--loops", sample / "loops.csv", "--checkpoint-every", 5, "--out")
+    roadfuse(*command, tmp_path / "whole")
+    with mock.patch.object(pipeline, "_store", side_effect=KeyboardInterrupt):
+        roadfuse(*command, tmp_path / "stopped", code=130)
+    monkeypatch.setattr(derive, "_LINKS_AFTER", 5)
+    assert "Going on" in roadfuse(*command, tmp_path / "stopped", "--resume")
+    assert_same(table(tmp_path / "whole", "estimate"), table(tmp_path / "stopped", "estimate"))

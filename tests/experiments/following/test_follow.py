@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 
-from roadfuse.experiments.following.clock import FeedClock
+from roadfuse.experiments.following.watermark import Watermark
 from tests.support import COMMAND, roadfuse, table, wait_for
 
 
@@ -109,7 +109,7 @@ def test_a_user_s_file_and_a_simulated_scenario_are_refused(estimated, tmp_path)
 
 
 def test_the_clock_follows_most_sensors_and_leaps_only_with_all():
-    clock = FeedClock()
+    clock = Watermark()
     for at in range(40):
         clock.hear(f"honest {at % 3}", 1000 + at, 0, at > 5)
         clock.hear("liar", 50_000 + at, 0, at > 5)

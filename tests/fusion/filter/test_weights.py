@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from roadfuse.fusion.filter import tree, weights
-from roadfuse.fusion.filter.crew import Crew
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.resampling import Resampler
+from roadfuse.fusion.filter.thread_pool import ThreadPool
 from roadfuse.fusion.numerics.simd import TILE
 
 
@@ -56,7 +56,7 @@ def test_resampling_is_systematic_and_survivors_stay(seed, particles, threads):
     running, offset = np.append(0, shares.astype(float).cumsum()) / shares.sum(dtype=float), random.random()
     running[particles:] = 1
     state = np.arange(len(shares), dtype=np.float32).reshape(-1, 1, TILE).repeat(3, axis=1)
-    resampler = Resampler(setup, range(setup.tiles), Crew(threads))
+    resampler = Resampler(setup, range(setup.tiles), ThreadPool(threads))
     resampler.resample(state, shares.reshape(-1, 1, TILE), np.array([0]), running[::TILE, None], offset)
     counts, expected = (
         np.diff(np.floor(running[: particles + 1] * particles + offset)).astype(int),
@@ -69,7 +69,7 @@ def test_resampling_is_systematic_and_survivors_stay(seed, particles, threads):
 def test_rounding_gives_no_offspring_to_a_particle_with_no_weight():
     shares, state = np.zeros((1, 1, TILE), np.float32), np.tile(np.arange(TILE, dtype=np.float32), (1, 3, 1))
     shares[..., :2] = 0.4999
-    resampler = Resampler(Setup(Still(), {}, TILE, 1.0), range(1), Crew(1))
+    resampler = Resampler(Setup(Still(), {}, TILE, 1.0), range(1), ThreadPool(1))
     resampler.resample(state, shares, np.array([0]), np.array([[0.0], [1.0]]), 0.0)
     assert set(state.ravel()) == {0, 1}
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.special import expit, logit
 
 import roadfuse
-from roadfuse.fusion.gates import ledger
-from roadfuse.fusion.gates.dissent import Dissent, flanked, nearby, shared_error
+from roadfuse.fusion.gates import reputation
+from roadfuse.fusion.gates.incident_detection import IncidentDetector, flanked, nearby, shared_error
 from roadfuse.fusion.gates.single_report import FaultMixture, FaultRate
 from tests.fusion.gates.test_tracks import followed
 
@@ -25,12 +25,12 @@ def track(claimed, moved_m_s, *more, **options):
 
 
 def test_the_cause_is_the_fault_that_fits_best():
-    assert track([20], 20, (0.001, 0.01, 0.02, 0.5))[ledger.CAUSE, 0] == len(ledger.CAUSES) + 2
+    assert track([20], 20, (0.001, 0.01, 0.02, 0.5))[reputation.CAUSE, 0] == len(reputation.CAUSES) + 2
 
 
 def test_only_a_long_run_of_one_value_counts_against_a_sensor():
-    odds = track([20] * 14, 20, (0.1, 0.02), repeats_count=True)[ledger.AFTER]
-    assert odds[5] < ledger.PROVEN and odds[-1] > 0
+    odds = track([20] * 14, 20, (0.1, 0.02), repeats_count=True)[reputation.AFTER]
+    assert odds[5] < reputation.PROVEN and odds[-1] > 0
     gate = trust()  # but not against a device: cruise control holds one speed
     for step in range(14):
         given, means = (
@@ -42,7 +42,7 @@ def test_only_a_long_run_of_one_value_counts_against_a_sensor():
 
 
 def test_a_newcomer_s_first_report_follows_bayes_rule():
-    rate = ledger.GLITCH + 0.1 * (1 - ledger.FLUKE - ledger.GLITCH)
+    rate = reputation.GLITCH + 0.1 * (1 - reputation.FLUKE - reputation.GLITCH)
     verdict = trust().decide(np.array([[20], [0], [0.1], [0.02]]), reports("a", [20.0]))
     assert verdict.statistic == pytest.approx(rate * 0.02 / (rate * 0.02 + (1 - rate) * 0.1))
 
@@ -68,24 +68,24 @@ def test_the_floor_of_predictive_grows_with_its_excess_of_rejections():
     assert excess > 0 and floor == pytest.approx(0.2 * excess * 0.3 / 0.1)
 
 
-def note(dissent, time_s, keys, sites, values, dissenting=True, proven=True):
-    flags = (np.full(len(keys), flag) for flag in (dissenting, proven))
+def note(detector, time_s, keys, sites, values, unexplained=True, proven=True):
+    flags = (np.full(len(keys), flag) for flag in (unexplained, proven))
     columns = {"key": np.array(keys, np.uint64), "site": np.array(sites), "value": np.array(values, float)}
-    dissent.note(time_s, *flags, time_s=np.full(len(keys), time_s), high=np.zeros(len(keys), bool), **columns)
-    return dict(zip(*dissent.challenges(time_s - 1), strict=True))
+    detector.note(time_s, *flags, time_s=np.full(len(keys), time_s), high=np.zeros(len(keys), bool), **columns)
+    return dict(zip(*detector.challenges(time_s - 1), strict=True))
 
 
 def test_a_quorum_is_of_different_sensors_close_in_time():
-    assert note(Dissent(2), 0, [1, 2], [4, 5], [3, 7]) == {4: 3, 5: 7}
-    assert note(Dissent(2), 0, [1, 1], [4, 5], [3, 7]) == {}
-    assert note(dissent := Dissent(2), 0, [1], [4], [3]) == note(dissent, 200, [2], [4], [3]) == {}
-    assert note(dissent, 300, [3], [4], [3]) == {4: 3}
+    assert note(IncidentDetector(2), 0, [1, 2], [4, 5], [3, 7]) == {4: 3, 5: 7}
+    assert note(IncidentDetector(2), 0, [1, 1], [4, 5], [3, 7]) == {}
+    assert note(detector := IncidentDetector(2), 0, [1], [4], [3]) == note(detector, 200, [2], [4], [3]) == {}
+    assert note(detector, 300, [3], [4], [3]) == {4: 3}
 
 
 @pytest.mark.parametrize(("witness_proven", "heard"), [(False, {4: 3}), (True, {})])
 def test_a_proven_witness_silences_a_crowd(witness_proven, heard):
-    note(dissent := Dissent(2), 0, [9], [6], [30], dissenting=False, proven=witness_proven)
-    assert note(dissent, 60, range(6), [4] * 6, [3] * 6, proven=False) == heard
+    note(detector := IncidentDetector(2), 0, [9], [6], [30], unexplained=False, proven=witness_proven)
+    assert note(detector, 60, range(6), [4] * 6, [3] * 6, proven=False) == heard
 
 
 def test_a_site_is_flanked_only_from_both_sides():
@@ -110,7 +110,7 @@ def test_a_proven_loop_that_reads_far_too_low_disputes_the_ensemble():
         )
         gate.decide(means, given)
         gate.review(means, given)
-    assert gate.challenges(1700)[1].tolist() == [6] and not gate.dissent.held["high"].any()
+    assert gate.challenges(1700)[1].tolist() == [6] and not gate.detector.held["high"].any()
 
 
 def judged(gate, time_s, values, fits, names="a", expected=20, at_zero=0, **more):
@@ -172,7 +172,7 @@ def test_the_vote_that_a_report_has_against_the_ensemble(good, fit, last, votes)
     for step in range(good):
         judged(gate, 30 * step, [20], 0.1, position_m=600.0 * step)
     judged(gate, 30 * good, [last], fit, at_zero=1, position_m=600.0 * good)
-    assert gate.dissent.held["vote"].tolist() == votes
+    assert gate.detector.held["vote"].tolist() == votes
 
 
 @pytest.mark.parametrize(("others_vary", "blamed"), [(1, True), (0, False)])
@@ -195,8 +195,8 @@ def test_a_loop_is_excused_an_error_that_two_neighbours_share():
         assert gate.review(means, given).accepted.tolist() == [fixed] * 3
 
 
-def test_dissent_far_apart_makes_no_quorum():
-    assert note(Dissent(2), 0, [1, 2], [4, 9], [3, 3]) == {}
+def test_unexplained_reports_far_apart_makes_no_quorum():
+    assert note(IncidentDetector(2), 0, [1, 2], [4, 9], [3, 3]) == {}
 
 
 def test_the_faults_shares_add_up_to_one():
@@ -209,7 +209,7 @@ def test_the_faults_shares_add_up_to_one():
     [(-20, (0.001, 0.02), "wrong direction"), (2, (0.001, 0.02), "model"), (2, (0.1, 0.02), "contradicts its track")],
 )
 def test_a_fault_model_that_fits_names_the_cause_unless_the_device_drives_backwards(moved, densities, cause):
-    assert (*ledger.CAUSES, "model")[int(track([20, 20], moved, densities)[ledger.CAUSE, -1])] == cause
+    assert (*reputation.CAUSES, "model")[int(track([20, 20], moved, densities)[reputation.CAUSE, -1])] == cause
 
 
 def test_many_reports_of_one_sensor_share_two_votes():
@@ -225,13 +225,13 @@ def test_a_newcomer_starts_at_the_learned_rate_where_that_is_high():
 def test_a_doubted_device_has_no_vote_against_the_ensemble():
     judged(gate := trust(), 0, [20], 1e-6)
     judged(gate, 200, [21], 1e-6)
-    assert gate.dissent.held["vote"].tolist() == []
+    assert gate.detector.held["vote"].tolist() == []
 
 
 @pytest.mark.parametrize(("fixed", "surprise", "vote"), [(True, 0.1, 1), (True, 0, 0.4), (False, 0.1, 0.4)])
 def test_only_a_real_road_s_loop_has_a_whole_vote_before_it_is_proven(fixed, surprise, vote):
     judged(gate := trust(fixed=fixed, surprise=surprise), 0, [20], 1e-6)
-    assert gate.dissent.held["vote"].tolist() == [vote]
+    assert gate.detector.held["vote"].tolist() == [vote]
 
 
 def test_a_site_s_error_is_the_mean_of_its_reports():

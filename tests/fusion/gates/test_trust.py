@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import roadfuse
-from roadfuse.fusion.gates.dissent import shared_error
-from roadfuse.fusion.gates.ledger import TIME, Ledger
+from roadfuse.fusion.gates.incident_detection import shared_error
+from roadfuse.fusion.gates.reputation import TIME, RecordTable
 from tests.fusion.linear import Walk, walk_filter
 
 FAULTS = [roadfuse.Broad(50)]
@@ -50,14 +50,14 @@ def test_numbers_alone_do_not_outvote_proven_devices(liars):
     assert update.mean["x"][0] < 21.5  # without the limit on votes, the 500 would take it to 23.9
 
 
-def test_the_ledger_is_bounded_and_drops_the_stalest():
-    ledger = Ledger(1, capacity=100)
+def test_the_table_of_records_is_bounded_and_drops_the_stalest():
+    table = RecordTable(1, capacity=100)
     for moment in range(30):
         keys = np.arange(40 * moment, 40 * moment + 40, dtype=np.uint64)
-        records = ledger.look_up(keys)
+        records = table.look_up(keys)
         records[:, TIME] = moment
-        ledger.enter(keys, records, -np.inf)
-    assert len(ledger.keys) == 100 and ledger.records[:, TIME].min() == 27
+        table.enter(keys, records, -np.inf)
+    assert len(table.keys) == 100 and table.records[:, TIME].min() == 27
 
 
 def test_a_loop_is_excused_only_where_its_neighbours_share_its_error():

@@ -4,9 +4,9 @@ import shlex
 
 import numpy as np
 
-from roadfuse.experiments.field.reading.inputs import Inputs
-from roadfuse.experiments.field.reading.questions import read_or_ask
 from roadfuse.sensors.recorded.formats.opening import files_in
+from roadfuse.sensors.recorded.inputs import Inputs
+from roadfuse.sensors.recorded.questions import read_or_ask
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 MPH = 0.44704

@@ -9,9 +9,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from roadfuse import InputError
-from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.formats.opening import files_in
 from roadfuse.sensors.recorded.formats.rows import Hints
+from roadfuse.sensors.recorded.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.text.log import ReadLog
 from tests.sensors.recorded.files import MPH, pasted, read, readings, span, table
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from roadfuse import InputError
-from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.cleaning.roads import Selection
+from roadfuse.sensors.recorded.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 

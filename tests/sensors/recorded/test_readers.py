@@ -12,8 +12,8 @@ import pyproj
 import pytest
 
 from roadfuse import InputError
-from roadfuse.experiments.field.reading.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.formats.rows import Hints
+from roadfuse.sensors.recorded.inputs import Inputs, read_inputs
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 HEADER = ["device", "time_s", "position_m", "speed_m_s"]

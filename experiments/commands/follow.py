@@ -1,4 +1,4 @@
-"""The command that follows a live feed."""
+"""`roadfuse follow`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 
 from roadfuse.experiments.commands import terminal
-from roadfuse.experiments.commands.estimate import mapping
-from roadfuse.experiments.commands.options import Changes, Out, flag
+from roadfuse.experiments.commands.options import Changes, Out, flag, mapping
 
 
 def follow(
@@ -25,9 +24,8 @@ def follow(
 ) -> None:
     """Estimate from CSV or JSON lines as they come. Prints a JSON line for each interval, and keeps DIR/latest.json."""
     from roadfuse.experiments.following import loop
-    from roadfuse.experiments.following.reading import Reader
     from roadfuse.experiments.scenario.scenario import load_scenario
+    from roadfuse.sensors.recorded.feed import Reader
 
-    road = load_scenario(scenario, changes.keys())
-    reader = Reader.of(road, timezone, loop_columns, probe_columns)
-    loop.follow(road, reader, loop.Options(watch=watch, late_s=late, idle_s=idle, **vars(out)), terminal.tell)
+    road, reading = load_scenario(scenario, changes.keys()), Reader.options(timezone, loop_columns, probe_columns)
+    loop.follow(road, reading, loop.Options(watch=watch, late_s=late, idle_s=idle, **vars(out)), terminal.tell)

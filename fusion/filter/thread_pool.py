@@ -8,7 +8,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-class Crew:
+class ThreadPool:
     """The caller's thread is one of them."""
 
     def __init__(self, threads: int) -> None:

@@ -1,4 +1,4 @@
-"""What time it is on a feed. Its reports say, but any one of them may be wrong, and all may stop."""
+"""The watermark: how far in time a feed has got. Any one report may have a wrong time, and all may stop."""
 
 import math
 import statistics
@@ -9,7 +9,7 @@ _VOTES, _FIRST_VOTES = 32, 3  # the last reports
 _LEAP_S = 3600.0  # a step this long needs all of them to agree
 
 
-class FeedClock:
+class Watermark:
     """The median of the sensors that were heard last. While that stands still, the clock runs on as real time does."""
 
     def __init__(self, time_s: float = -math.inf, votes: Iterable[tuple[str, float]] = ()) -> None:

@@ -4,8 +4,8 @@ import shlex
 import time
 from dataclasses import replace
 
-from roadfuse.experiments.field.reading.inputs import Inputs, Observed, read_inputs
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.inputs import Inputs, Observed, read_inputs
 from roadfuse.sensors.recorded.text.log import Answer, QuestionError, ReadLog
 
 _LEAST_TRIALS, _MOST_TRIALS, _TRIAL_ROWS, _MOST_SECONDS = 15, 150, 50_000, 8.0

@@ -1,6 +1,7 @@
 """Data frames in place of files. Each becomes a Parquet file for a while, so that it is read as any file is."""
 
 import contextlib
+import operator
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -17,9 +18,7 @@ from roadfuse.fusion.errors import InputError
 def as_files(given: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Callable[[str], str]]]:
     """Yields `given` with paths in place of tables, and a function that takes those paths out of a message."""
     with tempfile.TemporaryDirectory(prefix="roadfuse-") as scratch:
-
-        def plain(message: str) -> str:
-            return message.replace(scratch + os.sep, "")
+        plain = operator.methodcaller("replace", scratch + os.sep, "")
 
         def filed(name: str, each: Any) -> Any:
             if (table := _table(name, each)) is None:

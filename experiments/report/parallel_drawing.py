@@ -1,4 +1,4 @@
-"""Drawing a run's figures in two processes. The assistant begins before this one has even imported matplotlib."""
+"""Drawing a run's figures in two processes. The worker process begins before this one has even imported matplotlib."""
 
 import contextlib
 import functools
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from roadfuse.experiments import assistant
+from roadfuse.experiments import worker_process
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage import contents
 
@@ -16,12 +16,12 @@ Drawn = dict[str, tuple[bytes, bytes] | None]  # each figure's PNG and PDF, if i
 
 @contextlib.contextmanager
 def drawing(run: RunData) -> Iterator[Callable[[], Drawn]]:
-    """Yields a function that draws whatever the assistant has not yet taken, and returns all the figures."""
-    names, drawn, other = contents.FIGURES[run.summary["kind"]], Drawn(), assistant.current()
+    """Yields a function that draws whatever the worker process has not yet taken, and returns all the figures."""
+    names, drawn, other = contents.FIGURES[run.summary["kind"]], Drawn(), worker_process.current()
     queue = iter(names)
 
     def assist() -> None:
-        with contextlib.suppress(assistant.UnavailableError):
+        with contextlib.suppress(worker_process.UnavailableError):
             while other and other.call(f"{__name__}:_is_free") and (name := next(queue, None)):
                 drawn[name] = other.call(f"{__name__}:_images", run.folder.resolve(), json.dumps(run.summary), name)
 

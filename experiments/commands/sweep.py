@@ -1,4 +1,4 @@
-"""The commands that do many runs."""
+"""`roadfuse sweep`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,26 +6,9 @@ from typing import Annotated, Any
 
 import roadfuse
 from roadfuse.experiments.commands import options, terminal
-from roadfuse.experiments.commands.options import Changes, Out, Where, flag, pairs
-from roadfuse.experiments.operations.caller import SIMULATION
+from roadfuse.experiments.commands.options import Out, Where, flag, pairs
+from roadfuse.experiments.operations.callbacks import SIMULATION
 from roadfuse.experiments.operations.keys import KEYS
-
-
-def reproduce(
-    out: Out,
-    changes: Changes,
-    where: Where,
-    scenario: options.ScenarioPath = None,
-    world_seed: options.WorldSeed = None,
-) -> None:
-    """Run the paper's study: three tests, three levels and five seeds, with its bootstrap filter."""
-    with terminal.working("Runs", SIMULATION) as show:
-        from roadfuse.experiments.operations import simulations
-        from roadfuse.experiments.operations.output import Output
-        from roadfuse.experiments.running.hosts import Placement
-
-        keys = changes.keys(world_seed=world_seed)
-        show(simulations.reproduce(scenario, keys, Placement(*vars(where).values()), Output(**vars(out))))
 
 
 def _values(meaning: str, metavar: str = "VALUES") -> Any:

@@ -1,7 +1,10 @@
-"""Each sensor's record, and how one more report changes it."""
+"""Each sensor's reputation: the odds that it is faulty, and how one more report changes them."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 
@@ -10,15 +13,15 @@ ODDS, TIME, POSITION, VALUE, REPEATS, LEAN, LEAN_VARIANCE, FASTEST, SCORES = ran
 # Causes that the record shows by itself. The fault models' come after them.
 CAUSES = ("wrong direction", "stuck", "bias", "contradicts its track")
 _BACKWARDS, _STUCK, _BIAS, _TRACK = range(4)
-# Columns of what `follow` returns for each report.
+# Columns of what `update_records` returns for each report.
 BEFORE, AFTER, CAUSE, TRACK = range(4)
-CONTRADICTED, UNKNOWN, BORNE_OUT = -1, 0, 1  # what its TRACK says of it
+CONTRADICTED, UNKNOWN, CONFIRMED = -1, 0, 1  # what its TRACK says of it
 
-PROVEN = -4.5  # the log-odds below which a sensor has earned a say
+PROVEN = -4.5  # the log-odds below which a sensor is called proven
 GLITCH = 0.01  # the chance that a healthy sensor sends one bad report
 FLUKE = 0.05  # and that a faulty one sends a good one
 _MOST_EVIDENCE = 4.0  # in nats, from one report
-_CORROBORATED_EVIDENCE = 1.0  # against a proven device whose track bears it out: the ensemble may be what is wrong
+_CORROBORATED_EVIDENCE = 1.0  # against a proven device whose track confirms it: the ensemble may be what is wrong
 _FIRST_REPORT_S = 60.0  # a first report counts as one after this gap
 _LONGEST_HOP_S = 150.0  # a track with longer gaps says little about the speed at its ends
 _HOP_RELATIVE, _HOP_SD_M_S, _POSITION_SD_M = 0.2, 1.5, 5.0  # how far an honest speed is from the mean of its hop
@@ -32,13 +35,31 @@ _NAMED_STUCK = 3  # repeats of a value, from which a rejection has that cause
 _STUCK_REPEATS, _STUCK_EVIDENCE = 6, 3.0  # and from which they are evidence themselves, in nats
 
 
-class Ledger:
+class Sensors(NamedTuple):
+    """The sensors of one update's reports, with copies of their records."""
+
+    keys: Array
+    records: Array
+    owner: Array  # each report's sensor
+    order: Array  # the reports, by sensor and then by time
+
+    def copy(self) -> "Sensors":
+        return self._replace(records=self.records.copy())
+
+
+class RecordTable:
     """Records sorted by key. Beyond `capacity`, those heard from longest ago are dropped."""
 
     def __init__(self, faults: int, capacity: int) -> None:
         self.capacity = capacity
         self.keys = np.empty(0, np.uint64)
         self.records = np.empty((0, SCORES + faults))
+
+    def sensors_of(self, reports: Reports) -> Sensors:
+        order = np.lexsort((reports.time_s, keys := reports.keys()))
+        first, owner = np.append(True, np.diff(keys[order]) != 0), np.empty(len(keys), np.int64)
+        owner[order] = first.cumsum() - 1
+        return Sensors(keys[order][first], self.look_up(keys[order][first]), owner, order)
 
     def look_up(self, keys: Array) -> Array:
         """Copies of the records of distinct rising keys. An unknown sensor's has a TIME of NaN."""
@@ -95,7 +116,7 @@ def _check_track(record: Array, value: float, position: float, gap_s: float) -> 
 
 
 @kernel
-def follow(
+def update_records(
     records: Array,
     order: Array,
     owner: Array,
@@ -113,8 +134,8 @@ def follow(
     With no densities only the track counts. BEFORE is the log-odds before the report is compared with the ensemble.
     """
     out = np.empty((4, len(order)))
-    for at, r in enumerate(order):
-        record, time_s, position, value = records[owner[at]], columns[0, r], columns[1, r], columns[2, r]
+    for r in order:
+        record, time_s, position, value = records[owner[r]], columns[0, r], columns[1, r], columns[2, r]
         gap_s = time_s - record[TIME]
         chance, weight, against, cause, agrees = base_rate, min(_FIRST_REPORT_S / independent_s, 1.0), 0.0, -1, False
         if gap_s >= 0:
@@ -145,5 +166,5 @@ def follow(
         record[ODDS] = min(max(odds + weight * evidence, -_MOST_ODDS), _MOST_ODDS)
         record[TIME], record[POSITION], record[VALUE] = time_s, position, value
         out[BEFORE, r], out[AFTER, r], out[CAUSE, r] = odds + against, record[ODDS], cause
-        out[TRACK, r] = CONTRADICTED if against > 0 else BORNE_OUT if agrees else UNKNOWN
+        out[TRACK, r] = CONTRADICTED if against > 0 else CONFIRMED if agrees else UNKNOWN
     return out

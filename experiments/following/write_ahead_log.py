@@ -1,4 +1,4 @@
-"""What a follower keeps in its folder: the latest estimate, a checkpoint, and a log of all that has happened since."""
+"""Checkpoint and write-ahead log of a live run, and its latest estimate."""
 
 import contextlib
 import json
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from roadfuse.experiments.storage import checkpoints, files, sealed
+from roadfuse.experiments.storage import checkpoints, checksummed, files
 from roadfuse.experiments.storage.versions import FORMAT_VERSION, require_same
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.engine import Engine
@@ -17,7 +17,7 @@ LATEST, _STATE, _LOG = "latest.json", "follow.arrow", "follow.log"
 MARK = {"format_version": FORMAT_VERSION, "kind": "follow"}  # how each line that roadfuse writes here begins
 
 
-class Keeping:
+class WriteAheadLog:
     """The log's first line holds the number of the checkpoint that it follows."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
@@ -31,7 +31,7 @@ class Keeping:
             if (
                 path.is_symlink()
                 or not path.is_file()
-                or not (sealed.is_ours(path) if path.name == _STATE else _is_marked(path))
+                or not (checksummed.is_ours(path) if path.name == _STATE else _is_marked(path))
             ):
                 raise InputError(f"{path} was not written by roadfuse, and would be replaced. Choose another folder.")
         if held and not (resume or overwrite):
@@ -41,7 +41,7 @@ class Keeping:
                 path.unlink()
         if not (self._folder / _STATE).exists():
             return None
-        header = sealed.verify(self._folder / _STATE)
+        header = checksummed.verify(self._folder / _STATE)
         require_same(
             self._folder, header["identity"], self._identity, "Give the same again, or start afresh with --overwrite."
         )

@@ -21,14 +21,14 @@ from roadfuse.fusion.numerics.machine import usable_cores
 
 YOUNG_OBJECTS = 50_000  # between collections: importing and drawing make very many, and little garbage
 _START = f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); import {__name__}; {__name__}.serve()"
-_CURRENT = contextvars.ContextVar["Assistant | None"]("assistant", default=None)
+_CURRENT = contextvars.ContextVar["WorkerProcess | None"]("worker", default=None)
 
 
 class UnavailableError(Exception):
-    """The assistant did not do it, whatever the reason, so the caller should."""
+    """The worker process did not do it, whatever the reason, so the caller should."""
 
 
-class Assistant:
+class WorkerProcess:
     def __init__(self) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _START, json.dumps(sys.path, default=str)],
@@ -66,20 +66,20 @@ class Assistant:
 
 
 @contextlib.contextmanager
-def assisted(*functions: str) -> Iterator[None]:
-    """Within it, `current` is an assistant that has begun on these functions, if there is a core for one."""
+def with_worker(*functions: str) -> Iterator[None]:
+    """Within it, `current` is a worker process that has begun on these functions, if there is a core for one."""
     if current() or usable_cores() < 2 or not functions:
         yield
         return
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
-            assistant = stack.enter_context(contextlib.closing(Assistant()))
-            stack.callback(_CURRENT.reset, _CURRENT.set(assistant))
-            assistant.begin(*functions)
+            worker = stack.enter_context(contextlib.closing(WorkerProcess()))
+            stack.callback(_CURRENT.reset, _CURRENT.set(worker))
+            worker.begin(*functions)
         yield
 
 
-def current() -> Assistant | None:
+def current() -> WorkerProcess | None:
     return _CURRENT.get()
 
 

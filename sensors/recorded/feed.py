@@ -1,7 +1,6 @@
-"""A feed's tables as readings on the road, and an interval's readings as the batch that `estimate` would feed."""
+"""The lines and files of a live feed, as readings on a known road."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -9,19 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.field.feeds import within_jam
-from roadfuse.experiments.field.reading.arguments import Columns, mappings
-from roadfuse.experiments.following.lines import Lines
-from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.arguments import Columns, mappings
 from roadfuse.sensors.recorded.cleaning.occupancy import density_from
 from roadfuse.sensors.recorded.fixes import NO_SPEED
 from roadfuse.sensors.recorded.formats.columns import BY_LANE, COUNT, TIMES, Layout, recognise
 from roadfuse.sensors.recorded.formats.opening import open_recorded
 from roadfuse.sensors.recorded.formats.rows import Hints, Rows, read_rows
 from roadfuse.sensors.recorded.text import decoding, times
+from roadfuse.sensors.recorded.text.lines import Lines
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.tables import Table, plain
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
@@ -44,19 +40,19 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Reader:
-    """What cannot be used goes to the log, and never raises."""
+    """What cannot be used goes to the log, and never raises.
 
-    scenario: Scenario
+    `stations` has each one's position, longest interval and density at full occupancy. `on_road` tests positions.
+    """
+
+    stations: Mapping[str, tuple[float, float, float]]
+    on_road: Callable[[Array], Array]
     hints: Hints
     loops: Layout
     probes: Layout
 
     @staticmethod
-    def of(scenario: Scenario, zone: str | None, loop_columns: Columns, probe_columns: Columns) -> "Reader":
-        if not scenario.settings.recorded:
-            raise scenario.error(
-                "it is not of a real road. Give the one that `estimate` derived from some of its data."
-            )
+    def options(zone: str | None, loop_columns: Columns, probe_columns: Columns) -> tuple[Hints, Layout, Layout]:
         times.time_zone(zone or "UTC")
         layouts = []
         for roles, flag, given in (
@@ -69,7 +65,7 @@ class Reader:
             if unknown := pairs.keys() - set(roles):
                 raise InputError(f"{flag}: {min(unknown)!r} is not a role. Use: {', '.join(roles)}.")
             layouts.append(Layout(roles, flag, pairs, elsewhere=roles))
-        return Reader(scenario, Hints(timezone=zone), *layouts)
+        return Hints(timezone=zone), layouts[0], layouts[1]
 
     def lines(self, source: Path) -> Lines:
         return Lines(source, lambda cell: len(cell) < 200 and (self.loops.knows(cell) or self.probes.knows(cell)))
@@ -132,7 +128,7 @@ class Reader:
             rows.require(role, f"the {role}")
         marks = np.multiply(NO_SPEED, rows.columns["speed"][0].unit or 1)
         rows.skip(~np.isfinite(rows["speed"]) | np.isin(rows["speed"], marks), "it has no speed", log)
-        self._keep_on_road(rows, log)
+        rows.skip(~self.on_road(rows["position"]), "it is off the road", log)
         columns = rows.texts("device"), *(rows[role].tolist() for role in ("time", "position", "speed", "time"))
         return (Reading(PROBE, *each) for each in zip(*columns, strict=True))
 
@@ -157,20 +153,18 @@ class Reader:
 
     def _stations(self, rows: Rows, log: ReadLog) -> Array:
         """Each row's name. Its position, window and density at full occupancy are the scenario's."""
-        listed = {station.name: station for station in self.scenario.settings.stations}
         if "station" not in rows:
             rows.require("position", "the station or its position")
             rows.values["station", None], rows.columns["station"] = np.arange(len(rows)), []
             rows.names["station"] = pa.array([f"at {place:.10g}" for place in rows["position"]], pa.string())
         rows.skip(
-            np.array([name not in listed for name in rows.texts("station")], bool),
+            np.array([name not in self.stations for name in rows.texts("station")], bool),
             "the scenario lacks its station",
             log,
         )
-        stations = [listed[name] for name in rows.texts("station")]
-        for role, key in (("position", "position_m"), ("window", "interval_s"), ("full", "occupied_veh_km")):
-            rows.values[role, None] = np.array([getattr(station, key) for station in stations], float)
-        self._keep_on_road(rows, log)
+        for at, role in enumerate(("position", "window", "full")):
+            rows.values[role, None] = np.array([self.stations[name][at] for name in rows.texts("station")], float)
+        rows.skip(~self.on_road(rows["position"]), "it is off the road", log)
         return rows.texts("station")
 
     def _values(self, rows: Rows, seconds: Array, log: ReadLog) -> dict[str, Array]:
@@ -190,18 +184,4 @@ class Reader:
             )
         if "density" not in rows:
             density = density_from(occupancy, np.where(rows["full"] > 0, rows["full"], np.nan), flow, speed)
-        return {LOOP_FLOW: flow, LOOP_SPEED: speed, LOOP_DENSITY: within_jam(density, self.scenario, rows["position"])}
-
-    def _keep_on_road(self, rows: Rows, log: ReadLog) -> None:
-        off = self.scenario.corridor.link_at(self.scenario.distance_m(rows["position"])) < 0
-        rows.skip(off, "it is off the road", log)
-
-
-def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Reports]:
-    batch = {}
-    for group, alike in itertools.groupby(sorted(readings), key=lambda reading: reading.group):
-        _, sensor, time_s, position_m, value, start_s = zip(*alike, strict=True)
-        distance_m = scenario.distance_m(np.array(position_m))
-        links = scenario.corridor.link_at(distance_m)
-        batch[group] = Reports(list(sensor), links, value, time_s, np.nan if group == PROBE else start_s, distance_m)
-    return batch
+        return {LOOP_FLOW: flow, LOOP_SPEED: speed, LOOP_DENSITY: density}

@@ -1,16 +1,18 @@
 """The files of one estimate, read onto one clock and one axis."""
 
+import contextlib
+import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments import units
-from roadfuse.experiments.field.reading.axis import Axis
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.axis import Axis
 from roadfuse.sensors.recorded.cleaning import direction, tracks
 from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
 from roadfuse.sensors.recorded.cleaning.joining import check_shared_places
@@ -72,6 +74,15 @@ class Inputs:
     def files(self) -> list[Path]:
         return [*self.loops, *self.probes, *self.stations, *filter(None, [self.centre_line])]
 
+    def identity(self) -> dict[str, Any]:
+        """What the user gave: a checksum of the files' bytes, and the flags. No reader's version changes these."""
+        whole = hashlib.sha256()
+        for path in self.files():
+            with contextlib.suppress(OSError), path.open("rb") as file:  # with --each, a file may fail alone
+                whole.update(hashlib.file_digest(file, "sha256").digest())
+        flags = {name: getattr(self, name) for name in ("columns", "direction", "reach_m", "since", "until")}
+        return {"files": f"sha256:{whole.hexdigest()}"} | flags | vars(self.hints) | vars(self.select)
+
 
 @dataclass(frozen=True)
 class Observed:
@@ -80,6 +91,7 @@ class Observed:
     direction: int
     clock: Clock
     line: CentreLine | None = None
+    zone: str | None = None  # of dated times, if they have one
 
     def within(self, first_s: float, last_s: float) -> "Observed":
         """The fixes are cut in place."""
@@ -113,7 +125,8 @@ def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
     _check_selection(inputs, stations, log)
     clock = _one_clock(clocks, inputs, log)
     loops = _cut(inputs, clock, loops, fixes)
-    observed = Observed(loops, fixes, _direction(inputs, loops, fixes, axis, log), clock, axis.known_line())
+    zone = {Clock.OWN: None, Clock.ABSOLUTE: hints.timezone or "UTC"}.get(clock, hints.timezone)
+    observed = Observed(loops, fixes, _direction(inputs, loops, fixes, axis, log), clock, axis.known_line(), zone)
     _check_span(inputs, observed)
     return observed
 
@@ -229,9 +242,3 @@ def _check_span(inputs: Inputs, observed: Observed) -> None:
                 f"{path} and {inputs.loops[0]} are {apart / 1000:,.0f} km apart. Choose columns of position that are "
                 "measured from one point, with --probe-columns position=COLUMN and --loop-columns position=COLUMN."
             )
-
-
-def clock_of(inputs: Inputs, observed: Observed) -> units.Clock:
-    dated = observed.clock is not Clock.OWN
-    zone = inputs.hints.timezone or ("UTC" if observed.clock is Clock.ABSOLUTE else None)
-    return units.Clock(dated, zone if dated else None)

@@ -34,7 +34,7 @@ def flanked(sites: Array, anchors: Array) -> Array:
     return np.asarray((near & (gap <= 0)).any(axis=0) & (near & (gap >= 0)).any(axis=0))
 
 
-class Dissent:
+class IncidentDetector:
     """The recent reports that the ensemble could not explain. Each sensor has one vote at a place."""
 
     def __init__(self, quorum: float) -> None:
@@ -43,13 +43,13 @@ class Dissent:
         self.held["key"] = np.empty(0, np.uint64)
         self.agreed_s = np.empty(0)  # by site: when a proven sensor there last agreed with the ensemble
 
-    def note(self, now_s: float, dissenting: Array, proven: Array, **reports: Array) -> None:
+    def note(self, now_s: float, unexplained: Array, proven: Array, **reports: Array) -> None:
         """Take in an update's reports."""
         more = max(reports["site"].max() + 1 - len(self.agreed_s), 0)
         self.agreed_s = np.pad(self.agreed_s, (0, more), constant_values=-np.inf)
-        self.agreed_s[reports["site"][proven & ~dissenting]] = now_s
+        self.agreed_s[reports["site"][proven & ~unexplained]] = now_s
         reports["vote"] = np.where(proven, 1.0, _UNPROVEN_VOTE)
-        merged = {name: np.concatenate([held, reports[name][dissenting]]) for name, held in self.held.items()}
+        merged = {name: np.concatenate([held, reports[name][unexplained]]) for name, held in self.held.items()}
         fresh = np.flatnonzero(merged["time_s"] > now_s - _WINDOW_S)[-_MOST_REPORTS:]
         self.held = {name: column[fresh] for name, column in merged.items()}
 
@@ -59,7 +59,7 @@ class Dissent:
         return lately.searchsorted(sites - _WITNESS_SITES) < lately.searchsorted(sites + _WITNESS_SITES, "right")
 
     def challenges(self, since_s: float) -> tuple[Array, Array]:
-        """The sites with dissent since `since_s` that reach the quorum, and the median value claimed there.
+        """The sites with unexplained reports since `since_s` that reach the quorum, and the median value claimed there.
 
         Identities are cheap, so unproven sensors have a vote only where no proven one has lately been, and a
         proven one that agrees with the ensemble on the very site outweighs any number that do not.

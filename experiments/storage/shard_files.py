@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from pyarrow import ArrowException, fs
 
-from roadfuse.experiments.storage.sealed import DamagedError
+from roadfuse.experiments.storage.checksummed import DamagedError
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.engine import Engine, pieces_of, share_out
 from roadfuse.fusion.filter.shard import Shard
@@ -24,25 +24,25 @@ _OURS = re.compile(r"update-(\d{9})-tile-\d{9}\.bin")
 
 
 @dataclass(frozen=True)
-class Shares:
+class ShardFiles:
     """One run's files. Each is the bytes of some tiles' state and then of their log-weights, little-endian."""
 
     uri: str
 
     @staticmethod
-    def under(place: str, run: Path) -> "Shares":
+    def under(place: str, run: Path) -> "ShardFiles":
         """In a folder named for this machine and output folder, so that runs can share a place."""
         whose = hashlib.sha256(f"{socket.gethostname()}:{run.resolve()}".encode(errors="replace")).hexdigest()[:16]
         base, mark, query = (place if "://" in place else Path(place).expanduser().resolve().as_uri()).partition("?")
-        shares = Shares(f"{base.rstrip('/')}/roadfuse-{whose}{mark}{query}")
+        shard_files = ShardFiles(f"{base.rstrip('/')}/roadfuse-{whose}{mark}{query}")
         try:
-            with shares._opened() as (system, folder):
+            with shard_files._opened() as (system, folder):
                 system.create_dir(folder)
         except OSError as error:
             raise InputError(
                 f"--checkpoint-to {place}: {error}. Give a folder or URI that every node can write."
             ) from None
-        return shares
+        return shard_files
 
     def write(self, engine: Engine, done: int) -> Listing:
         return [entry for listing in engine.visit(functools.partial(self._write, done)) for entry in listing]

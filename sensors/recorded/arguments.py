@@ -6,12 +6,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments.field.reading.inputs import Inputs
-from roadfuse.experiments.storage.files import user_path
-from roadfuse.fusion.errors import InputError, number
+from roadfuse.fusion.errors import InputError, number, user_path
 from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.formats.opening import files_in
 from roadfuse.sensors.recorded.formats.rows import Hints
+from roadfuse.sensors.recorded.inputs import Inputs
 from roadfuse.sensors.recorded.text.times import time_zone
 
 Columns = Mapping[str, str] | Iterable[str] | str | None  # by role; or as `ROLE=COLUMN`, one or several

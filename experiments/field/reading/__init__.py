@@ -1,1 +1,0 @@
-"""A user's files and flags as loops and fixes on one axis and one clock."""
