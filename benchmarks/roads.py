@@ -86,7 +86,7 @@ def interpolated(table: pa.Table, name: str) -> Callable[[Array, Array], Array]:
     """A column as a function of time and position, linear in both."""
     links = int(column(table, "link").max()) + 1
     times, places = column(table, "time_s")[::links], column(table, "position_m")[:links]
-    grid = RegularGridInterpolator((times, places), column(table, name).reshape(-1, links))
+    grid = RegularGridInterpolator((times, places), column(table, name).astype(float).reshape(-1, links))
     return lambda time_s, position_m: grid((np.clip(time_s, *times[[0, -1]]), np.clip(position_m, *places[[0, -1]])))
 
 

@@ -19,8 +19,8 @@ from roadfuse.experiments.running.hosts import InlineHost, Placement, check_memo
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.running.publishing import Destination, Work, complete
-from roadfuse.experiments.running.rows import QUARTILES
 from roadfuse.experiments.running.simulation import wants_clean_floor
+from roadfuse.experiments.running.upgrading import upgraded
 from roadfuse.experiments.scoring import measures
 from roadfuse.experiments.scoring.scores import Scorer, score_job
 from roadfuse.experiments.scoring.sensor_health import sensor_tables, suspects
@@ -74,6 +74,7 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
         ["hindsight", "uncorrected", "travel_time", *["holdout"] * bool(recording.held_out)] if recording else ["truth"]
     )
     tables = (*contents.RUN_TABLES, *measures.TABLES, *own, *["forecast"] * bool(job.feed.ahead))
+    tables += ("reference", "contests") * bool(setup.guard) + ("sources",) * job.feed.sourced
     kind, stored = ("recorded", recording.stored) if recording else ("simulation", None)
     return complete(Work(kind, job.scenario, job.identity, tables, job.files, do, stored), to)
 
@@ -102,11 +103,9 @@ def _store(
     totals, end_s = Counter[str](), setup.start_s + (feed.updates - feed.ahead + 0.5) * setup.interval_s
 
     def finished(tables: Tables) -> Tables:
-        scorer.append(tables)
+        scorer.append(tables := upgraded(tables, bool(setup.guard), feed.sourced))
         for name in ("bytes_moved", *(f"{phase}_s" for phase in PHASES)):
             totals[name] += pc.sum(tables["updates"][name]).as_py()
-        if not tables.keys() & {"truth", "uncorrected"}:  # a part from format 1, which corrected nothing
-            tables["uncorrected"] = tables["estimate"].select(["time_s", "link", "position_m", *QUARTILES])
         if feed.ahead:
             ahead = pc.field("time_s") > end_s
             tables["forecast"] = tables["estimate"].filter(ahead)

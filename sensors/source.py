@@ -63,12 +63,15 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class Feed:
-    """A run's reports. The last `ahead` of its `updates` have none. `only` is the scenario's `filter.feed`."""
+    """A run's reports. The last `ahead` of its `updates` have none. `only` is the scenario's `filter.feed`.
+    With `sourced`, some reports name their provider.
+    """
 
     sources: Sequence[Source]
     updates: int
     only: str = "all"
     ahead: int = 0
+    sourced: bool = False
 
     def joined(self, emissions: Iterable[Emission]) -> Emission:
         """One from each source, as the filter gets them."""

@@ -32,7 +32,12 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[st
     fixes.keep(on)
     if len(fixes):
         groups[PROBE] = Recorded(
-            fixes.names, fixes.device, fixes.time_s, scenario.distance_m(fixes.position_m), fixes.speed_m_s
+            fixes.names,
+            fixes.device,
+            fixes.time_s,
+            scenario.distance_m(fixes.position_m),
+            fixes.speed_m_s,
+            sources=fixes.sources,
         )
     names, places = pa.array([s.name for s in loops], pa.string()), np.array([s.station.position_m for s in loops])
     for group, reading in LOOP_GROUPS.items():

@@ -12,6 +12,7 @@ import numpy as np
 from roadfuse.experiments.field import holdout
 from roadfuse.experiments.field.calibration import calibrate
 from roadfuse.experiments.field.derive import derive_road, derive_scenario
+from roadfuse.experiments.field.disputes import disputed_fixes, driver_spread
 from roadfuse.experiments.field.feeds import note_gaps, on_corridor, stations_of
 from roadfuse.experiments.field.resuming import Earlier, storable
 from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
@@ -116,8 +117,8 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
     stored = {} if request.scenario else storable(scenario, about.get("left_out_check"))
     return Job(
         scenario,
-        make_setup(scenario, sensors, timing.start_s, timing.interval_s, True, midnight_s),
-        Feed([source], updates, only, timing.ahead),
+        make_setup(scenario, sensors, timing.start_s, timing.interval_s, True, midnight_s, PROBE in groups),
+        Feed([source], updates, only, timing.ahead, fed.fixes.sources is not None),
         merge(request.identity(), {"inputs.updates": timing.updates, "inputs.forecast": timing.ahead}),
         [*scenario.files, *request.inputs.files()],
         bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and only in ("all", "loops"),
@@ -176,9 +177,15 @@ def _extent(places: list[float], observed: Observed) -> tuple[float, float]:
 def _calibrated(
     fed: Observed, extent_m: tuple[float, float], clock: Clock, changes: dict[str, Any], units: Units, log: ReadLog
 ) -> tuple[Scenario, dict[str, Any] | None]:
-    """The derived scenario, fitted to the sensors that look sound, and its check. The user's `changes` stand."""
+    """The derived scenario, fitted to the sensors that look sound and are not disputed, and its check.
+    The user's `changes` stand.
+    """
     sound = _sound(fed, faulty := _faulty_stations(fed, log))
-    listed = {"stations": [station.model_dump() for station in stations_of(fed.loops, faulty)]}
+    listed: dict[str, Any] = {"stations": [station.model_dump() for station in stations_of(fed.loops, faulty)]}
+    if len(fixes := sound.fixes):
+        listed["probes.spread_m_s"] = spread_m_s = driver_spread(fixes, fed.direction)
+        if not (disputed := disputed_fixes(fixes, fed.direction, spread_m_s)).all():
+            fixes.keep(~disputed)
     scenario = derive_scenario(sound, extent_m, listed | changes, units, log)
     timing = _Timing.of(scenario, fed.span_s(), 0)
     reports = {

@@ -106,16 +106,20 @@ class Follower:
         counts = {"reports": len(accepted), "rejected": int((~accepted).sum()), "dropped": dict(self.dropped)}
         columns = estimate_columns(Estimate(update.mean, update.quantiles))
         places = {"position_m": self.scenario.position_m(self.scenario.corridor.centres_m).tolist()}
-        return {"time_s": update.time_s} | counts | places | {name: columns[name].tolist() for name in _PUBLISHED}
+        published = {name: columns[name].tolist() for name in _PUBLISHED} | {"contested": update.contested.tolist()}
+        return {"time_s": update.time_s} | counts | places | published
 
 
 def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Reports]:
     """An interval's readings, as `estimate` would feed them."""
     batch = {}
-    for group, alike in itertools.groupby(sorted(readings), key=lambda reading: reading.group):
-        _, sensor, time_s, position_m, value, start_s = zip(*alike, strict=True)
+    for group, alike in itertools.groupby(
+        sorted(readings, key=lambda each: (each.group, each.source, each)), key=lambda reading: reading.group
+    ):
+        _, sensor, time_s, position_m, value, start_s, source = zip(*alike, strict=True)
         distance_m = scenario.distance_m(np.array(position_m))
         links = scenario.corridor.link_at(distance_m)
         values = within_jam(np.array(value), scenario, np.array(position_m)) if group == LOOP_DENSITY else value
-        batch[group] = Reports(list(sensor), links, values, time_s, np.nan if group == PROBE else start_s, distance_m)
+        starts, named = np.nan if group == PROBE else start_s, list(source) if any(source) else None
+        batch[group] = Reports(list(sensor), links, values, time_s, starts, distance_m, named)
     return batch

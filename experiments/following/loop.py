@@ -1,6 +1,7 @@
 """Following a feed: take what arrives, publish each interval that has had its time, and keep enough to resume."""
 
 import contextlib
+import itertools
 import json
 import math
 import statistics
@@ -140,7 +141,7 @@ class _Following:
             self.follower.start(event["start_s"])
         else:
             near, now, settled = [], time.monotonic(), self.follower.start_s is not None
-            for reading in map(Reading._make, event["readings"]):
+            for reading in itertools.starmap(Reading, event["readings"]):
                 if reading.time_s - self.clock.time_s > FAR_S and settled:
                     self.follower.dropped["far ahead"] += 1
                     self._tell_once(

@@ -13,6 +13,7 @@ from roadfuse.fusion.gates.protocols import FaultModel, Gate
 from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson, Predictive, Soft
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
+from roadfuse.fusion.traffic.defence.guard import guarded
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED, InputNoise, TrafficModel
 from roadfuse.fusion.traffic.waves.correction import Waves
 from roadfuse.fusion.traffic.waves.real_time import RealTime
@@ -30,6 +31,8 @@ _GATE_NAMES: dict[type, str] = {
     Trust: "trust",
 }
 RECORDED_INTERVAL_S = 30.0
+LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 2.0, 12.0
+_REFERENCE_PARTICLES = {False: 1024, True: 256}  # at the most, by whether the road is real
 MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
 _MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
 _WIDENING_POWER, _WIDENING_LINKS = 0.75, 1.65
@@ -92,14 +95,15 @@ def make_setup(
     interval: float,
     recorded: bool = False,
     midnight_s: float = 0,
+    tracked: bool = True,
 ) -> Setup:
-    """The corridor's profiles count from `midnight_s`."""
+    """The corridor's profiles count from `midnight_s`. Unless devices can be `tracked`, a guard has nothing to do."""
     settings, keys = scenario.settings, scenario.settings.filter
     noise = input_noise(scenario, min(60.0, interval) if recorded else 60.0)
     model = scenario.corridor, noise, settings.time.step_s, start_s - midnight_s
     drift, trusting = Drift(**settings.drift.model_dump()), any(isinstance(g.gate, Trust) for g in groups.values())
     adaptive = recorded or drift != Drift() or (trusting if keys.incidents is None else keys.incidents)
-    return Setup(
+    setup = Setup(
         AdaptiveModel(*model, drift, filled=recorded) if adaptive else TrafficModel(*model),
         groups,
         keys.particles,
@@ -112,6 +116,12 @@ def make_setup(
         RealTime(waves_of(scenario)) if recorded and settings.correction.enabled else None,
         (PROBE,) if PROBE in groups and _is_smooth(groups[PROBE]) else (),
     )
+    gate = groups[PROBE].gate if tracked and PROBE in groups and keys.feed not in ("loops", "nothing") else None
+    if not isinstance(gate, Trust):
+        return setup
+    spread_m_s = settings.probes.spread_m_s or (REAL_SPREAD_M_S if recorded else LEAST_SPREAD_M_S)
+    particles = _REFERENCE_PARTICLES[recorded]
+    return guarded(setup, scenario.corridor, PROBE, particles, spread_m_s, settings.probes.trusted_sources)
 
 
 def taper_links(scenario: Scenario) -> float:
@@ -133,7 +143,7 @@ def _is_smooth(group: SensorGroup) -> bool:
     return plain and isinstance(gate, Trust | Soft) and gate.mixture.faults in _NAMED_MODELS.values()
 
 
-def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None = None) -> Setup:
+def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None = None, tracked: bool = True) -> Setup:
     loops, probes = scenario.settings.loops, scenario.settings.probes
     jam = 1000 * float(scenario.corridor.jam_density_veh_m.max())
     groups = {
@@ -145,6 +155,7 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
         groups | named_groups({} if own is None else own),
         scenario.settings.time.start_s,
         interval_s(scenario),
+        tracked=tracked,
     )
 
 

@@ -79,7 +79,7 @@ def run(
     summary.
     """
     losses, in_a_row, furthest = 0, 0, -1
-    feed, tabulate = job.feed, functools.partial(tables_of, job.scenario, job.setup)
+    feed, tabulate = job.feed, functools.partial(tables_of, job.scenario, job.setup, job.feed.sourced)
     while True:
         try:
             with (

@@ -12,11 +12,15 @@ from roadfuse.fusion.filter.coordinator import PHASES, Update
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.defence.bracket import Bracket
+from roadfuse.fusion.traffic.defence.guard import Finding
 from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
 from roadfuse.sensors.source import PROBE, Emission
 
 LEVELS = ("p05", "p25", "p50", "p75", "p95")
 QUARTILES = [f"{SPEED}_{level}" for level in LEVELS[1:4]]
+REFERENCE_QUARTILES = [f"filter_{name}" for name in QUARTILES]
+_CLAIMS = [f"{name}_m_s" for name in Bracket._fields[:-2]]
 _DECISIONS = {
     "time_s": pa.float64(),
     "sensor": pa.string(),
@@ -33,10 +37,17 @@ _DECISIONS = {
 _LABELS = {"faulty": pa.bool_(), "fault": pa.string(), "true_value": pa.float64()}
 
 
-def tables_of(scenario: Scenario, setup: Setup, updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
-    """`emissions` are as the filter was fed them."""
+def tables_of(
+    scenario: Scenario, setup: Setup, sourced: bool, updates: Sequence[Update], emissions: Sequence[Emission]
+) -> Tables:
+    """`emissions` are as the filter was fed them. With `sourced`, some report of the run names its source."""
     grid = _grid(scenario, updates)
     tables = {"estimate": _estimate(grid, updates), "decisions": _decisions(scenario, setup, updates, emissions)}
+    if sourced:
+        named = [reports.sources() for emission in emissions for reports in emission.reports.values()]
+        tables["decisions"] = tables["decisions"].append_column("source", pa.chunked_array(named, pa.string()))
+    if findings := [update.finding for update in updates if isinstance(update.finding, Finding)]:
+        tables["reference"] = _reference(grid, findings)
     tables["updates"] = pa.table(
         {
             "time_s": [update.time_s for update in updates],
@@ -68,7 +79,31 @@ def _grid(scenario: Scenario, updates: Sequence[Update]) -> dict[str, Array]:
 def _estimate(grid: dict[str, Array], updates: Sequence[Update]) -> pa.Table:
     mean = {name: np.concatenate([update.mean[name] for update in updates]) for name in QUANTITIES}
     levels = {name: np.concatenate([update.quantiles[name] for update in updates], axis=1) for name in (DENSITY, SPEED)}
-    return pa.table(grid | estimate_columns(Estimate(mean, levels)))
+    contested = np.concatenate([update.contested for update in updates])
+    return pa.table(grid | estimate_columns(Estimate(mean, levels)) | {"contested": contested})
+
+
+def _reference(grid: dict[str, Array], findings: Sequence[Finding]) -> pa.Table:
+    references = [finding.reference for finding in findings]
+    speed, own = (
+        np.hstack([each.quantiles[SPEED] for each in estimates])
+        for estimates in (references, [each.uncorrected or each for each in references])
+    )
+    return reference_table(
+        grid, speed, own[1:4], Bracket(*map(np.hstack, zip(*(f.bracket for f in findings), strict=True)))
+    )
+
+
+def reference_table(grid: dict[str, Array], speed: Array, quartiles: Array, bracket: Bracket) -> pa.Table:
+    """From the reference's quantiles of speed, and the quartiles of its filter alone."""
+    names = SPEED, f"{SPEED}_p05", f"{SPEED}_p95", *REFERENCE_QUARTILES, *_CLAIMS
+    values = np.array([*speed[[2, 0, -1]], *quartiles, *bracket[:-2]], np.float32)
+    flags = {"disputed": bracket.disputed, "contested": bracket.contested}
+    return pa.table(grid | dict(zip(names, values, strict=True)) | flags)
+
+
+def bracket_in(reference: pa.Table) -> Bracket:
+    return Bracket(*(column(reference, name) for name in (*_CLAIMS, "disputed", "contested")))
 
 
 def estimate_in(rows: pa.Table | pa.RecordBatch) -> Estimate:

@@ -11,10 +11,11 @@ from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import LoopKeys, Settings
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.sensors.simulated.attacks import Attack
 from roadfuse.sensors.simulated.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
 from roadfuse.sensors.simulated.loops import SimulatedLoops, evenly_spaced
 from roadfuse.sensors.simulated.probes import Probes, SnapshotProbes
-from roadfuse.sensors.simulated.trips import Attack, TripProbes
+from roadfuse.sensors.simulated.trips import TripProbes
 from roadfuse.sensors.simulated.world import Incident, World
 from roadfuse.sensors.source import Feed, Source
 
@@ -26,9 +27,12 @@ def simulation_job(
 ) -> Job:
     """`faults` add to the library, and `groups` replace the scenario's."""
     updates, sources = update_count(scenario), simulated_sources(scenario, faults)
-    feed, identity = Feed(sources, updates, scenario.settings.filter.feed), {"command": "run"} | scenario.identity()
+    sourced = bool(scenario.settings.probes.sources) or any(attack.source for attack in scenario.settings.attacks)
+    feed = Feed(sources, updates, scenario.settings.filter.feed, sourced=sourced)
+    identity = {"command": "run"} | scenario.identity()
+    tracked = scenario.settings.probes.mode == "trips"
     counted = scenario.settings.loops.count > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
-    return Job(scenario, simulation_setup(scenario, groups), feed, identity, scenario.files, counted)
+    return Job(scenario, simulation_setup(scenario, groups, tracked), feed, identity, scenario.files, counted)
 
 
 def update_count(scenario: Scenario) -> int:
@@ -42,7 +46,7 @@ def update_count(scenario: Scenario) -> int:
 
 def day_key(scenario: Scenario) -> str:
     """The same for scenarios that simulate the same truth and reports."""
-    judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s", "surprise"}
+    judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s", "surprise", "spread_m_s", "trusted_sources"}
     apart: Any = {"name": True, "filter": True, "drift": True, "correction": True, "loops": judging, "probes": judging}
     return scenario.settings.model_dump_json(exclude=apart)
 
@@ -62,7 +66,10 @@ def simulated_sources(scenario: Scenario, own_faults: Mapping[str, Fault] | None
     at = evenly_spaced(min(loops.count, road.links), road.links)
     sources: list[Source] = [SimulatedLoops(world, at, healthy_model(loops), loop_faults)]
     probes = Probes(
-        keys.penetration, healthy_model(keys), _faults(scenario, "probes", PROBE_FAULTS | own, keys.part_way)
+        keys.penetration,
+        healthy_model(keys),
+        _faults(scenario, "probes", PROBE_FAULTS | own, keys.part_way),
+        tuple(keys.sources),
     )
     if keys.mode == "trips":
         if keys.every_s < time.step_s:

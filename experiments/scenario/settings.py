@@ -141,6 +141,11 @@ class ProbeKeys(GroupKeys):
     fault_rate: Share = key(0.3, "Share of the simulated devices that are faulty")
     faults: dict[str, Positive] = key({"paper": 1.0}, "Their faults, by weight", min_length=1)
     part_way: Share = key(0.0, "For trips: share of the faulty devices whose fault starts or stops on the way")
+    sources: list[str] = key([], "Names of the providers that the simulated devices are dealt out to")
+    trusted_sources: list[str] = key([], "For trust: sources whose reports the reference uses, as it does the loops'")
+    spread_m_s: Positive | None = key(
+        None, "For trust: the most by which honest drivers side by side differ. Unset: 2, or 12 on a real road"
+    )
 
 
 class FilterKeys(Section):
@@ -170,13 +175,25 @@ class IncidentKeys(Section):
 
 
 class AttackKeys(Section):
-    kind: Literal["ghost_jam", "masked_jam"] = key(..., "Slow devices on a free road, or fast ones through a queue")
+    kind: Literal["ghost_jam", "masked_jam", "replay"] = key(
+        ..., "Slow devices on a free road, fast ones through a queue, or trips as they were driven an hour before"
+    )
     from_m: Size = key(..., "Start of the stretch, from the upstream end")
     to_m: Size = key(..., "Its end")
     start_s: float = key(..., "When")
     end_s: float = key(..., "Until")
-    ratio: Size = key(3.0, "Attackers for each other device on the stretch", le=10_000)
+    ratio: Size = key(
+        3.0, "Attackers for each other device on the stretch or, with a lead-in, that passes its start", le=10_000
+    )
     speed_m_s: Size | None = key(None, "What they claim. Unset: 5 for a ghost jam, the free speed for a masked one")
+    speed_share: Size | None = key(None, "Claim this share of the true speed instead", le=100)
+    lead_in_m: Size = key(0.0, "How far they first drive honestly. With 0 they appear on the stretch")
+    onset_s: Size = key(0.0, "The time that the lie takes to grow to its full size")
+    period_s: Positive | None = key(None, "Lie only in the first half of each period this long")
+    spread: bool = key(False, "Each takes a random part of the lie, which leaves no gap between them and the truth")
+    forge_track: bool = key(True, "They move as they claim. If false, they move with the traffic")
+    id_life_s: Positive | None = key(None, "Each takes a new id this often", ge=0.01)
+    source: str | None = key(None, "The source that they report through. Unset: those of the other devices")
 
 
 class Settings(Section):

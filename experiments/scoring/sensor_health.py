@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from roadfuse.experiments.storage.parquet import StoredTable, column
+from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.gates.reports import name_keys
 
-_KEYS = ["kind", "sensor", "quantity"]
 _SENSORS_A_PASS, _BATCH_ROWS = 1_000_000, 2**19
 _FOLD = {"reports": "sum", "first_s": "min", "last_s": "max", "link": "last", "trust": "last", "faulty_reports": "sum"}
 
@@ -19,17 +19,19 @@ _FOLD = {"reports": "sum", "first_s": "min", "last_s": "max", "link": "last", "t
 def sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.Table]:
     """A row for each sensor and quantity, in as many passes over the file as their number calls for."""
     file = StoredTable(decisions)
+    keys = ["kind", "sensor", "quantity", *["source"] * ("source" in file.schema.names)]
     passes = 1 + _distinct_sensors(file) // _SENSORS_A_PASS
     for share in range(passes):
-        by_reason = _fold(_rows(file.schema.empty_table()), [*_KEYS, "reason"])
+        by_reason = _fold(_rows(file.schema.empty_table(), keys), [*keys, "reason"])
         waiting: list[pa.Table] = []
         for batch in file.batches(size=_BATCH_ROWS):
             mine = (name_keys(batch["sensor"]) >> np.uint64(16)) % np.uint64(passes) == share
-            waiting.append(_rows(pa.Table.from_batches([batch.filter(mine)])))
+            waiting.append(_rows(pa.Table.from_batches([batch.filter(mine)]), keys))
             if sum(map(len, waiting)) > max(len(by_reason), _BATCH_ROWS):
-                by_reason, waiting = _fold(pa.concat_tables([by_reason, *waiting]), [*_KEYS, "reason"]), []
+                by_reason, waiting = _fold(pa.concat_tables([by_reason, *waiting]), [*keys, "reason"]), []
         yield _summed_up(
-            _fold(pa.concat_tables([by_reason, *waiting]), [*_KEYS, "reason"]),
+            _fold(pa.concat_tables([by_reason, *waiting]), [*keys, "reason"]),
+            keys,
             "faulty" in file.schema.names,
             suspects,
         )
@@ -56,11 +58,11 @@ def _distinct_sensors(file: StoredTable) -> int:
     return 256 * len(picked)
 
 
-def _rows(decisions: pa.Table) -> pa.Table:
+def _rows(decisions: pa.Table, keys: list[str]) -> pa.Table:
     count = len(decisions)
     faulty = column(decisions, "faulty") if "faulty" in decisions.column_names else np.zeros(count)
     return pa.table(
-        {name: decisions[name] for name in [*_KEYS, "reason"]}
+        {name: decisions[name] for name in [*keys, "reason"]}
         | {
             "reports": np.ones(count, np.int64),
             "first_s": decisions["time_s"],
@@ -78,15 +80,18 @@ def _fold(rows: pa.Table, keys: list[str], **more: str) -> pa.Table:
     return folded.rename_columns({f"{name}_{how}": name for name, how in folds.items()}).select([*keys, *folds])
 
 
-def _summed_up(by_reason: pa.Table, simulated: bool, suspects: Mapping[str, str]) -> pa.Table:
-    """The likeliest fault is the commonest reason for rejecting a sensor that is distrusted or mostly rejected."""
-    rejections = pc.if_else(pc.equal(by_reason["reason"], ""), 0, by_reason["reports"])
-    by_reason = by_reason.append_column("rejected", rejections)
-    order = [(key, "ascending") for key in _KEYS]
-    table = _fold(by_reason.sort_by("last_s"), _KEYS, rejected="sum").sort_by(order)
-    reasons = _fold(by_reason.sort_by([("rejected", "ascending"), ("reason", "ascending")]), _KEYS, reason="last")
-    trust = column(table, "trust")
-    suspect = np.where(np.isnan(trust), 2 * column(table, "rejected") > column(table, "reports"), trust < 0.5)
+def _summed_up(by_reason: pa.Table, keys: list[str], simulated: bool, suspects: Mapping[str, str]) -> pa.Table:
+    """The likeliest fault is the commonest reason for rejecting a sensor that is distrusted or mostly rejected.
+    Reports that were contested were never judged, so they count apart.
+    """
+    reason, reports = by_reason["reason"], by_reason["reports"]
+    by_reason = by_reason.append_column("rejected", pc.if_else(pc.is_in(reason, pa.array(["", CONTESTED])), 0, reports))
+    by_reason = by_reason.append_column("contested", pc.if_else(pc.equal(reason, CONTESTED), reports, 0))
+    order = [(key, "ascending") for key in keys]
+    table = _fold(by_reason.sort_by("last_s"), keys, rejected="sum", contested="sum").sort_by(order)
+    reasons = _fold(by_reason.sort_by([("rejected", "ascending"), ("reason", "ascending")]), keys, reason="last")
+    trust, judged = column(table, "trust"), column(table, "reports") - column(table, "contested")
+    suspect = np.where(np.isnan(trust), 2 * column(table, "rejected") > judged, trust < 0.5)
     known = pa.array(list(suspects.values()), pa.string()).take(
         pc.index_in(table["sensor"], pa.array(list(suspects), pa.string()))
     )

@@ -12,7 +12,7 @@ from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.messages import Challenge, Plan, Summary, Task
-from roadfuse.fusion.filter.protocols import Estimate, Judged
+from roadfuse.fusion.filter.protocols import Estimate, Finding, Judged
 from roadfuse.fusion.filter.tree import Branch
 from roadfuse.fusion.gates.incident_detection import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
@@ -22,13 +22,15 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import Stream, fractions
 
 PHASES = ("intake", "predict", "decide", "weigh", "plan", "settle", "estimate")
+_GUARD = "(guard)"
 
 
 @dataclass(frozen=True)
 class Update:
     """The result of one update. `mean[quantity]` is by site, and `quantiles[quantity]` is `[5, sites]`.
 
-    The quantiles are at 5, 25, 50, 75 and 95%. `seconds` is the time of each phase.
+    The quantiles are at 5, 25, 50, 75 and 95%. `seconds` is the time of each phase. `contested` is by site: with the
+    `trust` gate on a road, whether devices there contradict each other.
     """
 
     time_s: float
@@ -39,36 +41,48 @@ class Update:
     seconds: dict[str, float]
     bytes_moved: int
     uncorrected: Estimate | None = None  # the particles' own, where a correction has changed the estimate
+    finding: Finding | None = None
+
+    @property
+    def contested(self) -> Array:
+        return self.finding.contested if self.finding else np.zeros(len(next(iter(self.mean.values()))), bool)
 
 
 class Coordinator:
-    """With `overlap`, the correction of one update runs on another thread beside the filtering of the next."""
+    """With `overlap`, the guard works ahead of the filter and the correction behind it, on other threads."""
 
     def __init__(self, setup: Setup, root: Branch, overlap: bool = False) -> None:
         self.setup, self._root, self._overlap, self.updates = setup, root, overlap, 0
         self._gates = {name: copy.deepcopy(group.gate) for name, group in setup.groups.items()}
         self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
-        self._correction = copy.deepcopy(setup.correction)
+        self._correction, self._guard = copy.deepcopy(setup.correction), copy.deepcopy(setup.guard)
+        self._unguarded: dict[str, Array] | None = None  # a recalled memory that had nothing of the guard's
         learning = {name: gate for name, gate in self._gates.items() if isinstance(gate, Learning)}
-        self._learning: dict[str, Learning] = learning | (
-            {"(correction)": self._correction} if self._correction else {}
-        )
+        others = {"(correction)": self._correction, _GUARD: self._guard}
+        self._learning: dict[str, Learning] = learning | {name: part for name, part in others.items() if part}
         wanted = getattr(setup.dynamics, "interval_quantities", setup.dynamics.quantities)
         self._bounded = np.repeat([name in wanted for name in setup.dynamics.quantities], setup.dynamics.sites)
 
     def run(self, batches: Sequence[Batch]) -> list[Update]:
         """One update for each batch."""
-        if not (self._correction and self._overlap and len(batches) > 1):
-            return [self._corrected(*self._filter(batch)) for batch in batches]
-        with ThreadPoolExecutor(1) as beside:
-            corrected = [beside.submit(self._corrected, *self._filter(batch)) for batch in batches]
+        self._start_guard()
+        numbered = list(enumerate(batches, self.updates))
+        if not ((self._correction or self._guard) and self._overlap and len(batches) > 1):
+            return [self._corrected(*self._filter(*self._intake(each))) for each in numbered]
+        with ThreadPoolExecutor(1) as ahead, ThreadPoolExecutor(1) as behind:
+            intakes = ahead.map(self._intake, numbered) if self._guard else map(self._intake, numbered)
+            corrected = [behind.submit(self._corrected, *self._filter(*each)) for each in intakes]
         return [each.result() for each in corrected]
 
-    def _filter(self, batch: Batch) -> tuple[Update, Judged]:
+    def _intake(self, numbered: tuple[int, Batch]) -> tuple[Intake, float]:
+        """And the seconds that it took."""
+        began = time.perf_counter()
+        return Intake(self.setup, *numbered, self._guard), time.perf_counter() - began
+
+    def _filter(self, intake: Intake, intake_s: float) -> tuple[Update, Judged]:
         """The particles' own estimate and, for a correction, the reports that were judged."""
-        setup, clock = self.setup, [time.perf_counter()]
-        intake = Intake(setup, self.updates, batch)
-        task = Task(self.updates, intake.cells, intake.readings, self._challenges())
+        setup, clock = self.setup, [time.perf_counter() - intake_s]
+        task = Task(self.updates, intake.cells, intake.readings, self._challenges(intake.finding))
         clock.append(time.perf_counter())
 
         totals, bounds = self._root.predict([], task)
@@ -107,6 +121,7 @@ class Coordinator:
             effective_size=effective_size,
             seconds={phase: clock[i + 1] - clock[i] for i, phase in enumerate(PHASES)},
             bytes_moved=settled.bytes_moved,
+            finding=intake.finding,
         ), judged
 
     def _plan(self, whole: Array, bounds: Array, effective_size: Array, judged: Iterable[str]) -> Plan:
@@ -128,16 +143,19 @@ class Coordinator:
         return Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
 
     def _corrected(self, update: Update, judged: Judged) -> Update:
-        if not self._correction:
+        began, own, finding = time.perf_counter(), Estimate(update.mean, update.quantiles), update.finding
+        estimate = own
+        if self._correction:
+            estimate = self._correction.correct(update.time_s, own, judged, finding.disputed if finding else None)
+        if (estimate := finding.bounded(estimate) if finding else estimate) is own and not self._correction:
             return update
-        began, own = time.perf_counter(), Estimate(update.mean, update.quantiles)
-        estimate = self._correction.correct(update.time_s, own, judged)
         update.seconds[PHASES[-1]] += time.perf_counter() - began
         return replace(update, mean=estimate.mean, quantiles=estimate.quantiles, uncorrected=own)
 
     def memory(self) -> dict[str, Array]:
         """All that a checkpoint needs beside the shards' tiles, which this brings up to date."""
         self._root.receive([])
+        self._start_guard()
         memory = {"updates": np.array([self.updates])}
         for name, part in self._learning.items():
             memory |= {f"{name}/{key}": value for key, value in part.memory().items()}
@@ -148,9 +166,20 @@ class Coordinator:
         self.updates = int(memory["updates"][0])
         for name, part in self._learning.items():
             prefix = f"{name}/"
-            part.recall({k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)})
+            own = {k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)}
+            if name == _GUARD:
+                self._unguarded = None if own else memory
+            if own or name != _GUARD:
+                part.recall(own)
 
-    def _challenges(self) -> list[Challenge]:
+    def _start_guard(self) -> None:
+        """Formats 1 and 2 had none. The particles arrive after the memory, so this waits until they are needed."""
+        if self._guard and self._unguarded:
+            self._guard = self._learning[_GUARD] = copy.deepcopy(self.setup.guard or self._guard)
+            self._guard.start_from(self._unguarded, self._root.shard.state[:1])
+            self._unguarded = None
+
+    def _challenges(self, finding: Finding | None) -> list[Challenge]:
         """Where sensors dispute the whole ensemble, unless fixed ones on both sides have just agreed with it."""
         groups, since_s = self.setup.groups, self.setup.start_s + (self.updates - 1) * self.setup.interval_s
         telling = getattr(self.setup.dynamics, "reseed_quantities", ())
@@ -159,6 +188,9 @@ class Coordinator:
         raised = []
         for name, gate in gates.items():
             sites, values = gate.challenges(since_s)
-            if (stands := ~flanked(sites, anchors)).any():
+            stands = ~flanked(sites, anchors)
+            if finding and name in finding.withheld:
+                stands &= ~finding.disputed[sites]
+            if stands.any():
                 raised.append(Challenge(groups[name].quantity, sites[stands], values[stands]))
         return raised

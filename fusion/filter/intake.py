@@ -1,5 +1,7 @@
 """Sorting an update's reports into those that the filter can test and those rejected on sight."""
 
+import copy
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,14 +11,16 @@ from roadfuse.fusion.filter import pooling
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.likelihoods import Factors, Placed
 from roadfuse.fusion.filter.prediction import share_cells
-from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.filter.protocols import Guard, SensorGroup
 from roadfuse.fusion.gates.protocols import Verdict
 from roadfuse.fusion.gates.reports import Batch, Reports
 from roadfuse.fusion.numerics import sums
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
 
-_FLAWS = ("not finite", "off the corridor", "outside the interval", "marked as faulty")
+CONTESTED = "contested"  # the reason of a report that a guard withheld
+_FLAWS = ("not finite", "off the corridor", "outside the interval", "marked as faulty", CONTESTED)
+_BARRED, _WITHHELD = 3, 4
 _LARGEST = 1e15  # its square still fits a float32
 
 
@@ -25,45 +29,60 @@ class RefusedBatchError(InputError):
 
 
 class Intake:
-    def __init__(self, setup: Setup, update: int, batch: Batch) -> None:
+    """`usable` are the reports that reach the gates, and `finding` is the guard's, if there is one."""
+
+    def __init__(self, setup: Setup, update: int, batch: Batch, guard: Guard | None = None) -> None:
         self.usable: dict[str, Reports] = {}
         self._flaws: dict[str, Array] = {}
+        self._placing: dict[str, list[Array]] = {}  # each usable report's step, span and value
         self._pools: dict[str, Array] = {}  # each report's
-        begin_s, none = setup.start_s + update * setup.interval_s, np.empty(0, np.int64)
-        steps, outputs, spans, values = [none], [none], [none], {}
         if unknown := batch.keys() - setup.groups.keys():
             raise RefusedBatchError(
                 f"There is no sensor group {min(map(str, unknown))!r}. The groups are: {', '.join(setup.groups)}."
             )
-        for name, group in setup.groups.items():
-            if name not in batch:
-                continue
-            reports = batch[name]
-            flaw, flawed, time_s, step, span, value = _screen(
-                *(np.array(column) for column in (reports.site, reports.value, reports.time_s, reports.start_s)),
-                float(begin_s),
-                float(setup.dynamics.step_s),
-                setup.steps,
-                setup.dynamics.sites,
-            )
-            reports = Reports(reports.sensor, reports.site, reports.value, time_s, reports.start_s, reports.position_m)
-            if len(group.barred):
-                barred = np.asarray(pc.is_in(reports.sensor, pa.array(group.barred, pa.string())))
-                flaw[barred], flawed = len(_FLAWS) - 1, flawed or barred.any()
-            if flawed or not len(reports):
-                self._flaws[name], keep = flaw, np.flatnonzero(flaw < 0)
-                reports, step, span, value = reports.take(keep), step[keep], span[keep], value[keep]
-            if len(reports):
-                self.usable[name], values[name] = reports, value
-                steps.append(step)
-                outputs.append(np.asarray(setup.output(group, reports.site)))
-                spans.append(span)
-                if span.any():
-                    _check_windows(setup, name, group, reports.site, span)
-        self.cells, cell = share_cells(setup, np.concatenate(steps), np.concatenate(outputs), np.concatenate(spans))
+        for name in (name for name in setup.groups if name in batch):
+            self._admit(setup, name, batch[name], setup.start_s + update * setup.interval_s)
+        self.finding = guard.check(self.usable) if guard else None
+        for name, withheld in self.finding.withheld.items() if self.finding else ():
+            if withheld.any():
+                self._reject(name, np.where(withheld, _WITHHELD, -1).astype(np.int8))
+        self._place(setup)
+
+    def _admit(self, setup: Setup, name: str, reports: Reports, begin_s: float) -> None:
+        flaw, flawed, time_s, *self._placing[name] = _screen(
+            *(np.array(column) for column in (reports.site, reports.value, reports.time_s, reports.start_s)),
+            float(begin_s),
+            float(setup.dynamics.step_s),
+            setup.steps,
+            setup.dynamics.sites,
+        )
+        self.usable[name] = reports = copy.copy(reports)
+        reports.time_s, group = time_s, setup.groups[name]
+        if len(group.barred):
+            barred = np.asarray(pc.is_in(reports.sensor, pa.array(group.barred, pa.string())))
+            flaw[barred], flawed = _BARRED, flawed or barred.any()
+        if flawed or not len(reports):
+            self._reject(name, flaw)
+        if name in self.usable and (span := self._placing[name][1]).any():
+            _check_windows(setup, name, group, self.usable[name].site, span)
+
+    def _reject(self, name: str, flaw: Array) -> None:
+        """`flaw` is by usable report, and -1 for those that stay."""
+        keep, flaws = np.flatnonzero(flaw < 0), self._flaws.setdefault(name, np.full(len(flaw), -1, np.int8))
+        flaws[flaws < 0] = flaw
+        self.usable[name] = self.usable[name].take(keep)
+        self._placing[name] = [column[keep] for column in self._placing[name]]
+        if not len(keep):
+            del self.usable[name]
+
+    def _place(self, setup: Setup) -> None:
+        none, usable = np.empty(0, np.int64), self.usable.items()
+        steps, spans = (np.concatenate([none, *(self._placing[name][at] for name in self.usable)]) for at in (0, 1))
+        outputs = np.concatenate([none, *(setup.output(setup.groups[name], each.site) for name, each in usable)])
+        self.cells, cell = share_cells(setup, steps, outputs, spans)
         self.readings, at = {}, 0
-        for name, reports in self.usable.items():
-            self.readings[name] = Placed(values[name], reports.site, cell[at : at + len(reports)])
+        for name, reports in usable:
+            self.readings[name] = Placed(self._placing[name][2], reports.site, cell[at : at + len(reports)])
             at += len(reports)
             if name in setup.pooled and len(reports) >= pooling.CROWD:
                 self.readings[name], self._pools[name] = pooling.pooled(self.readings[name], setup.groups[name].model)

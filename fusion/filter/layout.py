@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from roadfuse.fusion.errors import InputError, number, require_parts, whole_number
-from roadfuse.fusion.filter.protocols import Correction, Dynamics, SensorGroup
+from roadfuse.fusion.filter.protocols import Correction, Dynamics, Guard, SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
@@ -35,6 +35,7 @@ class Setup:
     resample_below: float = 0.5
     correction: Correction | None = None
     pooled: tuple[str, ...] = ()
+    guard: Guard | None = None
 
     def __post_init__(self) -> None:
         _check_dynamics(self.dynamics)

@@ -12,7 +12,7 @@ import numpy as np
 
 from roadfuse.fusion.errors import InputError, number, require_parts
 from roadfuse.fusion.gates.protocols import Gate, Learning, SensorModel, Verdict
-from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.gates.reports import Batch, Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import Noise
 
@@ -103,4 +103,32 @@ Judged = Mapping[str, tuple[Reports, Verdict]]  # by sensor group
 class Correction(Learning, Protocol):
     """A last word on the estimate, from the reports that the gates have accepted. It does not reach the particles."""
 
-    def correct(self, time_s: float, estimate: Estimate, judged: Judged) -> Estimate: ...
+    def correct(self, time_s: float, estimate: Estimate, judged: Judged, disputed: Array | None = None) -> Estimate:
+        """`disputed` marks the sites whose latest reports a guard has come to doubt."""
+
+
+class Finding(Protocol):
+    """What a guard found in one update. The two maps are by site."""
+
+    @property
+    def withheld(self) -> Mapping[str, Array]:
+        """By group, the reports that the filter must not see."""
+
+    @property
+    def disputed(self) -> Array:
+        """Where no particle may be reseeded."""
+
+    @property
+    def contested(self) -> Array:
+        """What the user is told."""
+
+    def bounded(self, estimate: Estimate) -> Estimate: ...
+
+
+class Guard(Learning, Protocol):
+    """A defence that sees the reports before the filter and bounds its estimate. The filter has no effect on it."""
+
+    def check(self, batch: Batch) -> Finding: ...
+
+    def start_from(self, memory: dict[str, Array], state: Array) -> None:
+        """Begin part of the way through a run, from the filter's memory and one tile of its particles."""

@@ -9,7 +9,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 
 # Columns of a record. ODDS is the log-odds that the sensor is faulty. A score for each fault model follows.
-ODDS, TIME, POSITION, VALUE, REPEATS, LEAN, LEAN_VARIANCE, FASTEST, SCORES = range(9)
+ODDS, TIME, POSITION, VALUE, REPEATS, LEAN, LEAN_VARIANCE, SCORES = range(8)
 # Causes that the record shows by itself. The fault models' come after them.
 CAUSES = ("wrong direction", "stuck", "bias", "contradicts its track")
 _BACKWARDS, _STUCK, _BIAS, _TRACK = range(4)
@@ -45,6 +45,12 @@ class Sensors(NamedTuple):
 
     def copy(self) -> "Sensors":
         return self._replace(records=self.records.copy())
+
+    def by_sensor(self, by_report: Array) -> Array:
+        """Of values that are the same in all of a sensor's reports."""
+        values = np.empty(len(self.keys), by_report.dtype)
+        values[self.owner] = by_report
+        return values
 
 
 class RecordTable:
@@ -122,21 +128,21 @@ def update_records(
     owner: Array,
     columns: Array,
     densities: Array,
-    base_rate: float,
     memory_s: float,
     independent_s: float,
     repeats_count: bool,
 ) -> Array:
     """Run `records` through the reports in `order`, as a two-state hidden Markov chain for each sensor.
 
-    `columns` are time, position and value; `densities` are p0 and then each fault's density times its share.
+    `columns` are time, position, value and the fault rate that a record fades to. `densities` are p0 and then each
+    fault's density times its share.
     With `repeats_count`, a value that never changes is evidence of a fault.
     With no densities only the track counts. BEFORE is the log-odds before the report is compared with the ensemble.
     """
     out = np.empty((4, len(order)))
     for r in order:
         record, time_s, position, value = records[owner[r]], columns[0, r], columns[1, r], columns[2, r]
-        gap_s = time_s - record[TIME]
+        gap_s, base_rate = time_s - record[TIME], columns[3, r]
         chance, weight, against, cause, agrees = base_rate, min(_FIRST_REPORT_S / independent_s, 1.0), 0.0, -1, False
         if gap_s >= 0:
             chance += (1 / (1 + np.exp(-record[ODDS])) - base_rate) * np.exp(-gap_s / memory_s)

@@ -11,7 +11,8 @@ from roadfuse.fusion.gates import trust_rules as rules
 from roadfuse.fusion.gates.incident_detection import IncidentDetector
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.gates.single_report import FaultMixture, FaultRate
+from roadfuse.fusion.gates.single_report import FaultMixture
+from roadfuse.fusion.gates.sources import SourceRates
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.special import exp_of
 
@@ -23,7 +24,7 @@ _KEPT_MEMORIES = 3  # of silence, before a record is dropped
 class Trust:
     """The statistic is the report's fault probability; above a half rejects, as does a distrusted sensor.
 
-    Records fade to the learned fault rate over `memory_s`, and at most `capacity` are kept. Two proven sensors
+    Records fade to their source's fault rate over `memory_s`, and at most `capacity` are kept. Two proven sensors
     that agree against the ensemble have it reseeded. `fixed` sensors stand still, so a model's error stays with
     them: their evidence counts more slowly, one of them is a quorum, and none is blamed for what its neighbours share.
     `surprise` is the chance that a healthy sensor sees what no particle holds, as on a real road. Then any
@@ -39,7 +40,7 @@ class Trust:
         fixed: bool = False,
         surprise: float = 0.0,
     ) -> None:
-        self.mixture, self.rate, self.memory_s = FaultMixture(faults), FaultRate(fault_rate), memory_s
+        self.mixture, self.sources, self.memory_s = FaultMixture(faults), SourceRates(fault_rate), memory_s
         number("memory_s", memory_s, 0, above=True)
         capacity = whole_number("capacity", capacity, 1, 2**62)
         self.table, self.detector = reputation.RecordTable(len(faults), capacity), IncidentDetector(1 if fixed else 2)
@@ -54,33 +55,28 @@ class Trust:
     def decide(self, means: Array, reports: Reports) -> Verdict:
         """Weigh each report by its sensor's past alone: the ensemble may not yet hold what it has seen."""
         terms, sensors = self._terms(means, reports), self.table.sensors_of(reports)
-        odds = self._updated(sensors.copy(), reports, np.empty((0, 0)))[reputation.BEFORE]
+        sources = self.sources.numbers(reports)
+        odds = self._updated(sensors.copy(), reports, sources, np.empty((0, 0)))[reputation.BEFORE]
         rate = rules.report_rate(odds)
         floor = (rate / (1 - rate) + self.surprise) * terms.p1
         faulty = floor / (floor + terms.fit)
-        ignored = (
-            ~rules.seen_in_free_flow(sensors, reports, terms.expected, self.fixed)
-            & (reports.value < rules.free_flow_from(terms.expected))
-            & self.detector.witnessed(reports.site, reports.time_s.max())
-        )
-        return Verdict(faulty, faulty <= 0.5, power=rules.votes(sensors, odds, reports.site, ignored), floor=floor)
+        return Verdict(faulty, faulty <= 0.5, power=rules.votes(sensors, odds, reports.site, sources), floor=floor)
 
     def review(self, means: Array, reports: Reports) -> Verdict:
         """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""
         terms, sensors = self._terms(means, reports), self.table.sensors_of(reports)
-        now_s, flowed = reports.time_s.max(), rules.seen_in_free_flow(sensors, reports, terms.expected, self.fixed)
+        now_s, sources = reports.time_s.max(), self.sources.numbers(reports)
         p0 = rules.healthy_density(terms, reports.value, self.surprise)
         p0 = rules.excuse_shared_error(p0, terms, reports) if self.fixed else p0
-        before, after, cause, track = self._updated(sensors, reports, np.vstack([p0, terms.faults]))
+        before, after, cause, track = self._updated(sensors, reports, sources, np.vstack([p0, terms.faults]))
         faulty = rules.fault_probability(before, rules.believe_standstill(p0, terms, reports.value, track), terms.p1)
-        rules.note_fastest(sensors, reports.value, terms, faulty)
-        self.rate.learn(expit(sensors.records[:, reputation.ODDS]))
+        self.sources.learn(sensors.by_sensor(sources), expit(sensors.records[:, reputation.ODDS]))
         self.table.enter(sensors.keys, sensors.records, now_s - _KEPT_MEMORIES * self.memory_s)
         credible = rules.credible(before, track, reports.value)
         self.detector.note(
             now_s,
             credible & rules.unexplained(terms, reports.value, self.surprise),
-            credible & (before < (0 if self.fixed and self.surprise else reputation.PROVEN)) & flowed,
+            credible & (before < (0 if self.fixed and self.surprise else reputation.PROVEN)),
             key=sensors.keys[sensors.owner],
             time_s=reports.time_s,
             site=reports.site,
@@ -97,20 +93,16 @@ class Trust:
         return np.flatnonzero(self.detector.agreed_s > since_s) if self.fixed else np.empty(0, np.int64)
 
     def memory(self) -> dict[str, Array]:
-        own = {
-            "format": np.array([2]),
-            "rate": self.rate.counts,
-            "keys": self.table.keys,
-            "records": self.table.records,
-        }
+        own = self.sources.memory() | {"format": np.array([3]), "keys": self.table.keys, "records": self.table.records}
         return own | {"agreed_s": self.detector.agreed_s} | {f"held/{k}": v for k, v in self.detector.held.items()}
 
     def recall(self, memory: dict[str, Array]) -> None:
-        if "format" not in memory:  # format 1 did not keep the fastest speed: its devices get the benefit of the doubt
-            memory = memory | {"records": np.insert(memory["records"], reputation.FASTEST, np.inf, axis=1)}
+        if memory.get("format") == 2:  # it had one more column, before the scores
+            memory = memory | {"records": np.delete(memory["records"], reputation.SCORES, axis=1)}
         if memory["records"].shape != (len(memory["keys"]), self.table.records.shape[1]):
             raise InputError("Trust: this memory is from a gate with other fault models. Make the gate as it was.")
-        self.rate.counts, self.table.keys, self.table.records = memory["rate"], memory["keys"], memory["records"]
+        self.sources.recall(memory)
+        self.table.keys, self.table.records = memory["keys"], np.ascontiguousarray(memory["records"])
         self.detector.agreed_s = memory["agreed_s"]
         self.detector.held = {name: memory[f"held/{name}"] for name in self.detector.held}
 
@@ -121,10 +113,11 @@ class Trust:
             means[0], means[1], means[2], self.mixture.shares[:, None] * means[3:], self.mixture.density(means[3:])
         )
 
-    def _updated(self, sensors: reputation.Sensors, reports: Reports, densities: Array) -> Array:
+    def _updated(self, sensors: reputation.Sensors, reports: Reports, sources: Array, densities: Array) -> Array:
         """Run the sensors' records through these reports, in place."""
-        columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value])
-        timing = max(self.rate.value, _NEWCOMER), float(self.memory_s), _INDEPENDENT_S[self.fixed]
+        rates = np.maximum(self.sources.values(sources), _NEWCOMER)
+        columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value, rates])
+        timing = float(self.memory_s), _INDEPENDENT_S[self.fixed]
         stuck_counts = self.fixed and rules.mostly_vary(sensors, reports.value)
         return reputation.update_records(
             sensors.records, sensors.order, sensors.owner, columns, densities, *timing, stuck_counts

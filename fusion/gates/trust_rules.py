@@ -14,7 +14,7 @@ from roadfuse.fusion.numerics.arrays import Array
 
 _SENSOR_VOTES, _UNPROVEN_VOTES, _PROVEN_VOTES = 2.0, 3.0, 6.0  # reports' worth of weight in one update
 _ZERO_ODDS, _STOPPED_ODDS, _EXCUSED_ODDS = 4.0, 0.1, 3.0  # healthy to faulty
-_UNEXPLAINED, _FLOWING = 0.1, 0.6
+_UNEXPLAINED = 0.1
 
 
 class Terms(NamedTuple):
@@ -66,29 +66,16 @@ def unexplained(terms: Terms, values: Array, surprise: float) -> Array:
     return terms.fit < bar
 
 
-def free_flow_from(expected: Array) -> float:
-    """The speed above which traffic counts as flowing: 60% of the fastest that is expected of any report."""
-    return float(_FLOWING * expected.max())
+def votes(sensors: Sensors, odds: Array, sites: Array, sources: Array) -> Array:
+    """Each report's power. A sensor has two votes, unproven ones near one place three, and proven ones six.
 
-
-def seen_in_free_flow(sensors: Sensors, reports: Reports, expected: Array, fixed: bool) -> Array:
-    """A device that has only been seen driving slowly cannot report a new queue. Those with no track are exempt."""
-    flowed = sensors.records[sensors.owner, reputation.FASTEST] >= free_flow_from(expected)
-    return flowed | np.isnan(reports.position_m) | fixed
-
-
-def note_fastest(sensors: Sensors, values: Array, terms: Terms, faulty: Array) -> None:
-    """Keep the highest speed at which each sensor has agreed with the ensemble."""
-    agreed = np.where((faulty <= 0.5) & (terms.fit > terms.p1), np.minimum(values, terms.expected), 0)
-    np.maximum.at(sensors.records[:, reputation.FASTEST], sensors.owner, agreed)
-
-
-def votes(sensors: Sensors, odds: Array, sites: Array, ignored: Array) -> Array:
-    """Each report's power. A sensor has two votes, unproven ones near one place three, and proven ones six."""
-    power = np.minimum(_SENSOR_VOTES / np.bincount(sensors.owner), 1)[sensors.owner]
-    power *= np.minimum(2 * expit(-odds), 1) * ~ignored
+    That holds for each source, and then for all together, so a large source has no more say than a small one.
+    """
+    power = np.minimum(_SENSOR_VOTES / np.bincount(sensors.owner), 1)[sensors.owner] * np.minimum(2 * expit(-odds), 1)
+    each_source = [sources == source for source in range(sources.max() + 1)] if sources.any() else []
     for members, limit in ((odds < reputation.PROVEN, _PROVEN_VOTES), (odds >= reputation.PROVEN, _UNPROVEN_VOTES)):
-        power[members] *= limit / np.maximum(nearby(sites, power * members), limit)[members]
+        for voters in (*(members & own for own in each_source), members):
+            power[voters] *= limit / np.maximum(nearby(sites, power * voters), limit)[voters]
     return power
 
 

@@ -23,7 +23,7 @@ from roadfuse.sensors.recorded.text.tables import Table, plain
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
 
 _LOOP_ROLES = ("station", *TIMES, "date", "position", *BY_LANE, "lane")
-_PROBE_ROLES = ("device", "time", "date", "position", "speed")
+_PROBE_ROLES = ("device", "source", "time", "date", "position", "speed")
 _LAST_S = 7.3e9  # the year 2200
 
 
@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     position_m: float
     value: float
     start_s: float
+    source: str = ""
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ class Reader:
         rows.skip(~np.isfinite(rows["speed"]) | np.isin(rows["speed"], marks), "it has no speed", log)
         rows.skip(~self.on_road(rows["position"]), "it is off the road", log)
         columns = rows.texts("device"), *(rows[role].tolist() for role in ("time", "position", "speed", "time"))
-        return (Reading(PROBE, *each) for each in zip(*columns, strict=True))
+        return (Reading(PROBE, *each) for each in zip(*columns, rows.texts("source"), strict=True))
 
     def _loops(self, rows: Rows, log: ReadLog) -> Iterator[Reading]:
         if "lane" in rows or any(lane is not None for _, lane in rows.values):

@@ -21,8 +21,9 @@ from roadfuse.sensors.recorded.stations import PLACE_ROLES, roads_in
 from roadfuse.sensors.recorded.text.log import QuestionError, ReadLog
 from roadfuse.sensors.recorded.text.times import Clock
 
-_ROLES = ("device", "time", "date", *PLACE_ROLES, "freeway", "speed")
+_ROLES = ("device", "source", "time", "date", *PLACE_ROLES, "freeway", "speed")
 NO_SPEED = (-1, -99, -999, -9999)  # what phones and loggers write where they have none
+_BETWEEN = "\n"  # no name holds one
 _MANY_DEVICES = 50
 _MOVED_M = 20.0
 _LEAST_TRACKS = 3
@@ -36,6 +37,7 @@ class Fixes:
     time_s: Array
     position_m: Array
     speed_m_s: Array
+    sources: pa.Array | None = None  # of each of the `names`, if the files say
 
     def __len__(self) -> int:
         return len(self.device)
@@ -71,14 +73,25 @@ def read_fixes(
             select.require_one(path, [each for each in roads if select.takes(*each)])
         parts.append(_fixes(rows, line_for, hints, log))
         clocks[path] = rows.clock
-    if len(parts) == 1:
-        return parts[0], clocks
-    names, device = unify([part.names for part in parts], [part.device for part in parts])
-    fixes = Fixes(
-        names, device, *(joined([vars(p).pop(n) for p in parts]) for n in ("time_s", "position_m", "speed_m_s"))
-    )
-    fixes.sort()
+    fixes = parts[0]
+    if len(parts) > 1:
+        names, device = unify([part.names for part in parts], [part.device for part in parts])
+        columns = [joined([vars(part).pop(name) for part in parts]) for name in ("time_s", "position_m", "speed_m_s")]
+        (fixes := Fixes(names, device, *columns)).sort()
+    if pc.any(pc.match_substring(fixes.names, _BETWEEN)).as_py():
+        halves = pc.extract_regex(fixes.names, f"(?s)^(?:(?P<source>[^{_BETWEEN}]*){_BETWEEN})?(?P<name>.*)$")
+        fixes.sources, fixes.names = halves.flatten()
     return fixes, clocks
+
+
+def _name_by_source(rows: Rows) -> None:
+    """Two providers may use one id. So until the files are joined, a device's name begins with its source."""
+    count = len(rows.names["device"])
+    pairs, device = np.unique(
+        rows.values.pop(("source", None)).astype(np.int64) * count + rows["device"], return_inverse=True
+    )
+    names = rows.names["source"].take(pairs // count), rows.names["device"].take(pairs % count)
+    rows.names["device"], rows.values["device", None] = unify([pc.binary_join_element_wise(*names, _BETWEEN)], [device])
 
 
 def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hints, log: ReadLog) -> Fixes:
@@ -118,6 +131,8 @@ def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], hints: Hin
         rows.names["device"], rows.values["device", None] = unify(
             [pc.binary_join_element_wise(*places, "@")], [np.arange(len(rows))]
         )
+    if "source" in rows:
+        _name_by_source(rows)
     if "speed" not in rows:
         rows.values["speed", None] = np.full(len(rows), np.nan)
     fixes = Fixes(

@@ -22,11 +22,13 @@ class Recorded:
     distance_m: Array
     value: Array
     start_s: Array | None = None
+    sources: pa.Array | None = None  # of each of the `names`
 
     def reports(self, corridor: Corridor, rows: Array | slice = slice(None)) -> Reports:
         distance_m, start_s = self.distance_m[rows], np.nan if self.start_s is None else self.start_s[rows]
         sensors, links = self.names.take(self.sensor[rows]), corridor.link_at(distance_m)
-        return Reports(sensors, links, self.value[rows], self.time_s[rows], start_s, distance_m)
+        source = None if self.sources is None else self.sources.take(self.sensor[rows])
+        return Reports(sensors, links, self.value[rows], self.time_s[rows], start_s, distance_m, source)
 
 
 def update_of(time_s: Array, start_s: float, interval_s: float) -> Array:

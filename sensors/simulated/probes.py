@@ -20,6 +20,11 @@ class Probes:
     penetration: float
     model: Gaussian
     faults: Faults
+    sources: tuple[str, ...] = ()
+
+    def sources_of(self, numbers: Array) -> pa.Array | None:
+        """Devices are dealt out to the sources in turn."""
+        return pa.array(self.sources).take(numbers % len(self.sources)) if self.sources else None
 
 
 def device_names(numbers: Array) -> pa.Array:
@@ -46,7 +51,9 @@ class SnapshotProbes(SimulatedSource):
         moving, then = np.abs(faults.speeds(kind, speed[link], road.free_speed_m_s[link])), self.replayed(speed)[link]
         value, old = moving + model.spread(moving) * error, then + model.spread(then) * error
         value = faults.corrupt(kind, random, value=value, first=value, old=old, age_s=np.zeros(len(link)), trait=trait)
-        names = device_names(self._devices + np.arange(len(link)))
+        numbers, at_m = self._devices + np.arange(len(link)), road.edges_m[link] + place * road.length_m[link]
         self._devices += len(link)
-        reports = Reports(names, link, value, now_s, position_m=road.edges_m[link] + place * road.length_m[link])
+        reports = Reports(
+            device_names(numbers), link, value, now_s, position_m=at_m, source=self.probes.sources_of(numbers)
+        )
         return Emission({PROBE: reports}, {PROBE: Labels(speed[link], kind, faults.names)})

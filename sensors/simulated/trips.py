@@ -1,8 +1,7 @@
-"""Simulated probes on trips: who enters where, and the coordinated attacks among them."""
+"""Simulated probes on trips: who enters where, with any attackers among them."""
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -11,31 +10,12 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import fractions
 from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
+from roadfuse.sensors.simulated.attacks import Attack, Attackers
 from roadfuse.sensors.simulated.faults import Fault, Faults
 from roadfuse.sensors.simulated.fleet import Fleet
 from roadfuse.sensors.simulated.probes import Probes, device_names
 from roadfuse.sensors.simulated.world import SimulatedSource, World
 from roadfuse.sensors.source import PROBE, Emission, Labels
-
-_GHOST_SPEED_M_S = 5.0
-
-
-@dataclass(frozen=True)
-class Attack:
-    """`ratio` attackers for each other device on a stretch. They move at the speed that they claim."""
-
-    kind: str  # ghost_jam or masked_jam
-    from_m: float
-    to_m: float
-    start_s: float
-    end_s: float
-    ratio: float
-    speed_m_s: float | None
-
-    def speed(self, traffic: Array, free: Array) -> Array:
-        if self.speed_m_s is not None:
-            return np.full_like(free, self.speed_m_s)
-        return np.full_like(free, _GHOST_SPEED_M_S) if self.kind == "ghost_jam" else free
 
 
 class TripProbes(SimulatedSource):
@@ -56,18 +36,17 @@ class TripProbes(SimulatedSource):
         )
         self._attackers = []
         for i, attack in enumerate(self.attacks):
-            faults = Faults(1, {attack.kind: 1}, {attack.kind: Fault(lambda r: r.value, attack.speed)})
-            self._attackers.append(
-                Fleet(world, f"unit{i}", self.every_s, model, faults, functools.partial(self._names, 1 + i))
-            )
+            faults = Faults(1, {attack.kind: 1}, {attack.kind: Fault(lambda readings: readings.value)})
+            naming = functools.partial(self._names, 1 + i)
+            self._attackers.append(Attackers(world, f"unit{i}", self.every_s, model, faults, naming, attack))
 
     def measure(self, update: int, trace: Array) -> Emission:
         speeds, begin_s = trace[:, QUANTITIES.index(SPEED)], self.world.end_s(update - 1)
         old_speed = self.replayed(speeds[-1])
         self._admit(update, begin_s)
         parts = [self._public.drive(update, speeds, old_speed)]
-        for attack, fleet in zip(self.attacks, self._attackers, strict=True):
-            self._reinforce(attack, fleet, update, begin_s)
+        for fleet in self._attackers:
+            fleet.reinforce(self._public, update)
             parts.append(fleet.drive(update, speeds, old_speed))
         names: tuple[str, ...] = ()
         kinds = []
@@ -81,11 +60,12 @@ class TripProbes(SimulatedSource):
             reports, labels = reports.take(order), labels.take(order)
         return Emission({PROBE: reports}, {PROBE: labels})
 
-    def _names(self, fleet: int, numbers: Array) -> pa.Array:
+    def _names(self, fleet: int, numbers: Array) -> tuple[pa.Array, pa.Array | None]:
         """Under attack, all fleets' numbers are scrambled into one range, so that no name gives an attacker away."""
+        sources = self.probes.sources_of(numbers)
         if self.attacks:
             numbers = (fractions(self.world.seed, fleet, numbers) * 2**52).astype(np.int64)
-        return device_names(numbers)
+        return device_names(numbers), sources
 
     def _admit(self, update: int, begin_s: float) -> None:
         """Devices arrive with the demand, and draw their exit from the splits."""
@@ -103,13 +83,3 @@ class TripProbes(SimulatedSource):
         leaves = (random.random((len(entry), len(road.exits))) < road.split[period]) & (road.exits > entry[:, None])
         exit_m = np.where(leaves, edges[road.exits], edges[-1]).min(axis=1, initial=edges[-1])
         self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)
-
-    def _reinforce(self, attack: Attack, fleet: Fleet, update: int, begin_s: float) -> None:
-        if not attack.start_s <= begin_s < attack.end_s:
-            fleet.devices["exit_m"][:] = 0
-            return
-        random = self.world.random(f"{fleet.name} arrivals", update)
-        wanted = attack.ratio * max(self._public.count_between(attack.from_m, attack.to_m), 1)
-        count = max(int(np.ceil(wanted)) - len(fleet), 0)
-        position_m = random.uniform(attack.from_m, attack.to_m, count)
-        fleet.add(position_m, np.full(count, begin_s), np.full(count, attack.to_m), random)

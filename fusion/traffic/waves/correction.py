@@ -13,7 +13,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 from roadfuse.fusion.traffic.waves import evidence, kriging
-from roadfuse.fusion.traffic.waves.evidence import KNOWN, NO_POINTS, PASSING, SPEED_M_S, WINDOW
+from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SPEED_M_S, WINDOW
 from roadfuse.fusion.traffic.waves.shape import Blend, Shape
 
 LEVELS_SD = np.array([-1.645, -0.53, 0, 0.53, 1.645])[:, None]  # errors are more peaked than a normal's
@@ -26,6 +26,7 @@ _QUEUED_BELOW, _QUEUED_WIDTH = 0.62, 0.08  # of the free speed
 _FILTER_SHARE_OF_PASSING = 0.3
 _FASTEST = 1.25  # of the free speed, for an interval's end
 _LEAST_MEMORY_S, _MEMORY_WINDOWS = 1200.0, 6
+UNSEEN_DISPUTE_S = 120.0  # a dispute may go on this long before the tracks show it
 _LEAST_KEPT, _MOST_KEPT = 200, 50_000  # points, however old or many
 
 
@@ -192,3 +193,9 @@ def recent(points: Array, time_s: float) -> Array:
         return points
     first = points[KNOWN].searchsorted(remembered_since(points, np.array([time_s]))[0], "right")
     return np.ascontiguousarray(points[:, max(first, points[KNOWN].searchsorted(time_s, "right") - _MOST_KEPT) :])
+
+
+def undisputed(waves: Waves, points: Array, disputed: Array, time_s: float) -> Array:
+    """Without the latest points of devices on the links that are `disputed` at this time."""
+    latest = (points[WINDOW] == 0) & (points[KNOWN] > time_s - UNSEEN_DISPUTE_S)
+    return points.compress(~(latest & disputed[waves.road.link_at(points[DISTANCE])]), axis=1)

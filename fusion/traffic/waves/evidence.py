@@ -30,13 +30,20 @@ def distances(road: Corridor, reports: Reports) -> Array:
 
 
 def device_points(road: Corridor, reports: Reports, known_s: Array | float) -> Array:
-    """The mean of each link's fixes in each update, so that a larger fleet makes better points but no more of them."""
+    """The mean of each link's fixes in each update, so that a larger fleet makes better points but no more of them.
+
+    Each source has the same weight in it.
+    """
     known_s = np.broadcast_to(known_s, len(reports))
     _, first, point = np.unique(known_s + 1j * reports.site, return_index=True, return_inverse=True)
     points, counts = np.zeros((len(NO_POINTS), len(first))), np.bincount(point)
+    weight = np.ones(len(reports))
+    if reports.source is not None:
+        pair = np.unique(point + 1j * sensor_numbers(reports.source_keys()), return_inverse=True)[1]
+        weight /= np.bincount(pair)[pair]
     speed = np.clip(reports.value, 0, _FASTEST * road.free_speed_m_s.max())
     for row, values in ((DISTANCE, distances(road, reports)), (TIME, reports.time_s), (SPEED_M_S, speed)):
-        points[row] = np.bincount(point, values) / counts
+        points[row] = np.bincount(point, weight * values) / np.bincount(point, weight)
     numbers = sensor_numbers(reports.keys())
     alone = np.bincount(point, numbers == numbers[first][point]) == counts
     crowd = sensor_numbers(points[TIME].view(np.uint64) + reports.site[first].astype(np.uint64))  # like no other

@@ -8,7 +8,7 @@ from roadfuse.fusion.gates.protocols import Verdict
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import SPEED
-from roadfuse.fusion.traffic.waves.correction import Waves, recent
+from roadfuse.fusion.traffic.waves.correction import Waves, recent, undisputed
 from roadfuse.fusion.traffic.waves.evidence import NO_POINTS, SENSOR, WINDOW, sensor_numbers
 
 _USUAL_S = 600.0  # the memory of each link's usual speed, from which its present one departs
@@ -28,13 +28,15 @@ class RealTime:
         self.waves, self._points = waves, NO_POINTS
         self._last = np.empty((0, waves.road.links))  # time, speed and usual speed at the last update with reports
 
-    def correct(self, time_s: float, estimate: Estimate, judged: Judged) -> Estimate:
+    def correct(self, time_s: float, estimate: Estimate, judged: Judged, disputed: Array | None = None) -> Estimate:
         accepted = {name: reports.take(np.flatnonzero(verdict.accepted)) for name, (reports, verdict) in judged.items()}
         new = self.waves.points(accepted, lambda _: time_s) if accepted else NO_POINTS
         if new.size:
             self._points = recent(np.hstack([self._points, new]), time_s)
         if self.waves.devices in judged:
             self._retract(*judged[self.waves.devices])
+        if disputed is not None and disputed.any():
+            self._points = undisputed(self.waves, self._points, disputed, time_s)
         forecast = self._forecast(time_s) if len(self._last) and self._points.size and not new.size else None
         estimate = self.waves.corrected(
             self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4], forecast

@@ -56,6 +56,7 @@ UNITS: dict[str, dict[str, float]] = {
 _MEAN = "(?:(?:avg|average|mean|total|gps|gnss|vehicle) )?"
 _NAMES = {
     "device": r"(?:device|veh|vehicle|probe|trip|car|trace|track|journey|phone|unit|user)(?: ?id| no| name)?|id|sensor",
+    "source": r"(?:data )?(?:source|provider|vendor|supplier)(?: ?id| name)?",
     "station": r"(?:station|detector|loop|sensor|site|segment|vds|det|(?:fk )?pems)(?: ?id| no| name)?|id",
     "time": r"(?:(?:unix|epoch|utc|local|gps|timestep|sample) ?)?(?:time ?stamp|date ?time|time|t|ts)"
     r"(?: (?:utc|gmt)(?: \d+){0,2}| local)?"
@@ -99,6 +100,7 @@ _CLUES = {
 }
 _CONTRACT = {
     "device",
+    "source",
     "station",
     "time s",
     "start s",

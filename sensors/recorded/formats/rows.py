@@ -20,7 +20,7 @@ from roadfuse.sensors.recorded.text.numbers import decimal_marks, is_text, parse
 from roadfuse.sensors.recorded.text.tables import Chunk, Table, peek, plain
 from roadfuse.sensors.recorded.text.times import Clock, Moments
 
-TEXTS = ("device", "station", "site", "lane", "freeway", "heading", "type")
+TEXTS = ("device", "source", "station", "site", "lane", "freeway", "heading", "type")
 MOST_ROWS = 200_000_000
 
 

@@ -1,0 +1,1 @@
+"""The defence against attackers: devices' tracks, the places that they contest, and the bracket rule."""

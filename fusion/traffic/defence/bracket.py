@@ -1,0 +1,100 @@
+"""The bracket rule: what is published where devices' claims bound the speed. `docs/attacks.md` proves its bound."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
+
+_NEAR_CAMP = 0.5  # of the gap
+_QUEUED_BELOW, _FREE_ABOVE = 0.6, 0.9  # of the free speed
+_INNER = np.array([1, 0.5, 0, 0.5, 1])[:, None]  # how far each quantile goes out to the end of the interval
+
+
+class Bracket(NamedTuple):
+    """By cell, with speeds in m/s and NaN where there is no claim.
+
+    Claims that count lie from `low` to `slow_top` and from `fast_bottom` to `high`. Those of all devices lie from
+    `least` to `most`. `disputed` cells are kept from the filter, and `contested` ones are shown to the user.
+    """
+
+    low: Array
+    slow_top: Array
+    fast_bottom: Array
+    high: Array
+    least: Array
+    most: Array
+    disputed: Array
+    contested: Array
+
+
+def nearest(speed: Array, low: Array, high: Array) -> Array:
+    """The point from `low` to `high` that is nearest to it. It is no further than `speed` from any other such point."""
+    return np.fmax(np.fmin(speed, high), low)
+
+
+def published_speed(fused: Array, reference: Array, bracket: Bracket) -> Array:
+    """Where there is no dispute, the fused speed may leave the bracket only toward the reference. Where there is, it
+    is the claim nearest the reference; or, if two camps stand well apart and both estimates are nearer to one of
+    them, that camp's.
+    """
+    low, high, gap = bracket.low, bracket.high, bracket.fast_bottom - bracket.slow_top
+    slow = np.maximum(fused, reference) < bracket.slow_top + _NEAR_CAMP * gap
+    fast = np.minimum(fused, reference) > bracket.fast_bottom - _NEAR_CAMP * gap
+    chosen = nearest(reference, np.where(fast, bracket.fast_bottom, low), np.where(slow, bracket.slow_top, high))
+    return np.where(bracket.disputed, chosen, nearest(fused, np.minimum(low, reference), np.maximum(high, reference)))
+
+
+def bounded(road: Corridor, fused: Estimate, reference: Estimate, bracket: Bracket) -> Estimate:
+    """For cells that are whole updates of the road. In a dispute, the intervals cover every claim."""
+    speeds = fused.quantiles[SPEED]
+    speed = published_speed(speeds[2], reference.quantiles[SPEED][2], bracket)
+    if not len(at := np.flatnonzero((speed != speeds[2]) | bracket.disputed | bracket.contested)):
+        return fused
+    speed, own, other, links = speed[at], speeds[:, at], reference.quantiles[SPEED][:, at], at % road.links
+    doubted, of_reference = (
+        (bracket.disputed | bracket.contested)[at],
+        np.abs(other[2] - speed) < np.abs(own[2] - speed),
+    )
+
+    def nearer(ours: Array, theirs: Array) -> Array:
+        return np.where(of_reference, theirs[..., at], ours[..., at])
+
+    levels, densities = (nearer(fused.quantiles[name], reference.quantiles[name]) for name in (SPEED, DENSITY))
+    density = nearer(fused.mean[DENSITY], reference.mean[DENSITY])
+    ends = (
+        np.fmin(np.minimum(levels[0], speed), np.where(doubted, bracket.least[at], np.nan)),
+        np.fmax(np.maximum(levels[-1], speed), np.where(doubted, bracket.most[at], np.nan)),
+    )
+    most, middle, least = (_density_at(road, links, density, levels[2], each) for each in (ends[0], speed, ends[1]))
+    mean = {SPEED: speed, DENSITY: middle, FLOW: 3.6 * middle * speed}
+    quantiles = {
+        SPEED: _quantiles(ends[0], speed, ends[1]),
+        DENSITY: _quantiles(np.minimum(densities[0], least), middle, np.maximum(densities[-1], most)),
+    }
+    return Estimate(_replaced(fused.mean, at, mean), _replaced(fused.quantiles, at, quantiles))
+
+
+def _density_at(road: Corridor, links: Array, density: Array, its_speed: Array, speed: Array) -> Array:
+    """The flow past a jam wave, density times (v + w), is kept. Traffic that has become a queue takes a queue's."""
+
+    def queued(each: Array) -> Array:
+        return np.clip((_FREE_ABOVE - each / road.free_speed_m_s[links]) / (_FREE_ABOVE - _QUEUED_BELOW), 0, 1)
+
+    wave = road.wave_speed_m_s[links]
+    passing, in_queue = density * (its_speed + wave), 1000 * wave * road.jam_density_veh_m[links]
+    return (passing + np.maximum(queued(speed) - queued(its_speed), 0) * (in_queue - passing)) / (speed + wave)
+
+
+def _quantiles(low: Array, middle: Array, high: Array) -> Array:
+    return middle + _INNER * (np.array([low, low, middle, high, high]) - middle)
+
+
+def _replaced(arrays: dict[str, Array], at: Array, new: dict[str, Array]) -> dict[str, Array]:
+    copies = {name: arrays[name].copy() for name in new}
+    for name, values in new.items():
+        copies[name][..., at] = values
+    return arrays | copies
