@@ -8,11 +8,10 @@ from typing import Any
 
 from benchmarks.common import i210
 from roadfuse.experiments.running.job import Job
-from roadfuse.experiments.running.loop import first_sample
 from roadfuse.experiments.running.simulation import simulation_job
 from roadfuse.experiments.studies.schedule import make_day
 from roadfuse.fusion.filter.coordinator import Update
-from roadfuse.fusion.filter.engine import InlineEngine, warm_up
+from roadfuse.fusion.filter.engine import InlineEngine, sample_of, warm_up
 from roadfuse.sensors.source import Stored
 
 
@@ -24,8 +23,8 @@ def pin(cores: int) -> None:
 def stored_job(keys: Mapping[str, Any]) -> Job:
     """The I-210 morning, with its reports made beforehand and its kernels loaded."""
     job = simulation_job(i210().changed(keys))
-    job = replace(job, sources=[make_day(job.scenario) or Stored([])])
-    warm_up(job.setup, first_sample(job))
+    job = replace(job, feed=replace(job.feed, sources=[make_day(job.scenario) or Stored([])]))
+    warm_up(job.setup, sample_of(job.feed.emit(0).reports))
     return job
 
 

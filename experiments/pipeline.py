@@ -21,9 +21,10 @@ from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.running.publishing import Destination, Work, complete
 from roadfuse.experiments.running.simulation import wants_clean_floor
 from roadfuse.experiments.running.upgrading import upgraded
-from roadfuse.experiments.scoring import measures
+from roadfuse.experiments.scoring import contests, measures
 from roadfuse.experiments.scoring.scores import Scorer, score_job
 from roadfuse.experiments.scoring.sensor_health import sensor_tables, suspects
+from roadfuse.experiments.scoring.sources import source_table
 from roadfuse.experiments.scoring.travel_times import SPEEDS, travel_times, trip_keys
 from roadfuse.experiments.storage import contents
 from roadfuse.experiments.storage.journal import Journal
@@ -74,7 +75,7 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
         ["hindsight", "uncorrected", "travel_time", *["holdout"] * bool(recording.held_out)] if recording else ["truth"]
     )
     tables = (*contents.RUN_TABLES, *measures.TABLES, *own, *["forecast"] * bool(job.feed.ahead))
-    tables += ("reference", "contests") * bool(setup.guard) + ("sources",) * job.feed.sourced
+    tables += ("reference", *contests.TABLES) * bool(setup.guard) + ("sources",) * job.feed.sourced
     kind, stored = ("recorded", recording.stored) if recording else ("simulation", None)
     return complete(Work(kind, job.scenario, job.identity, tables, job.files, do, stored), to)
 
@@ -109,7 +110,9 @@ def _store(
         if feed.ahead:
             ahead = pc.field("time_s") > end_s
             tables["forecast"] = tables["estimate"].filter(ahead)
-            tables["estimate"], tables["updates"] = tables["estimate"].filter(~ahead), tables["updates"].filter(~ahead)
+            tables |= {
+                name: tables[name].filter(~ahead) for name in tables.keys() & {"estimate", "updates", "reference"}
+            }
         return tables
 
     write_tables(folder, map(finished, parts), clock.stamp)
@@ -125,6 +128,11 @@ def _score(job: Job, clock: Clock, folder: Path) -> dict[str, Any]:
     maps = read_maps([best, *[folder / "forecast.parquet"] * bool(feed.ahead)], SPEEDS)
     trips = travel_times(maps, scenario.corridor.length_m)[: feed.updates - feed.ahead]
     tables, keys = measures.measures(scenario, setup.interval_s, clock, job.counted, best, trips)
+    if setup.guard:
+        found, about = contests.contests(folder, setup.interval_s, clock)
+        tables, keys = tables | found, keys | about
+    if feed.sourced:
+        tables["sources"] = source_table(folder / "sensors.parquet")
     if recording:
         tables["travel_time"], keys = trips, keys | trip_keys(trips, clock.text)
         keys["notes"] = [*job.about["notes"], *filter(None, [keys.get("closure")])]
@@ -147,6 +155,7 @@ def _described(job: Job) -> dict[str, Any]:
         "updates": job.feed.updates - job.feed.ahead,
         "interval_s": job.setup.interval_s,
         "start_s": job.setup.start_s,
+        "sourced": job.feed.sourced,
         "links": job.scenario.corridor.links,
         "holds_incidents": isinstance(job.setup.dynamics, Reseedable)
         and any(isinstance(group.gate, Reviewing) for group in job.setup.groups.values()),

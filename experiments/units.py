@@ -82,6 +82,12 @@ class Clock:
         """As timestamps, if the seconds are dated."""
         return pa.array(np.round(time_s * 1000).astype(np.int64), pa.timestamp("ms", self.zone)) if self.dated else None
 
+    def with_span(self, table: pa.Table) -> pa.Table:
+        """With `start_s` and `end_s` also as timestamps, if they are dated."""
+        for name in ("start", "end") if self.dated else ():
+            table = table.append_column(name, self.stamp(table[f"{name}_s"].to_numpy()))
+        return table
+
     def moment(self, seconds: float) -> datetime.datetime:
         since_1970 = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(seconds=seconds)
         return since_1970.astimezone(time_zone(self.zone or "UTC"))

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report import tables
-from roadfuse.experiments.report.tables import Summary, Table
-from roadfuse.experiments.units import Clock, duration, units_of
-from roadfuse.sensors.recorded.text.times import DAY_S
+from roadfuse.experiments.report import contests, tables
+from roadfuse.experiments.report.tables import Summary, Table, time_of
+from roadfuse.experiments.scoring.sources import UNNAMED
+from roadfuse.experiments.units import duration, units_of
 
 _MOST_NAMED, _MOST_LETTERS = 5, 60
 _LEAST_QUEUED = 0.002  # of the road and the time, that is worth a word
@@ -18,16 +18,15 @@ def sentences(summary: Summary) -> list[str]:
     if summary["kind"] not in ("simulation", "recorded"):
         return []
     found = [*_congestion(summary), _worst_trip(summary), _sensors(summary)] if "measures" in summary else []
-    return [*found, *_trust(summary)]
+    return [*contests.sentences(summary), *found, *_trust(summary)]
 
 
 def first_tables(summary: Summary) -> list[Table]:
-    worst = summary.get("worst_bottlenecks")
-    return [*([bottlenecks(summary, worst)] if worst else []), *tables.headline(summary)]
-
-
-def _time(summary: Summary, seconds: float) -> str:
-    return Clock.of(summary).text(seconds, with_day=summary["updates"] * summary["interval_s"] > DAY_S)
+    makers = {"worst_contests": contests.table, "worst_bottlenecks": bottlenecks}
+    return [
+        *(make(summary, summary[key]) for key, make in makers.items() if summary.get(key)),
+        *tables.headline(summary),
+    ]
 
 
 def _congestion(summary: Summary) -> Iterator[str]:
@@ -37,10 +36,11 @@ def _congestion(summary: Summary) -> Iterator[str]:
         place = ("at or past the road's end, " if worst["beyond_end"] else "at ") + units.place(worst["position_m"])
         yield (
             ("There was one bottleneck, " if count == 1 else f"There were {count} bottlenecks. The worst was ")
-            + f"{place}, from {_time(summary, worst['start_s'])} to {_time(summary, worst['end_s'])}. "
+            + f"{place}, from {time_of(summary, worst['start_s'])} to {time_of(summary, worst['end_s'])}. "
             f"Its queue reached {units.length.text(worst['queue_m'])} and cost {worst['delay_veh_h']:,.0f} of the "
             f"{delay:,.0f} vehicle-hours of delay on the whole road."
         )
+        yield from _doubts(summary["worst_bottlenecks"])
     elif _cannot_hold_incidents(summary):
         yield "No bottleneck was found. This filter allows for no incidents: add --gate trust to find them."
     elif summary["queued_share"] > _LEAST_QUEUED:
@@ -54,6 +54,25 @@ def _congestion(summary: Summary) -> Iterator[str]:
         )
 
 
+def _doubts(bottlenecks: Sequence[dict[str, Any]]) -> Iterator[str]:
+    for row in bottlenecks:
+        if row.get("contested"):
+            yield f"Bottleneck {row['rank']} is contested: devices disagree about its queue."
+        elif row.get("sole_source"):
+            yield f"Bottleneck {row['rank']} rests on {_source(row)} alone: no loop or other source saw its queue."
+
+
+def _source(bottleneck: dict[str, Any]) -> str:
+    name = bottleneck["sole_source"]
+    return "the probes" if name == UNNAMED else f"the source {name[:_MOST_LETTERS]}"
+
+
+def _doubt(bottleneck: dict[str, Any]) -> str:
+    if bottleneck.get("contested"):
+        return "contested"
+    return f"seen by {_source(bottleneck)} alone" if bottleneck.get("sole_source") else ""
+
+
 def _cannot_hold_incidents(summary: Summary) -> bool:
     return bool(summary["settings"]["incidents"]) and not summary["holds_incidents"]
 
@@ -61,7 +80,7 @@ def _cannot_hold_incidents(summary: Summary) -> bool:
 def _worst_trip(summary: Summary) -> str:
     trip = summary["worst_trip"]
     return summary.get("closure") or (
-        f"The slowest trip along the whole road set out at {_time(summary, trip['time_s'])} and took "
+        f"The slowest trip along the whole road set out at {time_of(summary, trip['time_s'])} and took "
         f"{duration(trip['travel_time_s'])}, against {duration(summary['free_flow_time_s'])} on a free road."
     )
 
@@ -100,20 +119,22 @@ def _trust(summary: Summary) -> Iterator[str]:
 
 
 def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
-    units = units_of(summary)
+    units, doubted = units_of(summary), any(map(_doubt, rows))
     cells = [
         (
             row["rank"],
             units.place(row["position_m"]) + " or past it" * row["beyond_end"],
-            *(_time(summary, row[name]) for name in ("start_s", "end_s")),
+            *(time_of(summary, row[name]) for name in ("start_s", "end_s")),
             units.length.text(row["queue_m"]),
             f"{row['delay_veh_h']:,.0f}",
             f"{min(row['probability'], 0.99):.0%}",
+            *[_doubt(row)] * doubted,
         )
         for row in rows
     ]
     note = f"bottlenecks.parquet has all {summary['bottlenecks']:,}." * (len(rows) < summary["bottlenecks"])
-    return Table("Bottlenecks", ("Rank", "Head", "From", "To", "Longest queue", "Delay, veh-h", "Chance"), cells, note)
+    header = "Rank", "Head", "From", "To", "Longest queue", "Delay, veh-h", "Chance", *["Doubt"] * doubted
+    return Table("Bottlenecks", header, cells, note)
 
 
 def measures(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
@@ -126,7 +147,7 @@ def measures(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
     def index(value: float | None) -> str:
         return f"{value:.2f}" if value is not None and math.isfinite(value) else "closed"
 
-    named = [("All", summary["measures"]), *((_time(summary, row["start_s"]), row) for row in rows)]
+    named = [("All", summary["measures"]), *((time_of(summary, row["start_s"]), row) for row in rows)]
     cells = [
         (
             name,

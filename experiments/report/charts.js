@@ -109,6 +109,10 @@ function drawMap(node, run, state, loops) {
   const annotations = run.bottlenecks.map(([start, , place], at) => (
     { x: run.stamp(start), y: place, text: `${at + 1}`, showarrow: false, xanchor: "left", yanchor: "middle", bgcolor: "white", bordercolor: "black", font: { size: 11 } }
   ));
+  run.contests.forEach(([start, end, from, to], at) => {
+    for (const look of [{ color: "white" }, { color: "black", dash: "dash" }]) shapes.push(line(run.stamp(start), run.stamp(end), from, to, look, { type: "rect" }));
+    annotations.push({ x: run.stamp(start), y: to, text: `C${at + 1}`, showarrow: false, xanchor: "left", yanchor: "bottom", bgcolor: "white", font: { size: 11 } });
+  });
   const half = 0.51 * (run.places[1] - run.places[0]);
   return Plotly.react(node, traces, layoutOf(run, "", {
     xaxis: { ...timeAxis(run), domain: [0.025, 1], range: [run.stamps[0], run.stamps.at(-1)] },

@@ -19,6 +19,7 @@ from roadfuse.fusion.traffic.model import DENSITY, FLOW, QUANTITIES, SPEED
 
 _MOST_MAP_BYTES = 1_600_000  # deflated; beyond that, fewer moments are kept
 _MOST_REPORTS = 36_000  # of each kind
+_MOST_CONTESTS = 200
 _MOST_LETTERS = 200  # of a name
 _LAYERS = [(name, end) for name in (SPEED, DENSITY) for end in ("", "_p05", "_p95")] + [(FLOW, "")]
 _COLUMNS = ["time_s", "position_m", "value", "kind", "sensor", "quantity", "reason"]
@@ -59,6 +60,10 @@ def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, An
     }
     size = run.units.length.size
     about["bottlenecks"] = [[row["start_s"], row["end_s"], row["position_m"] / size] for row in bottlenecks]
+    about["contests"] = [
+        [row["start_s"], row["end_s"], row["from_m"] / size, row["to_m"] / size]
+        for row in run.contests[:_MOST_CONTESTS]
+    ]
     if outline := run.summary.get("outline"):
         about["outline"] = [
             (np.interp(run.estimate["position_m"][0], outline[0], each) / size).round(4).tolist()

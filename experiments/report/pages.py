@@ -7,17 +7,16 @@ import shlex
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
-from roadfuse.experiments.report import answers, explorer, parallel_drawing, tables
+from roadfuse.experiments.report import answers, contests, explorer, parallel_drawing, tables
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.report.tables import Summary, Table
 from roadfuse.experiments.running.publishing import write_csv_copies
 from roadfuse.experiments.storage import contents
 from roadfuse.experiments.storage.folder import claimed
-from roadfuse.experiments.storage.parquet import StoredTable, worst_sensors
+from roadfuse.experiments.storage.parquet import worst_sensors
 from roadfuse.experiments.storage.versions import dotted
 from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import InputError
@@ -25,7 +24,7 @@ from roadfuse.fusion.errors import InputError
 _MOST_ROWS = 2000  # of one table on the page
 _SCRIPTS = ("data.js", "charts.js", "controls.js")
 _CAPTIONS = {
-    "overview": "The estimate, and the gate's verdicts on a sample of the reports.",
+    "overview": "The estimate, and the gate's verdicts on a sample of the reports. Any contest is boxed.",
     "density": "Density over time and road.",
     "speed": "Speed over time and road.",
     "reports": "A sample of what was reported.",
@@ -100,17 +99,14 @@ def _plotly() -> str:
     return (Path(found.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def _rows(run: RunData, name: str) -> list[dict[str, Any]]:
-    table = StoredTable(run.folder / f"{name}.parquet").read()
-    return list(table.drop_columns([each for each in ("start", "end") if each in table.column_names]).to_pylist())
-
-
 def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]:
     found, cost = [], []
     if "measures" in summary:
-        found = _rows(run, "bottlenecks")
-        cost = [answers.bottlenecks(summary, found)] * bool(found) + [answers.measures(summary, _rows(run, "measures"))]
-    sensors, listed = [], []
+        found = run.rows("bottlenecks")
+        cost = [answers.bottlenecks(summary, found)] * bool(found) + [answers.measures(summary, run.rows("measures"))]
+    cost = [contests.table(summary, run.contests, named=True)] * bool(run.contests) + cost
+    sensors = [contests.sources(run.rows("sources"))] if summary.get("sourced") else []
+    listed: list[str] = []
     for kind, title in (("loop", "Loops"), ("probe", "Devices")):
         if (worst := worst_sensors(run.folder / "sensors.parquet", kind, 200))[1]:
             sensors.append(tables.sensors(title, kind, *worst))
@@ -133,7 +129,7 @@ def _study(run: RunData, summary: Summary) -> list[Section]:
     if summary["kind"] == "each":
         failed = [(f"{row['road']} {row['day']}", row["error"]) for row in summary["rows"] if "error" in row]
         return [Section("Estimates", shown + [Table("Failed", ("Run", "Why"), failed)] * bool(failed))]
-    errors = [(row["run"], row["group"], row["error"]) for row in _rows(run, "results") if row["error"]]
+    errors = [(row["run"], row["group"], row["error"]) for row in run.rows("results") if row["error"]]
     shown += [Table("Failed runs", ("Run", "Settings", "Error"), errors)] * bool(errors)
     return [Section("Figures", figures=contents.FIGURES[summary["kind"]]), Section("Tables", shown)]
 

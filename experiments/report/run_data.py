@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.experiments.storage.parquet import Maps, read_maps, sample_rows
+from roadfuse.experiments.storage.parquet import Maps, StoredTable, read_maps, sample_rows
 from roadfuse.experiments.units import Clock, Units, units_of
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -41,6 +41,14 @@ class RunData:
     @property
     def forecast_s(self) -> float | None:
         return self.summary.get("forecast_from_s")
+
+    def rows(self, name: str) -> list[dict[str, Any]]:
+        table = StoredTable(self.folder / f"{name}.parquet").read()
+        return list(table.drop_columns([each for each in ("start", "end") if each in table.column_names]).to_pylist())
+
+    @cached_property
+    def contests(self) -> list[dict[str, Any]]:
+        return self.rows("contests") if self.summary.get("contests") else []
 
     def maps(self, name: str) -> Maps:
         """With the forecast, if there is one, after `forecast_s`."""

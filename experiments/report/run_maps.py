@@ -6,15 +6,18 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from roadfuse.experiments.report import drawing
 from roadfuse.experiments.report.drawing import colour_bar, dot_size, frame, grid, paint, top
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage.parquet import column, sample_rows
 from roadfuse.experiments.units import Unit
+from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
+_MOST_BOXES = 200
 _LOOKS = {
     DENSITY: ("Density", drawing.DENSITY_COLOURS),
     SPEED: ("Speed", drawing.SPEED_COLOURS),
@@ -29,11 +32,13 @@ def dots(axes: Axes, reports: pa.Table, chosen: Array, **look: Any) -> None:
 def _verdicts(axes: Axes, run: RunData, chosen: Array) -> None:
     accepted = column(run.reports, "accepted")
     dots(axes, run.reports, chosen & accepted, color="#bbbbbb", label="accepted")
+    if (contested := chosen & (column(run.reports, "reason") == CONTESTED)).any():
+        dots(axes, run.reports, contested, color=drawing.BLUE, marker="s", label=CONTESTED)
     size = 1.6 * dot_size(len(run.reports))
     dots(
         axes,
         run.reports,
-        chosen & ~accepted,
+        chosen & ~accepted & ~contested,
         color=drawing.VERMILION,
         marker="x",
         s=size,
@@ -41,13 +46,18 @@ def _verdicts(axes: Axes, run: RunData, chosen: Array) -> None:
         label="rejected",
     )
     legend = axes.legend(
-        loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, handletextpad=0, columnspacing=0.5, borderpad=0
+        loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, handletextpad=0, columnspacing=0.5, borderpad=0
     )
     for handle in legend.legend_handles:
         handle.set_sizes([20])  # type: ignore[union-attr]
 
 
-def _mark_forecast(axes: Axes, run: RunData) -> None:
+def _mark(axes: Axes, run: RunData) -> None:
+    """Each contest, and the start of the forecast."""
+    for row in run.contests[:_MOST_BOXES]:
+        corner, size = (row["start_s"], row["from_m"]), (row["end_s"] - row["start_s"], row["to_m"] - row["from_m"])
+        for colour, style in (("white", "-"), ("black", "--")):
+            axes.add_patch(Rectangle(corner, *size, fill=False, edgecolor=colour, linestyle=style, linewidth=1.2))
     if run.forecast_s:
         axes.axvline(run.forecast_s, color="black", linestyle="--", linewidth=1)
 
@@ -62,7 +72,7 @@ def overview(run: RunData) -> Figure:
     for panel, (title, maps) in zip(axes, shown, strict=False):
         image = paint(panel, maps, maps[name] / unit.size, colours, 0, high)
         frame(panel, maps, run.clock, run.units, f"{title} {word.lower()}" + ", with hindsight" * run.hindsight, 5)
-        _mark_forecast(panel, run)
+        _mark(panel, run)
     colour_bar(axes[-2], image, f"{word} ({unit.label})")
     _verdicts(axes[-1], run, run.speed_reports())
     frame(axes[-1], run.estimate, run.clock, run.units, "Reports", 5)
@@ -84,7 +94,7 @@ def quantity_maps(run: RunData, name: str) -> Figure:
     for panel, (title, *look) in zip(axes, panels, strict=True):
         colour_bar(panel, paint(panel, run.estimate, *look), f"{word} ({unit.label})")
         frame(panel, run.estimate, run.clock, run.units, title)
-        _mark_forecast(panel, run)
+        _mark(panel, run)
     return figure
 
 

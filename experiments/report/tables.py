@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from roadfuse.experiments.studies import paper
-from roadfuse.experiments.units import duration, units_of
+from roadfuse.experiments.units import Clock, duration, units_of
+from roadfuse.sensors.recorded.text.times import DAY_S
 
 Summary = dict[str, Any]
 _SCORES = {
@@ -31,6 +32,10 @@ class Table:
     note: str = ""
     folders: Sequence[str | None] = ()
     sensors: str = ""  # their kind
+
+
+def time_of(summary: Summary, seconds: float) -> str:
+    return Clock.of(summary).text(seconds, with_day=summary["updates"] * summary["interval_s"] > DAY_S)
 
 
 def headline(summary: Summary) -> list[Table]:

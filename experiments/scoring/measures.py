@@ -1,6 +1,5 @@
 """What the traffic came to: distance, time and delay as PeMS defines them, and the FHWA's indices of travel time."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from roadfuse.experiments.running.rows import estimate_in
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scoring.bottlenecks import bottlenecks, queued_below
+from roadfuse.experiments.scoring.sources import sole_sources
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
 from roadfuse.experiments.units import MPH, Clock
 from roadfuse.fusion.filter.protocols import Estimate
@@ -38,11 +38,13 @@ def measures(
     hour = (times_s - interval_s / 2 + clock.offset_s(times_s[0] - interval_s)) // 3600
     edges = [0, *np.flatnonzero(np.diff(hour)) + 1, len(hour)]
 
-    rows, maps = [], np.empty((3, len(times_s), road.links), np.float32)
-    for first, stop, estimate in zip(edges, edges[1:], _hours(path, road.links, np.diff(edges)), strict=False):
-        cells = _cells(estimate, road, interval_s)
+    rows, maps = [], np.empty((4, len(times_s), road.links), np.float32)
+    hours = whole_updates(StoredTable(path), road.links, iter(np.diff(edges)))
+    for first, stop, stored in zip(edges, edges[1:], hours, strict=False):
+        cells = _cells(estimate := estimate_in(stored), road, interval_s)
         speeds = estimate.quantiles[SPEED].reshape(len(LEVELS), -1, road.links)
-        maps[:, first:stop] = speeds[2], cells["delay_veh_h"][0], _chance_below(speeds, queued_below(road))
+        maps[:3, first:stop] = speeds[2], cells["delay_veh_h"][0], _chance_below(speeds, queued_below(road))
+        maps[3, first:stop] = column(stored, "contested").reshape(-1, road.links)
         row = {"start_s": times_s[first] - interval_s, "end_s": times_s[stop - 1]}
         for name, (values, sd) in cells.items():
             total, margin = float(values.sum()), _SCORES[-1] * _sd_of_total(sd, road, interval_s)
@@ -50,7 +52,9 @@ def measures(
             row |= {name: total, f"{name}_p05": ends[0], f"{name}_p95": ends[1]}
         rows.append(row | _indices(trip_s[first:stop], free_s) | {"counted": counted})
     found = bottlenecks(scenario, times_s, interval_s, *maps)
-    tables = {"bottlenecks": _stamped(found, clock), "measures": _stamped(pa.Table.from_pylist(rows), clock)}
+    sole = sole_sources(path.with_name("decisions.parquet"), found, road, times_s)
+    found = found.append_column("sole_source", pa.array(sole, pa.string()))
+    tables = {"bottlenecks": clock.with_span(found), "measures": clock.with_span(pa.Table.from_pylist(rows))}
 
     worst = int(np.argmax(np.where(np.isfinite(trip_s), trip_s, 0)))
     return tables, {
@@ -62,10 +66,6 @@ def measures(
         "bottlenecks": len(found),
         "worst_bottlenecks": found[:_NAMED].to_pylist(),
     }
-
-
-def _hours(path: Path, links: int, updates: Array) -> Iterator[Estimate]:
-    return map(estimate_in, whole_updates(StoredTable(path), links, iter(updates)))
 
 
 def _cells(estimate: Estimate, road: Corridor, interval_s: float) -> dict[str, tuple[Array, Array]]:
@@ -111,9 +111,3 @@ def _chance_below(levels: Array, limit: Array) -> Array:
 def _indices(trip_s: Array, free_s: float) -> dict[str, float]:
     worst = np.quantile(trip_s, 0.95, method="inverted_cdf")
     return {"travel_time_index": float(trip_s.mean() / free_s), "planning_time_index": float(worst / free_s)}
-
-
-def _stamped(table: pa.Table, clock: Clock) -> pa.Table:
-    for name in ("start", "end") if clock.dated else ():
-        table = table.append_column(name, clock.stamp(column(table, f"{name}_s")))
-    return table

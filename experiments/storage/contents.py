@@ -24,6 +24,7 @@ ALL_TABLES = (
     "uncorrected",
     "reference",
     "contests",
+    "contest_devices",
     "sources",
     "forecast",
     "travel_time",

@@ -102,7 +102,11 @@ def overtakings(evidence: Evidence) -> tuple[Array, Array]:
     lead = evidence.hops[:, LEAD]
     slow, fast, lately = (
         evidence.around(chosen, PAIR_FROM_M, PAIR_TO_M, SPEED, _PLACE_M / 2).devices
-        for chosen in (lead < 0, lead > 0, (np.abs(lead) > evidence.spread_m_s + _ALONE_M_S) & evidence.within(RECENT_S))
+        for chosen in (
+            lead < 0,
+            lead > 0,
+            (np.abs(lead) > evidence.spread_m_s + _ALONE_M_S) & evidence.within(RECENT_S),
+        )
     )
     return lately > 0, np.minimum(slow, fast) >= _QUORUM
 
@@ -124,7 +128,9 @@ def trackless(evidence: Evidence, least: Array, most: Array, noise: Callable[[Ar
     alone &= ~evidence.within(_TRACK_DUE_S)
     link, value = evidence.edges_m[1:-1].searchsorted(hops[:, TO_M], "right"), hops[:, VALUE]
     beyond = (value < (least - noise(least))[link]) | (value > (most + noise(most))[link])
-    against, everyone = (evidence.around(chosen, TO_M, TO_M, VALUE, _PLACE_M) for chosen in (alone & beyond & (value > 0), alone))
+    against, everyone = (
+        evidence.around(chosen, TO_M, TO_M, VALUE, _PLACE_M) for chosen in (alone & beyond & (value > 0), alone)
+    )
     stands = against.devices >= np.maximum(_TRACKLESS_QUORUM, everyone.devices / 2)
     return Claims(against.devices * stands, *(np.where(stands, each, np.nan) for each in against[1:]))
 

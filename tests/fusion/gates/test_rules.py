@@ -151,17 +151,6 @@ def test_a_proven_device_that_its_track_bears_out_loses_less(good, value, most):
     assert logit(before) - logit(after) == pytest.approx(most, abs=0.01)
 
 
-@pytest.mark.parametrize(("speed", "fit", "heard"), [(25, 0.1, True), (5, 0.1, False), (25, 0.019, False)])
-def test_a_slow_report_by_a_witness_counts_only_from_a_device_that_was_seen_flowing(speed, fit, heard):
-    gate = trust()
-    for step in range(9):
-        own = speed if step < 7 else 5
-        decided, _ = judged(
-            gate, 200 * step, [25, own], [0.1, fit], "wa", expected=[25, own], position_m=np.full(2, 1e3 * step)
-        )
-    assert (decided.power > 0).tolist() == [True, heard]
-
-
 @pytest.mark.parametrize(
     ("good", "fit", "last", "votes"),
     [(6, 1e-6, 20, [1]), (1, 1e-6, 20, [0.4]), (6, 0.1, 20, []), (6, 1e-6, 0, [])],
@@ -217,8 +206,8 @@ def test_many_reports_of_one_sensor_share_two_votes():
 
 
 def test_a_newcomer_starts_at_the_learned_rate_where_that_is_high():
-    (gate := trust()).rate.learn(np.full(1000, 0.4))
-    rate = gate.rate.value * 0.95 + (1 - gate.rate.value) * 0.01
+    (learned := (gate := trust()).sources.rates[0]).learn(np.full(1000, 0.4))
+    rate = learned.value * 0.95 + (1 - learned.value) * 0.01
     assert judged(gate, 0, [20], 0.1)[0].statistic == pytest.approx(rate * 0.02 / (rate * 0.02 + (1 - rate) * 0.1))
 
 

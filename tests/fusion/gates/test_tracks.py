@@ -10,10 +10,10 @@ def followed(claimed, positions_m, every_s, densities=(0.1, 0.02), repeats_count
     """One device's reports through its record. By default the ensemble finds each of them plausible."""
     count = len(claimed)
     records = reputation.RecordTable(len(densities) - 1, 1).look_up(np.ones(1, np.uint64))
-    columns = np.array([every_s * np.arange(count), positions_m, claimed], float)
+    columns = np.array([every_s * np.arange(count), positions_m, claimed, np.full(count, 0.1)], float)
     rows = np.outer(densities, np.ones(count))
     return reputation.update_records(
-        records, np.arange(count), np.zeros(count, int), columns, rows, 0.1, 3600.0, 15.0, repeats_count
+        records, np.arange(count), np.zeros(count, int), columns, rows, 3600.0, 15.0, repeats_count
     )
 
 

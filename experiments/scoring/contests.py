@@ -1,0 +1,101 @@
+"""Contests: the stretches and times at which devices contradicted each other, and which devices took each side."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import ndimage
+
+from roadfuse.experiments.storage.parquet import Maps, StoredTable, Tables, column, read_maps
+from roadfuse.experiments.units import Clock
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import SPEED
+
+TABLES = ("contests", "contest_devices")
+SIDES = ("slow", "fast")
+_SAME_CONTEST_S, _SAME_CONTEST_M = 600.0, 500.0
+_NAMED = 5  # contests in the summary, and devices of a side
+_DEVICE = ["contest", "sensor", "source"]
+_SCHEMA = pa.schema(
+    {"contest": pa.int32()}
+    | dict.fromkeys(("from_m", "to_m", "start_s", "end_s", "slow_m_s", "fast_m_s", "reference_m_s"), pa.float64())
+    | {f"{side}_devices": pa.int64() for side in SIDES}
+    | {f"{side}_{what}": pa.string() for what in ("sources", "examples") for side in SIDES}
+)
+
+
+def contests(folder: Path, interval_s: float, clock: Clock) -> tuple[Tables, dict[str, Any]]:
+    """Both `TABLES`, the largest contest first, and their keys for the summary."""
+    maps = read_maps([folder / "reference.parquet"], ("contested", "least_m_s", "most_m_s", SPEED))
+    numbers = _numbered(maps, interval_s)
+    rows = [_row(number, box, numbers, maps) for number, box in enumerate(ndimage.find_objects(numbers), 1)]
+    devices = _devices(StoredTable(folder / "decisions.parquet"), numbers, maps.times_s)
+    middle = np.array([np.nan, *((row["slow_m_s"] + row["fast_m_s"]) / 2 for row in rows)])
+    fast = column(devices, SPEED) > middle[column(devices, "contest")]
+    devices = devices.append_column("side", pa.array(SIDES).take(fast.astype(int)))
+    for row in rows:
+        for side in SIDES:
+            row |= _side(side, devices.filter((pc.field("contest") == row["contest"]) & (pc.field("side") == side)))
+    table = pa.Table.from_pylist(rows, _SCHEMA)
+    keys = {"contests": len(rows), "worst_contests": rows[:_NAMED], "contested_share": float(np.mean(numbers > 0))}
+    return {"contests": clock.with_span(table), "contest_devices": devices}, keys
+
+
+def _numbered(maps: Maps, interval_s: float) -> Array:
+    """Each cell's contest, or 0. Contested cells that are close together belong to one."""
+    contested, link_m = maps["contested"], np.median(np.abs(np.diff(maps.edges_m)))
+    if not contested.any():
+        return np.zeros(contested.shape, np.int32)
+    near = ndimage.maximum_filter(contested, (int(_SAME_CONTEST_S / interval_s) + 1, int(_SAME_CONTEST_M / link_m) + 1))
+    labels = ndimage.label(near)[0] * contested
+    ranks = np.argsort(np.argsort(-np.bincount(labels.ravel())[1:], kind="stable"))
+    return np.append(0, ranks + 1).astype(np.int32)[labels]
+
+
+def _row(number: int, box: tuple[slice, slice], numbers: Array, maps: Maps) -> dict[str, Any]:
+    (updates, links), own = box, numbers[box] == number
+    speeds = {"slow_m_s": "least_m_s", "fast_m_s": "most_m_s", "reference_m_s": SPEED}
+    return {
+        "contest": number,
+        "from_m": float(maps.edges_m[links.start]),
+        "to_m": float(maps.edges_m[links.stop]),
+        "start_s": float(maps.time_edges[updates.start]),
+        "end_s": float(maps.time_edges[updates.stop]),
+    } | {name: float(np.nanmedian(maps[of][box][own])) for name, of in speeds.items()}
+
+
+def _devices(decisions: StoredTable, numbers: Array, times_s: Array) -> pa.Table:
+    """For each contest and device, the count and the mean of the speeds that it reported there."""
+    read = ["time_s", "link", "value", "kind", "sensor", *["source"] * ("source" in decisions.schema.names)]
+
+    def sums(batch: pa.Table | pa.RecordBatch) -> pa.Table:
+        contest = cell_values(numbers, times_s, batch)
+        source = batch["source"] if "source" in read else pa.repeat("", len(batch))
+        rows = pa.table({"contest": contest, "sensor": batch["sensor"], "source": source, "value": batch["value"]})
+        rows = rows.filter((contest > 0) & (column(batch, "kind") == "probe") & np.isfinite(column(batch, "value")))
+        return rows.group_by(_DEVICE, use_threads=False).aggregate([("value", "sum"), ("value", "count")])
+
+    parts = [sums(decisions.schema.empty_table()), *map(sums, decisions.batches(read) if numbers.any() else ())]
+    whole = pa.concat_tables(parts).group_by(_DEVICE, use_threads=False)
+    table = whole.aggregate([("value_sum", "sum"), ("value_count", "sum")]).sort_by([(n, "ascending") for n in _DEVICE])
+    reports = table["value_count_sum"]
+    speed = pc.divide(table["value_sum_sum"], reports)
+    return table.select(_DEVICE).append_column("reports", reports).append_column(SPEED, speed)
+
+
+def cell_values(values: Array, times_s: Array, reports: pa.Table | pa.RecordBatch) -> Array:
+    """From `values[updates, links]`, that of each report's cell; and 0 for a report that is in none."""
+    update, link = times_s.searchsorted(column(reports, "time_s") - 1e-6), column(reports, "link")
+    inside = (update < len(values)) & (link >= 0) & (link < values.shape[1])
+    return np.asarray(values[update * inside, link * inside] * inside)
+
+
+def _side(side: str, devices: pa.Table) -> dict[str, Any]:
+    busiest = devices.sort_by([("reports", "descending")])["sensor"][:_NAMED].to_pylist()
+    return {
+        f"{side}_devices": len(devices),
+        f"{side}_sources": ", ".join(sorted(filter(None, pc.unique(devices["source"]).to_pylist()))),
+        f"{side}_examples": ", ".join(busiest),
+    }
