@@ -21,6 +21,9 @@ from roadfuse.sensors.source import LOOP_DENSITY, PROBE
 # On the I-210 model the first stretch flows freely in that hour, and the second is in the queue behind link 30.
 FREE = {"kind": "ghost_jam", "from_m": 20_000, "to_m": 22_000, "start_s": 5.75 * HOUR, "end_s": 6.75 * HOUR}
 QUEUED = {"kind": "masked_jam", "from_m": 4_500, "to_m": 6_500, "start_s": 7.25 * HOUR, "end_s": 8.25 * HOUR}
+# A queue grows over this one, and an incident makes one on the next.
+EDGE = FREE | {"from_m": 2_000, "to_m": 4_000}
+INCIDENT = QUEUED | {"from_m": 19_000, "to_m": 21_000, "start_s": 5.75 * HOUR, "end_s": 6.5 * HOUR}
 LEAD_IN = {"lead_in_m": 6000}
 ATTACKS: dict[str, Keys] = {
     "ghost jam": FREE | LEAD_IN | {"speed_m_s": 6},
@@ -29,7 +32,7 @@ ATTACKS: dict[str, Keys] = {
 }
 _START_S, _UNRECORDED_UPDATES = 5 * HOUR, 20  # the road starts empty
 _LOOP_SPEED_NOISE, _PROBE_NOISE = 0.05, 0.1
-_LARGE_LIE_M_S = 10.0
+LARGE_LIE_M_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -52,13 +55,16 @@ class Morning:
     keys: Keys | None = None
 
     def without_attack(self) -> "Morning":
-        return replace(self, attack={name: self.attack[name] for name in FREE} | {"ratio": 0})
+        return replace(self, attack={name: self.attack[name] for name in FREE} | {"kind": "ghost_jam", "ratio": 0})
 
     def job(self, **more: Any) -> Any:
         start_s = _START_S
         keys = {"time.start_s": start_s, "time.duration_s": self.attack["end_s"] - start_s, "probes.mode": "trips"}
         keys |= {"loops.count": self.loops, "world.seed": self.world, "probes.fault_rate": 0, "filter.gate": "trust"}
         attacks = [self.attack] if self.attack["ratio"] else []
+        if all(self.attack[name] == INCIDENT[name] for name in ("from_m", "to_m")):
+            link = int(i210().corridor.link_at(np.array([INCIDENT["to_m"]]))[0])
+            keys["incidents"] = [{"link": link} | {name: INCIDENT[name] for name in ("start_s", "end_s")}]
         return simulation_job(i210().changed(keys | {"attacks": attacks} | (self.keys or {}) | more))
 
     def run(self, probes: bool = True) -> Outcome:
@@ -105,7 +111,7 @@ class Morning:
     def _outcome(self, truth: Columns, read: Any) -> Outcome:
         attack, time_s, place, true = self.attack, truth["time_s"], truth["position_m"], truth[SPEED]
         inside = (time_s > attack["start_s"]) & (place > attack["from_m"]) & (place < attack["to_m"])
-        return outcome(true, read, inside, np.abs(self._lie(time_s, true) - true) > _LARGE_LIE_M_S)
+        return outcome(true, read, inside, np.abs(self._lie(time_s, true) - true) > LARGE_LIE_M_S)
 
     def _lie(self, time_s: Array, true: Array) -> Array:
         attack = self.attack

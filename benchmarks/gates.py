@@ -1,9 +1,8 @@
 """The gates on the I-210 model, over five world seeds, with 41 loops and with 6: the tables of `docs/faults.md`.
 
-Name some of claims, attacks and faults to make only those.
+Name claims or faults to make only that.
 """
 
-import functools
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -78,20 +77,6 @@ def claim_rows() -> Iterator[tuple[str, ...]]:
         yield found[0][0], *(value for _, value in found)
 
 
-def attack_rows() -> Iterator[tuple[object, ...]]:
-    for kind in trials.ATTACKS:
-        for loops in LOOPS:
-            for ratio in (1, 3, 30):
-                trial = functools.partial(trials.attack_error, kind, ratio)
-                cases = [LOOPS_ONLY, *({"filter.gate": gate} for gate in GATES)]
-                yield (
-                    kind,
-                    loops,
-                    ratio,
-                    *(f"{np.mean(over_worlds(trial, keys | {'loops.count': loops})):.2f}" for keys in cases),
-                )
-
-
 def fault_rows(loops: int) -> Iterator[tuple[str, ...]]:
     cases = {name: {"probes.faults": {name: 1}} for name in PROBE_FAULTS}
     cases |= {
@@ -110,10 +95,8 @@ def fault_rows(loops: int) -> Iterator[tuple[str, ...]]:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["claims", "attacks", "faults"]
+    wanted = sys.argv[1:] or ["claims", "faults"]
     if "claims" in wanted:
         print_table(("Measure", *(f"{loops} loops" for loops in LOOPS)), claim_rows())
-    if "attacks" in wanted:
-        print_table(("Attack", "Loops", "Attackers to one", "loops only", *GATES), attack_rows())
     for count in LOOPS if "faults" in wanted else ():
         print_table((f"Fault, {count} loops", "clean", *GATES), fault_rows(count))

@@ -18,17 +18,6 @@ Keys = dict[str, Any]
 HOUR = 3600.0
 PEAK = {"time.start_s": 5 * HOUR, "time.duration_s": 4 * HOUR, "probes.mode": "trips"}
 LOOPS_ONLY = {"filter.feed": "loops", "filter.gate": "none"}
-# The first stretch flows freely at that time, and the second is in the queue behind link 30. That queue grows over the
-# third while it is attacked, so the attackers are partly right.
-_PLACES = {
-    "ghost jam": ("ghost_jam", 20_000, 22_000, 5.75 * HOUR, 6.5 * HOUR),
-    "masked jam": ("masked_jam", 4_500, 6_500, 7.25 * HOUR, 8 * HOUR),
-    "ghost jam by a queue": ("ghost_jam", 1_000, 6_000, 5.5 * HOUR, 7.5 * HOUR),
-}
-ATTACKS: dict[str, Keys] = {
-    name: dict(zip(("kind", "from_m", "to_m", "start_s", "end_s"), place, strict=True))
-    for name, place in _PLACES.items()
-}
 INCIDENT = {"link": 55, "start_s": 5.75 * HOUR, "end_s": 6.25 * HOUR, "capacity": 0.3}
 
 
@@ -56,16 +45,6 @@ def devices_judged_rightly(keys: Keys) -> float:
     _, last, counts = _last_reports(tables)
     trust, faulty = (column(tables["decisions"], name)[last] for name in ("trust", "faulty"))
     return float(((trust < 0.5) == faulty)[counts >= 20].mean())
-
-
-def attack_error(name: str, ratio: float, keys: Keys) -> float:
-    """Mean error of speed on the stretch, while it is attacked."""
-    attack = ATTACKS[name]
-    span = {"time.duration_s": attack["end_s"] - 5 * HOUR, "probes.fault_rate": 0}
-    tables = _tables(PEAK | span | {"attacks": [attack | {"ratio": ratio}]} | keys)
-    time_s, place = column(tables["truth"], "time_s"), column(tables["truth"], "position_m")
-    inside = (time_s > attack["start_s"]) & (place > attack["from_m"]) & (place < attack["to_m"])
-    return float(np.abs(column(tables["estimate"], "speed_m_s") - column(tables["truth"], "speed_m_s"))[inside].mean())
 
 
 def incident_response(keys: Keys) -> tuple[float, int, int]:

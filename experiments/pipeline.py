@@ -14,7 +14,7 @@ from roadfuse.experiments.field.hindsight import hindsight
 from roadfuse.experiments.field.recorded import Request, recorded_job
 from roadfuse.experiments.field.resuming import Earlier
 from roadfuse.experiments.running import loop
-from roadfuse.experiments.running.filters import gate_names, waves_of
+from roadfuse.experiments.running.filters import gate_names
 from roadfuse.experiments.running.hosts import InlineHost, Placement, check_memory, hosting_one, starting
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.loop import Watcher
@@ -90,7 +90,7 @@ def _run(job: Job, placement: Placement, journal: Journal, watcher: Watcher) -> 
 
     with hosting_one(job.setup, placement, sample, tell) as host:
         if not job.recording and wants_clean_floor(job.scenario.settings):  # first, while Ray is still starting
-            floor = replace(job, feed=replace(job.feed, only="clean"))
+            floor = replace(job, setup=replace(job.setup, guard=None), feed=replace(job.feed, only="clean"))
             facts["clean_mape_pct"] = score_job(floor, InlineHost(placement.cores), None)["mape_pct"]
         facts |= loop.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample())
     engine = "inline" if isinstance(host, InlineHost) else "ray"
@@ -124,7 +124,7 @@ def _score(job: Job, clock: Clock, folder: Path) -> dict[str, Any]:
     scenario, setup, feed, recording = job.scenario, job.setup, job.feed, job.recording
     best = folder / ("hindsight.parquet" if recording else "estimate.parquet")
     if recording:
-        write_tables(folder, hindsight(waves_of(scenario), setup, feed, folder), clock.stamp)
+        write_tables(folder, hindsight(scenario, setup, feed, folder), clock.stamp)
     maps = read_maps([best, *[folder / "forecast.parquet"] * bool(feed.ahead)], SPEEDS)
     trips = travel_times(maps, scenario.corridor.length_m)[: feed.updates - feed.ahead]
     tables, keys = measures.measures(scenario, setup.interval_s, clock, job.counted, best, trips)

@@ -15,7 +15,14 @@ from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.fusion.gates.reports import Batch, name_keys
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.waves import kriging
-from roadfuse.fusion.traffic.waves.correction import LEVELS_SD, Waves, remembered_since
+from roadfuse.fusion.traffic.waves.correction import (
+    LEAST_SCALE_S,
+    LEVELS_SD,
+    WINDOWS_NEAR,
+    Waves,
+    remembered_since,
+    station_scales,
+)
 from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, SENSOR, SPEED_M_S, TIME, WINDOW, sensor_numbers
 from roadfuse.fusion.traffic.waves.shape import Shape
 
@@ -31,7 +38,7 @@ _NOISE_OVER_ERROR, _NOISE_RANGE_M_S = 1.7, (2.0, 6.0)  # the filter's model errs
 _SMOOTH_M_S = 0.3  # rounds the corner of the absolute error, for the optimiser
 _SD_FACTOR_RANGE = (0.4, 4.0)
 _WIDER_GAP = 0.85  # a station left out opens a gap of twice the width, in which errors outgrow the kriging variance
-_SCALE_RANGE_S, _WINDOWS_NEAR, _WAVE_M_S = (20.0, 300.0), 3.0, 5.0
+_SCALE_RANGE_S, _WAVE_M_S = (LEAST_SCALE_S, 300.0), 5.0
 # Treiber and Helbing's values, in m/s: the two waves, the speed between the regimes and the width of that step.
 _PLAIN_WAVES, _PLAIN_MIDDLE, _PLAIN_WIDTH = (-4.2, 22.2), 16.7, 5.6
 
@@ -71,7 +78,7 @@ class Trials:
     def plain_errors(self) -> Array:
         """Of adaptive smoothing with its published settings, on the same neighbours."""
         gap_m, gap_s, span, _, relative = (kriging.by_query(self.near, row, len(self.sensor)) for row in range(5))
-        width_s, speeds = np.maximum(span / 2, self.waves.scale_s / _WINDOWS_NEAR / 2), []
+        width_s, speeds = np.maximum(span / 2, self.waves.scale_s / WINDOWS_NEAR / 2), []
         for wave in _PLAIN_WAVES:
             logs = np.where(
                 span < 0, -np.inf, -np.abs(gap_m) / self.waves.scale_m - np.abs(gap_s - gap_m / wave) / width_s
@@ -117,10 +124,7 @@ def _scales(points: Array, scenario: Scenario) -> tuple[float, float]:
     """How far apart the reports are, in space and in time, by the commoner kind of sensor."""
     fixed = points[WINDOW] > 0
     if fixed.mean() > 0.5:
-        gaps = np.diff(np.unique(points[DISTANCE, fixed]))
-        return max(float(np.median(gaps)) / 2, 1) if len(gaps) else 500.0, max(
-            _WINDOWS_NEAR * float(np.median(points[WINDOW, fixed])), _SCALE_RANGE_S[0]
-        )
+        return station_scales(points[DISTANCE, fixed], points[WINDOW, fixed])
     visits = np.bincount(scenario.corridor.link_at(points[DISTANCE, ~fixed]).clip(0))
     headway_s = float(np.clip(np.ptp(points[TIME]) / np.median(visits[visits > 0]), *_SCALE_RANGE_S))
     return _WAVE_M_S * headway_s, headway_s

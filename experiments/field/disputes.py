@@ -12,7 +12,7 @@ from roadfuse.fusion.traffic.defence.contests import RECENT_S, Evidence
 from roadfuse.sensors.recorded.fixes import Fixes
 
 _LINK_M, _MOST_LINKS = 150.0, 4000
-_SPREAD_OVER_RANGE = 2.5
+_SPREAD_OVER_RANGE = 2.0
 _REPORT_ERROR = 0.5  # of a speed: the most that one honest report is taken to be off, before its noise is fitted
 
 

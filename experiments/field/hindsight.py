@@ -12,7 +12,9 @@ import numpy as np
 import pyarrow as pa
 from scipy.ndimage import maximum_filter1d
 
+from roadfuse.experiments.running.filters import reference_waves, waves_of
 from roadfuse.experiments.running.rows import QUARTILES, REFERENCE_QUARTILES, bracket_in, estimate_columns, estimate_in
+from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
@@ -31,11 +33,15 @@ _MOST_THREADS = 4
 _CLAIMS_AHEAD_S = 60.0  # a bracket holds the claims of the time before it
 
 
-def hindsight(waves: Waves, setup: Setup, feed: Feed, folder: Path) -> Iterator[Tables]:
+def hindsight(scenario: Scenario, setup: Setup, feed: Feed, folder: Path) -> Iterator[Tables]:
     """The rows of the real-time estimate, which stands in where no report reaches."""
-    links = waves.road.links
+    links, waves, of_reference = scenario.corridor.links, waves_of(scenario), reference_waves(scenario)
     ahead_s = max(_LEAST_AHEAD_S, _WINDOWS_AHEAD * max(group.window_s for group in setup.groups.values()))
-    coming, points, read_s = _accepted_points(waves, setup, feed, folder), [NO_POINTS, NO_POINTS], -np.inf
+    coming, points, read_s = (
+        _accepted_points((waves, of_reference), setup, feed, folder),
+        [NO_POINTS, NO_POINTS],
+        -np.inf,
+    )
 
     def parts(name: str, skipped: int = 0) -> Iterator[pa.Table]:
         counts = itertools.chain([skipped] * bool(skipped), itertools.repeat(max(_ROWS // links, 1)))
@@ -44,15 +50,17 @@ def hindsight(waves: Waves, setup: Setup, feed: Feed, folder: Path) -> Iterator[
         )
 
     def corrected(points: list[Array], rows: pa.Table, own: pa.Table, guard: tuple[pa.Table, pa.Table]) -> Tables:
-        def kriged(points: Array, table: pa.Table, names: list[str]) -> Estimate:
+        def kriged(waves: Waves, points: Array, table: pa.Table, names: list[str]) -> Estimate:
             quartiles = np.array([column(table, name)[: len(rows)] for name in names])
             return waves.corrected(points, column(rows, "time_s")[::links], ahead_s, estimate_in(rows), quartiles)
 
-        estimate, contested = kriged(points[0], own, QUARTILES), np.zeros(len(rows), bool)
+        estimate, contested = kriged(waves, points[0], own, QUARTILES), np.zeros(len(rows), bool)
         if setup.guard:
             bracket = _centred(guard[0][: len(rows)], guard[1])
             disputed, contested = bracket.disputed.any(), bracket.contested
-            reference = kriged(points[1], guard[0], REFERENCE_QUARTILES) if disputed else estimate_in(rows)
+            reference = (
+                kriged(of_reference, points[1], guard[0], REFERENCE_QUARTILES) if disputed else estimate_in(rows)
+            )
             estimate = bounded(waves.road, estimate, reference, bracket)
         grid = {name: rows[name] for name in ("time_s", "link", "position_m")}
         return {"hindsight": pa.table(grid | estimate_columns(estimate) | {"contested": contested})}
@@ -87,12 +95,14 @@ def _centred(now: pa.Table, later: pa.Table | None) -> Bracket:
     return Bracket(*(np.where(ended, *pair) for pair in zip(own, then, strict=True)))
 
 
-def _accepted_points(waves: Waves, setup: Setup, feed: Feed, folder: Path) -> Iterator[tuple[float, list[Array]]]:
+def _accepted_points(
+    both: tuple[Waves, Waves], setup: Setup, feed: Feed, folder: Path
+) -> Iterator[tuple[float, list[Array]]]:
     """Each update's end, its points and those of the reference. The decisions are in the order of the feed."""
     flags = (column(batch, "accepted") for batch in StoredTable(folder / "decisions.parquet").batches(["accepted"]))
     held, doubted, disputed = np.empty(0, bool), _mostly_rejected(folder), _soon_disputed(setup, folder)
 
-    def points(reports: Batch, end_s: float) -> Array:
+    def points(waves: Waves, reports: Batch, end_s: float) -> Array:
         return waves.points(reports, functools.partial(np.full_like, fill_value=end_s)) if reports else NO_POINTS
 
     for update in range(feed.updates - feed.ahead):
@@ -108,7 +118,7 @@ def _accepted_points(waves: Waves, setup: Setup, feed: Feed, folder: Path) -> It
         own = {}
         if isinstance(setup.guard, RoadGuard) and disputed is not None:
             own = setup.guard.own_reports(accepted | {name: batch[name] for name in batch.keys() & {PROBE}})
-        yield end_s, [points(accepted, end_s), points(own, end_s)]
+        yield end_s, [points(both[0], accepted, end_s), points(both[1], own, end_s)]
 
 
 def _soon_disputed(setup: Setup, folder: Path) -> Array | None:

@@ -46,7 +46,13 @@ def _verdicts(axes: Axes, run: RunData, chosen: Array) -> None:
         label="rejected",
     )
     legend = axes.legend(
-        loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, handletextpad=0, columnspacing=0.5, borderpad=0
+        loc="lower right",
+        bbox_to_anchor=(1, 0.98),
+        ncols=3,
+        fontsize=7.5,
+        handletextpad=0,
+        columnspacing=0.2,
+        borderpad=0,
     )
     for handle in legend.legend_handles:
         handle.set_sizes([20])  # type: ignore[union-attr]

@@ -1,6 +1,7 @@
 """From a scenario to a filter's set-up: its dynamics, sensor models and gates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from roadfuse.fusion.gates.protocols import FaultModel, Gate
 from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson, Predictive, Soft
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
-from roadfuse.fusion.traffic.defence.guard import guarded
+from roadfuse.fusion.traffic.defence.guard import RoadGuard
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED, InputNoise, TrafficModel
-from roadfuse.fusion.traffic.waves.correction import Waves
+from roadfuse.fusion.traffic.waves.correction import Waves, station_scales
 from roadfuse.fusion.traffic.waves.real_time import RealTime
 from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors import models
@@ -31,7 +32,7 @@ _GATE_NAMES: dict[type, str] = {
     Trust: "trust",
 }
 RECORDED_INTERVAL_S = 30.0
-LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 2.0, 12.0
+LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 2.0, 9.0
 _REFERENCE_PARTICLES = {False: 1024, True: 256}  # at the most, by whether the road is real
 MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
 _MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
@@ -116,12 +117,17 @@ def make_setup(
         RealTime(waves_of(scenario)) if recorded and settings.correction.enabled else None,
         (PROBE,) if PROBE in groups and _is_smooth(groups[PROBE]) else (),
     )
-    gate = groups[PROBE].gate if tracked and PROBE in groups and keys.feed not in ("loops", "nothing") else None
+    gate = groups[PROBE].gate if tracked and PROBE in groups and keys.feed in ("all", "probes") else None
     if not isinstance(gate, Trust):
         return setup
     spread_m_s = settings.probes.spread_m_s or (REAL_SPREAD_M_S if recorded else LEAST_SPREAD_M_S)
-    particles = _REFERENCE_PARTICLES[recorded]
-    return guarded(setup, scenario.corridor, PROBE, particles, spread_m_s, settings.probes.trusted_sources)
+    reference = replace(
+        setup,
+        particles=min(setup.particles, _REFERENCE_PARTICLES[recorded]),
+        correction=setup.correction and RealTime(reference_waves(scenario)),
+    )
+    trusted = tuple(settings.probes.trusted_sources)
+    return replace(setup, guard=RoadGuard(scenario.corridor, reference, PROBE, spread_m_s, trusted))
 
 
 def taper_links(scenario: Scenario) -> float:
@@ -175,6 +181,15 @@ def waves_of(scenario: Scenario) -> Waves:
         keys.filter_weight,
         offsets,
     )
+
+
+def reference_waves(scenario: Scenario) -> Waves:
+    """With none of the numbers that were fitted to devices, which attackers may have had a part in."""
+    waves, stations = waves_of(scenario), scenario.settings.stations
+    scales = waves.scale_m, waves.scale_s
+    if stations:
+        scales = station_scales(*np.array([(each.position_m, each.interval_s) for each in stations]).T)
+    return replace(waves, shape=Shape(), scale_m=scales[0], scale_s=scales[1], sd_factor=1, offsets=0 * waves.offsets)
 
 
 def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys]) -> SensorGroup:

@@ -9,7 +9,6 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 
-_NEAR_CAMP = 0.5  # of the gap
 _QUEUED_BELOW, _FREE_ABOVE = 0.6, 0.9  # of the free speed
 _INNER = np.array([1, 0.5, 0, 0.5, 1])[:, None]  # how far each quantile goes out to the end of the interval
 
@@ -36,14 +35,14 @@ def nearest(speed: Array, low: Array, high: Array) -> Array:
     return np.fmax(np.fmin(speed, high), low)
 
 
-def published_speed(fused: Array, reference: Array, bracket: Bracket) -> Array:
-    """Where there is no dispute, the fused speed may leave the bracket only toward the reference. Where there is, it
-    is the claim nearest the reference; or, if two camps stand well apart and both estimates are nearer to one of
-    them, that camp's.
+def published_speed(fused: Array, levels: Array, bracket: Bracket) -> Array:
+    """`levels` are the reference's quantiles. Where there is no dispute, the fused speed may leave the bracket only
+    toward the reference. Where there is, it is the claim nearest the reference. If two sides stand well apart, one that
+    is both the further from the reference and beyond its 90% interval does not count.
     """
-    low, high, gap = bracket.low, bracket.high, bracket.fast_bottom - bracket.slow_top
-    slow = np.maximum(fused, reference) < bracket.slow_top + _NEAR_CAMP * gap
-    fast = np.minimum(fused, reference) > bracket.fast_bottom - _NEAR_CAMP * gap
+    low, high, reference, middle = bracket.low, bracket.high, levels[2], (bracket.slow_top + bracket.fast_bottom) / 2
+    slow = (reference < middle) & (levels[-1] < bracket.fast_bottom)
+    fast = (reference > middle) & (levels[0] > bracket.slow_top)
     chosen = nearest(reference, np.where(fast, bracket.fast_bottom, low), np.where(slow, bracket.slow_top, high))
     return np.where(bracket.disputed, chosen, nearest(fused, np.minimum(low, reference), np.maximum(high, reference)))
 
@@ -51,7 +50,7 @@ def published_speed(fused: Array, reference: Array, bracket: Bracket) -> Array:
 def bounded(road: Corridor, fused: Estimate, reference: Estimate, bracket: Bracket) -> Estimate:
     """For cells that are whole updates of the road. In a dispute, the intervals cover every claim."""
     speeds = fused.quantiles[SPEED]
-    speed = published_speed(speeds[2], reference.quantiles[SPEED][2], bracket)
+    speed = published_speed(speeds[2], reference.quantiles[SPEED], bracket)
     if not len(at := np.flatnonzero((speed != speeds[2]) | bracket.disputed | bracket.contested)):
         return fused
     speed, own, other, links = speed[at], speeds[:, at], reference.quantiles[SPEED][:, at], at % road.links

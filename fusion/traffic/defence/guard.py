@@ -1,6 +1,6 @@
 """The filter's `Guard` on a road: a reference that devices cannot reach, and a bracket from their tracks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -122,8 +122,3 @@ class RoadGuard:
         self._reference.recall({k.removeprefix(prefix): v for k, v in memory.items() if k.startswith(prefix)})
         self._shard.restore(0, memory["state"], memory["log_weights"])
         self._hops, self._at_loops = memory["hops"], memory["loops"]
-
-
-def guarded(setup: Setup, road: Corridor, devices: str, particles: int, spread_m_s: float, trusted: list[str]) -> Setup:
-    reference = replace(setup, particles=min(setup.particles, particles))
-    return replace(setup, guard=RoadGuard(road, reference, devices, spread_m_s, tuple(trusted)))

@@ -27,6 +27,7 @@ _FILTER_SHARE_OF_PASSING = 0.3
 _FASTEST = 1.25  # of the free speed, for an interval's end
 _LEAST_MEMORY_S, _MEMORY_WINDOWS = 1200.0, 6
 UNSEEN_DISPUTE_S = 120.0  # a dispute may go on this long before the tracks show it
+WINDOWS_NEAR, LEAST_SCALE_S, _LONE_STATION_M = 3.0, 20.0, 500.0
 _LEAST_KEPT, _MOST_KEPT = 200, 50_000  # points, however old or many
 
 
@@ -199,3 +200,10 @@ def undisputed(waves: Waves, points: Array, disputed: Array, time_s: float) -> A
     """Without the latest points of devices on the links that are `disputed` at this time."""
     latest = (points[WINDOW] == 0) & (points[KNOWN] > time_s - UNSEEN_DISPUTE_S)
     return points.compress(~(latest & disputed[waves.road.link_at(points[DISTANCE])]), axis=1)
+
+
+def station_scales(places_m: Array, windows_s: Array) -> tuple[float, float]:
+    """How far apart the readings of stations are, in space and in time."""
+    gaps = np.diff(np.unique(places_m))
+    scale_m = max(float(np.median(gaps)) / 2, 1) if len(gaps) else _LONE_STATION_M
+    return scale_m, max(WINDOWS_NEAR * float(np.median(windows_s)), LEAST_SCALE_S)

@@ -1,12 +1,14 @@
 """What the docs claim of the gates, on other days than the benchmarks use. Each bound has a control that fails it."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import roadfuse
 from benchmarks import trials
+from benchmarks.attack_trials import ATTACKS, EDGE, INCIDENT, Morning
 from roadfuse.experiments.studies.paper import CLEAN
 
 WORLDS = range(100, 103)
@@ -59,19 +61,24 @@ def test_trust_knows_its_devices(i210):
 
 
 @pytest.mark.parametrize(
-    ("kind", "loops"), [("ghost jam by a queue", 41), ("ghost jam by a queue", 6), ("masked jam", 41)]
+    "attack",
+    [
+        ATTACKS["creeping jam"] | {"spread": True, "ratio": 3},
+        EDGE | {"speed_m_s": 2, "lead_in_m": 1500, "id_life_s": 100, "ratio": 30},
+        INCIDENT | {"speed_m_s": 28, "lead_in_m": 3000, "ratio": 10},
+    ],
+    ids=["a creeping jam with no gap", "fresh ids where a queue grows", "a masked incident"],
 )
-def test_an_attack_leaves_trust_no_worse_than_loops_alone_where_no_gate_is_fooled(i210, kind, loops):
-    trial, small = functools.partial(trials.attack_error, kind, 30), {"loops.count": loops, "filter.particles": 512}
-    trust, alone, none = (
-        np.mean(over_worlds(trial, keys | small, WORLDS[:2])) for keys in (TRUST, trials.LOOPS_ONLY, NONE)
-    )
-    assert trust <= 1.1 * alone + 0.1 < none
+def test_attackers_who_first_drive_honestly_do_no_harm_where_without_a_dispute_they_do(i210, attack):
+    morning = Morning(attack, 12, WORLDS[0], {"filter.particles": 256})
+    found, blind = morning.run(), replace(morning, keys=morning.keys | {"probes.spread_m_s": 100}).run()
+    assert found.error <= morning.run(probes=False).error + 0.5 < blind.error
+    assert found.marked >= 0.85 and found.held >= 0.85
 
 
 def test_an_incident_seen_by_probes_is_taken_in_where_the_plain_model_never_shows_it(i210):
     delay_s, met, distrusted = np.array(over_worlds(trials.incident_response, TRUST | SPARSE)).T
-    assert delay_s.max() <= 300 and distrusted.sum() < 0.05 * met.sum()
+    assert delay_s.max() <= 180 and distrusted.sum() < 0.05 * met.sum()
     assert over_worlds(trials.incident_response, TRUST | SPARSE | {"filter.incidents": False}, WORLDS[:1])[0][0] > 300
 
 
