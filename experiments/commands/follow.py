@@ -25,7 +25,7 @@ def follow(
     """Estimate from CSV or JSON lines as they come. Prints a JSON line for each interval, and keeps DIR/latest.json."""
     from roadfuse.experiments.following import loop
     from roadfuse.experiments.scenario.scenario import load_scenario
-    from roadfuse.sensors.recorded.feed import Reader
 
-    road, reading = load_scenario(scenario, changes.keys()), Reader.options(timezone, loop_columns, probe_columns)
-    loop.follow(road, reading, loop.Options(watch=watch, late_s=late, idle_s=idle, **vars(out)), terminal.tell)
+    road = load_scenario(scenario, changes.keys())
+    reader = loop.reader_of(road, timezone, loop_columns, probe_columns)
+    loop.follow(road, reader, loop.Options(watch=watch, late_s=late, idle_s=idle, **vars(out)), terminal.tell)

@@ -105,7 +105,9 @@ class Files:
     loops: Annotated[list[Path] | None, _files("Loop readings.")] = None
     probes: Annotated[list[Path] | None, _files("GNSS fixes.")] = None
     stations: Annotated[list[Path] | None, _files("Where the loops stand.")] = None
-    centre_line: Annotated[Path | None, flag("GeoJSON, to match coordinates to.", metavar="FILE", panel="Files")] = None
+    centre_line: Annotated[
+        Path | None, flag("GeoJSON, KML or a shapefile, to match coordinates to.", metavar="FILE", panel="Files")
+    ] = None
     direction: Annotated[
         str | None, _reading("increasing or decreasing, as positions run along the travel; or N, S, E or W.", "WAY")
     ] = None
@@ -113,7 +115,7 @@ class Files:
     loop_columns: Annotated[list[str] | None, mapping("flow=n:count")] = None
     station_columns: Annotated[list[str] | None, mapping("position=pm:mi")] = None
     timezone: Annotated[str | None, _reading("Of dates that carry none, and of the report.", "ZONE")] = None
-    date_order: Annotated[str | None, _reading("For dates like 02/08/2008.", "dmy|mdy")] = None
+    date_order: Annotated[str | None, _reading("For dates like 02/08/2008.", "dmy|mdy|ymd")] = None
     decimal: Annotated[str | None, _reading("The decimal mark, where it is in doubt.", ".|,")] = None
     encoding: Annotated[str | None, _reading("Of text files, where it is guessed wrongly.", "NAME")] = None
     freeway: Annotated[str | None, _reading("Only this road, as the files name it.", "NAME")] = None

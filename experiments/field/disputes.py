@@ -9,7 +9,7 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.defence import contests, tracks
 from roadfuse.fusion.traffic.defence.contests import RECENT_S, Evidence
-from roadfuse.sensors.recorded.fixes import Fixes
+from roadfuse.sensors.recorded.cleaning.tracks import Fixes
 
 _LINK_M, _MOST_LINKS = 150.0, 4000
 _SPREAD_OVER_RANGE = 2.0

@@ -65,6 +65,9 @@ def stations_of(loops: Sequence[Series], faulty: Collection[str] = ()) -> list[S
             interval_s=(s.end_s - s.start_s).max(),
             occupied_veh_km=np.nan_to_num(s.station.occupied_veh_km),
             faulty=s.name in faulty,
+            lanes=np.nan_to_num(s.station.lanes).clip(0),
+            lane_names=list(s.lane_names),
+            dead_lanes=list(s.dead_lanes),
         )
         for s in loops
     ]

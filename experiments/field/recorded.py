@@ -93,7 +93,8 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
         _faulty_stations(fed, log)
     elif not scenario:
         units = SYSTEMS[about["units"]]
-        scenario, about["left_out_check"] = _calibrated(fed, _extent(places, fed), clock, request.changes, units, log)
+        changes = _reading_keys(request.inputs, observed, log) | request.changes
+        scenario, about["left_out_check"] = _calibrated(fed, _extent(places, fed), clock, changes, units, log)
     timing = _Timing.of(scenario, span_s, request.forecast_s)
     ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
     if not (groups := on_corridor(fed, scenario, log)):
@@ -167,6 +168,12 @@ def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
     if inputs.direction == -sign:
         raise scenario.error("its corridor.direction is not that of --direction. Leave the flag out, or edit the file.")
     return replace(inputs, direction=sign)
+
+
+def _reading_keys(inputs: Inputs, observed: Observed, log: ReadLog) -> dict[str, Any]:
+    """What was understood of the files, for a live feed of the same kind."""
+    line = {"centre_line": observed.line.stored() if observed.line else {}, "timezone": inputs.hints.timezone}
+    return {f"reading.{name}": value for name, value in (vars(log.understanding) | line).items()}
 
 
 def _extent(places: list[float], observed: Observed) -> tuple[float, float]:

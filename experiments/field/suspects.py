@@ -6,7 +6,7 @@ import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.series import Series
-from roadfuse.sensors.recorded.fixes import Fixes
+from roadfuse.sensors.recorded.cleaning.tracks import Fixes
 
 _LEAST_READINGS, _LEAST_STATIONS = 12, 4
 _NEIGHBOURS = 4

@@ -16,7 +16,7 @@ from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
-from roadfuse.sensors.recorded.feed import Reading
+from roadfuse.sensors.recorded.feed import Reading, of_whole_stations
 from roadfuse.sensors.recorded.source import update_of
 from roadfuse.sensors.recorded.text.times import DAY_S
 from roadfuse.sensors.source import LOOP_DENSITY, PROBE
@@ -112,11 +112,12 @@ class Follower:
 
 def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Reports]:
     """An interval's readings, as `estimate` would feed them."""
-    batch = {}
+    batch, stations = {}, {station.name: station for station in scenario.settings.stations}
     for group, alike in itertools.groupby(
-        sorted(readings, key=lambda each: (each.group, each.source, each)), key=lambda reading: reading.group
+        sorted(of_whole_stations(readings, stations), key=lambda each: (each.group, each.source, each)),
+        key=lambda reading: reading.group,
     ):
-        _, sensor, time_s, position_m, value, start_s, source = zip(*alike, strict=True)
+        _, sensor, time_s, position_m, value, start_s, source, _ = zip(*alike, strict=True)
         distance_m = scenario.distance_m(np.array(position_m))
         links = scenario.corridor.link_at(distance_m)
         values = within_jam(np.array(value), scenario, np.array(position_m)) if group == LOOP_DENSITY else value

@@ -19,7 +19,12 @@ from roadfuse.experiments.following.write_ahead_log import MARK, WriteAheadLog
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.folder import claimed
 from roadfuse.fusion.errors import InputError, number, user_path
+from roadfuse.sensors.recorded.arguments import Columns
+from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
 from roadfuse.sensors.recorded.feed import Reader, Reading
+from roadfuse.sensors.recorded.formats.rows import Hints
+from roadfuse.sensors.recorded.text.times import time_zone
+from roadfuse.sensors.recorded.text.understanding import Understanding
 
 _CHECKPOINT_UPDATES, _CHECKPOINT_READINGS = 200, 200_000  # in the log, at the most
 _MOST_TOLD = 50  # kinds of problem; each is told once
@@ -35,12 +40,31 @@ class Options:
     idle_s: float | None
 
 
-def follow(scenario: Scenario, reading: tuple[Any, ...], options: Options, tell: Callable[[str], None]) -> None:
+def reader_of(scenario: Scenario, timezone: str | None, loop_columns: Columns, probe_columns: Columns) -> Reader:
+    """With what `estimate` understood of the recording. The user's flags win over that."""
+    keys = scenario.settings.reading.model_dump()
+    stored_line, zone = keys.pop("centre_line"), keys.pop("timezone")
+    time_zone(timezone or zone or "UTC")
+    try:
+        line = CentreLine.restored(stored_line) if stored_line else None
+    except (KeyError, TypeError, ValueError):
+        raise scenario.error(
+            "reading.centre_line is not as `estimate` wrote it. Put it back, or take it out."
+        ) from None
+    return Reader(
+        {station.name: station for station in scenario.settings.stations},
+        lambda position_m: scenario.link_at(position_m) >= 0,
+        Understanding(**keys),
+        line,
+        Hints(decimal=keys["decimal"], date_order=keys["date_order"], timezone=timezone or zone),
+        *Reader.layouts(loop_columns, probe_columns),
+    )
+
+
+def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[[str], None]) -> None:
     """Until standard input ends or the feed has been idle too long. Then all that is held is published."""
     if not scenario.settings.recorded:
         raise scenario.error("it is not of a real road. Give the one that `estimate` derived from some of its data.")
-    stations = {s.name: (s.position_m, s.interval_s, s.occupied_veh_km) for s in scenario.settings.stations}
-    reader = Reader(stations, lambda position_m: scenario.link_at(position_m) >= 0, *reading)
     if options.resume and options.overwrite:
         raise InputError("--resume keeps the folder's work and --overwrite replaces it. Give one of them.")
     late_s, out = number("--late", options.late_s, 0, FAR_S), user_path(options.out)

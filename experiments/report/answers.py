@@ -10,6 +10,7 @@ from roadfuse.experiments.scoring.sources import UNNAMED
 from roadfuse.experiments.units import duration, units_of
 
 _MOST_NAMED, _MOST_LETTERS = 5, 60
+_NEARLY_ALL = 0.75
 _LEAST_QUEUED = 0.002  # of the road and the time, that is worth a word
 
 
@@ -18,7 +19,7 @@ def sentences(summary: Summary) -> list[str]:
     if summary["kind"] not in ("simulation", "recorded"):
         return []
     found = [*_congestion(summary), _worst_trip(summary), _sensors(summary)] if "measures" in summary else []
-    return [*contests.sentences(summary), *found, *_trust(summary)]
+    return [*_mostly_rejected(summary), *contests.sentences(summary), *found, *_trust(summary)]
 
 
 def first_tables(summary: Summary) -> list[Table]:
@@ -27,6 +28,21 @@ def first_tables(summary: Summary) -> list[Table]:
         *(make(summary, summary[key]) for key, make in makers.items() if summary.get(key)),
         *tables.headline(summary),
     ]
+
+
+def _mostly_rejected(summary: Summary) -> Iterator[str]:
+    devices, rejected = summary.get("devices", 0), (summary.get("rejected_pct") or 0) / 100
+    doubted = summary.get("suspect_devices", 0) / max(devices, 1)
+    if summary["kind"] == "recorded" and max(rejected * (not summary.get("contests")), doubted) >= _NEARLY_ALL:
+        what = (
+            f"{rejected:.0%} of the reports were rejected"
+            if rejected >= doubted
+            else f"{doubted:.0%} of the devices were not believed"
+        )
+        yield (
+            f"{what}, so what follows rests on very little. The files were probably misread: check their units, "
+            "times and direction with `roadfuse inspect`."
+        )
 
 
 def _congestion(summary: Summary) -> Iterator[str]:

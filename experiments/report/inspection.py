@@ -8,16 +8,15 @@ from roadfuse.experiments.field.feeds import note_gaps
 from roadfuse.experiments.report.tables import Table
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.inputs import Inputs, Observed
-from roadfuse.sensors.recorded.questions import read_or_ask
+from roadfuse.sensors.recorded.cleaning.series import Series
+from roadfuse.sensors.recorded.inputs import Observed
 from roadfuse.sensors.recorded.text.log import ReadLog
 
-_MOST_FILES = 6
+_MOST_FILES, _MOST_LETTERS = 6, 400
 _UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
 
 
-def inspection(inputs: Inputs, log: ReadLog) -> list[Table]:
-    observed = read_or_ask(inputs, log)
+def inspection(observed: Observed, log: ReadLog) -> list[Table]:
     clock = Clock.of_data(observed).text
     note_gaps(observed, clock, log)
     more = f"{len(log.files) - _MOST_FILES:,} more files were read." * (len(log.files) > _MOST_FILES)
@@ -26,6 +25,7 @@ def inspection(inputs: Inputs, log: ReadLog) -> list[Table]:
             f"{each.path}: {each.format or 'a plain table'}, {each.rows:,} rows",
             ("Role", "Column", "Unit"),
             [(role, *column) for role, column in each.columns.items()],
+            f"Not read: {', '.join(each.unread)[:_MOST_LETTERS]}" * bool(each.unread),
         )
         for each in log.files[:_MOST_FILES]
     ]
@@ -45,12 +45,20 @@ def _facts(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> I
         windows = np.concatenate([series.end_s - series.start_s for series in loops])
         yield "Stations", f"{len(loops):,}, with {len(windows):,} readings of {np.median(windows):g} s"
     for name, unit in _UNITS.items():
-        if len(values := np.concatenate([[], *(series.readings.get(name, []) for series in loops)])):
+        if np.isfinite(values := np.concatenate([[], *(_readings(series, name) for series in loops)])).any():
             yield f"  {name}", _spread(values, unit)
     if len(fixes):
         yield "Devices", f"{len(np.unique(fixes.device)):,}, with {len(fixes):,} fixes"
         yield "  speed", _spread(fixes.speed_m_s, "m/s")
     yield "Broken lines", f"{log.broken_count:,}"
+
+
+def _readings(series: Series, name: str) -> Array:
+    """Where a flow and a speed were read, the density is the one over the other."""
+    flow, speed, own = (
+        series.readings.get(each, np.full(len(series.end_s), np.nan)) for each in ("flow", "speed", name)
+    )
+    return np.where(np.isnan(own) & (name == "density"), flow / np.where(speed > 0, 3.6 * speed, np.nan), own)
 
 
 def _spread(values: Array, unit: str) -> str:

@@ -74,6 +74,7 @@ def _files(run: RunData) -> dict[str, bytes]:
         for ending, image in zip(("png", "pdf"), both, strict=True)
     }
     files |= {contents.PICTURE: drawn["overview"][0]} if "overview" in drawn else {}
+    settings = dotted(summary["settings"]) | {"reading.centre_line": None}
     text = page.render(
         name=summary["settings"].get("name", "Estimates from recorded data"),
         kind=summary["kind"],
@@ -86,7 +87,7 @@ def _files(run: RunData) -> dict[str, bytes]:
         hashes=[base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts],
         style=(own / "page.css").read_text("utf-8"),
         command=_command(summary),
-        settings=[(key, value) for key, value in dotted(summary["settings"]).items() if value not in (None, [], {})],
+        settings=[(key, value) for key, value in settings.items() if value not in (None, [], {})],
         most_rows=_MOST_ROWS,
     )
     return files | {contents.page_name(summary["kind"]): text.encode(errors="replace")}

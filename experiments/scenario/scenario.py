@@ -183,7 +183,7 @@ def _table(section: BaseModel) -> Any:
 
 def _inline(value: Any) -> Any:
     if isinstance(value, BaseModel | dict):
-        (inline := tomlkit.inline_table()).update(dict(value))
+        (inline := tomlkit.inline_table()).update({name: _inline(each) for name, each in dict(value).items()})
         return inline
     if isinstance(value, list):
         (array := tomlkit.array()).extend(map(_inline, value))

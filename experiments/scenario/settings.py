@@ -86,6 +86,26 @@ class StationKeys(Section):
     offset_m_s: float = key(0.0, "How much too fast it reads on a free road", ge=-10, le=10)
     occupied_veh_km: Size = key(0.0, "For `follow`: the density that full occupancy stands for. 0 leaves occupancy out")
     faulty: bool = key(False, "Reject all its readings")
+    lanes: Size = key(0.0, "For `follow`: how many lanes the road has here. 0 is not known")
+    lane_names: list[str] = key([], "For `follow`: the lanes whose readings are added up")
+    dead_lanes: list[str] = key([], "For `follow`: those of them whose zeros are no readings")
+
+
+class ReadingKeys(Section):
+    probe_columns: dict[str, str] = key({}, "For `follow`: the fixes' columns by role, as --probe-columns gives them")
+    loop_columns: dict[str, str] = key({}, "The same for loops")
+    units: dict[str, str] = key({}, "The units that the data showed, by heading")
+    missing: dict[str, list[float]] = key({}, "The values that mark no reading, by heading, in m/s, veh/h or shares")
+    signed_speeds: bool = key(False, "A fix's speed is negative where positions fall")
+    timezone: str | None = key(None, "As --timezone")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = key(None, "As --date-order")
+    decimal: Literal[".", ","] | None = key(None, "As --decimal")
+    freeway: str | None = key(None, "As --freeway")
+    heading: Literal["N", "S", "E", "W"] | None = key(None, "As --direction")
+    detectors: dict[str, Annotated[list[str], Field(min_length=2, max_length=2)]] = key(
+        {}, "The station and the lane of each detector that has a name of its own"
+    )
+    centre_line: dict[str, Any] = key({}, "The line that coordinates are matched to, as `estimate` stored it")
 
 
 class WorldKeys(Section):
@@ -209,6 +229,7 @@ class Settings(Section):
     filter: FilterKeys = FilterKeys()
     drift: DriftKeys = DriftKeys()
     correction: CorrectionKeys = CorrectionKeys()
+    reading: ReadingKeys = ReadingKeys()
     stations: list[StationKeys] = key([], "The loop stations of a real road")
     incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")
     attacks: list[AttackKeys] = key([], "Coordinated attacks. They need probes.mode = trips")

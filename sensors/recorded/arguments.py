@@ -8,6 +8,7 @@ from typing import Any
 
 from roadfuse.fusion.errors import InputError, number, user_path
 from roadfuse.sensors.recorded.cleaning.roads import Selection
+from roadfuse.sensors.recorded.formats.centre_lines import line_file
 from roadfuse.sensors.recorded.formats.opening import files_in
 from roadfuse.sensors.recorded.formats.rows import Hints
 from roadfuse.sensors.recorded.inputs import Inputs
@@ -27,7 +28,7 @@ def inputs_of(files: Mapping[str, Any], reading: Mapping[str, Any]) -> Inputs:
         loops,
         probes,
         stations,
-        lines[0] if lines else None,
+        line_file(lines),
         hints=Hints(texts["encoding"], timezone=texts["timezone"]),
         select=Selection(postmiles=_stretch(reading["postmiles"])),
         reach_m=None if reading["reach"] is None else number("--reach", reading["reach"], 0),

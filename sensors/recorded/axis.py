@@ -11,6 +11,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning import geometry
 from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
+from roadfuse.sensors.recorded.cleaning.physics import check_station_places
 from roadfuse.sensors.recorded.cleaning.series import Series, Station
 from roadfuse.sensors.recorded.formats.rows import Rows
 from roadfuse.sensors.recorded.formats.sumo_network import Network
@@ -47,6 +48,7 @@ class Axis:
                     "line's start."
                 )
         self._line = self.drawn
+        check_station_places(self.marks, log)
 
     def line(self, x: Array, y: Array, path: Path) -> CentreLine:
         self._line = self._line or self._derived(x, y, path)
@@ -74,10 +76,14 @@ class Axis:
         elif len(self.marks) >= 2:
             line = geometry.through_stations(self.marks, self._order, self._reach_m or _REACH_OF_STATIONS_M)
             self.runs = int(np.isnan(self.marks[:, 2]).any() and np.isfinite(self._order).all())
+        elif len(self.marks):
+            raise InputError(
+                f"{path}: one station or segment is too few to lay out a road by. Give two or more, or add "
+                "--centre-line FILE."
+            )
         else:
             raise InputError(
-                f"{path}: its coordinates need a road. Add --centre-line FILE.geojson, or --stations FILE with "
-                "coordinates."
+                f"{path}: its coordinates need a road. Add --centre-line FILE, or --stations FILE with coordinates."
             )
         line.convert = self._network.from_degrees() if self._network else None
         return line
@@ -97,7 +103,7 @@ class Axis:
                     station, position_m=float(line.locate(np.array([station.x]), np.array([station.y]))[0])
                 )
             if np.isnan(station.position_m):
-                self._log.note(f"Left out station {series.name}, which is off the road.")
+                self._log.note(f"Left out station {series.name}, which is off the road or has no place.")
             else:
                 placed.append(replace(series, station=station))
         return placed

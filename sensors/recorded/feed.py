@@ -1,34 +1,54 @@
 """The lines and files of a live feed, as readings on a known road."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded import fixes, loops
 from roadfuse.sensors.recorded.arguments import Columns, mappings
+from roadfuse.sensors.recorded.cleaning import lanes
+from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
+from roadfuse.sensors.recorded.cleaning.intervals import set_intervals
+from roadfuse.sensors.recorded.cleaning.joining import Piece, tabulated
 from roadfuse.sensors.recorded.cleaning.occupancy import density_from
-from roadfuse.sensors.recorded.fixes import NO_SPEED
-from roadfuse.sensors.recorded.formats.columns import BY_LANE, COUNT, TIMES, Layout, recognise
+from roadfuse.sensors.recorded.cleaning.roads import Selection
+from roadfuse.sensors.recorded.cleaning.screening import localise, screen_places
+from roadfuse.sensors.recorded.cleaning.speeds import apply_marks
+from roadfuse.sensors.recorded.cleaning.units import to_known_units
+from roadfuse.sensors.recorded.formats.columns import (
+    BY_LANE,
+    TIMES,
+    Layout,
+    names_a_heading,
+    recognise,
+    unit_names,
+)
+from roadfuse.sensors.recorded.formats.known import format_of
 from roadfuse.sensors.recorded.formats.opening import open_recorded
-from roadfuse.sensors.recorded.formats.rows import Hints, Rows, read_rows
-from roadfuse.sensors.recorded.text import decoding, times
+from roadfuse.sensors.recorded.formats.parsing import read_rows
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows
+from roadfuse.sensors.recorded.text import decoding
 from roadfuse.sensors.recorded.text.lines import Lines
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.tables import Table, plain
+from roadfuse.sensors.recorded.text.understanding import Understanding
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
 
-_LOOP_ROLES = ("station", *TIMES, "date", "position", *BY_LANE, "lane")
-_PROBE_ROLES = ("device", "source", "time", "date", "position", "speed")
+_GROUPS = {"flow": LOOP_FLOW, "speed": LOOP_SPEED, "density": LOOP_DENSITY, "occupancy": "loop_occupancy"}
+_BOTH_ROLES = tuple(dict.fromkeys((*fixes.ROLES, *loops.ROLES)))
 _LAST_S = 7.3e9  # the year 2200
 
 
 class Reading(NamedTuple):
-    """They sort as `estimate` feeds them. A fix starts when it ends."""
+    """They sort as `estimate` feeds them. A fix starts when it ends. A loop's may be of one `lane`."""
 
     group: str
     sensor: str
@@ -37,28 +57,41 @@ class Reading(NamedTuple):
     value: float
     start_s: float
     source: str = ""
+    lane: str = ""
+
+
+class KnownStation(Protocol):
+    """As a scenario lists it."""
+
+    position_m: float
+    interval_s: float
+    occupied_veh_km: float
+    lanes: float
+    lane_names: list[str]
+    dead_lanes: list[str]
 
 
 @dataclass(frozen=True)
 class Reader:
-    """What cannot be used goes to the log, and never raises.
-
-    `stations` has each one's position, longest interval and density at full occupancy. `on_road` tests positions.
+    """It reads as the readers of files do, but is told what they work out from a whole file. What cannot be used goes
+    to the log, and never raises. `on_road` tests positions.
     """
 
-    stations: Mapping[str, tuple[float, float, float]]
+    stations: Mapping[str, KnownStation]
     on_road: Callable[[Array], Array]
+    understanding: Understanding
+    line: CentreLine | None
     hints: Hints
     loops: Layout
     probes: Layout
 
     @staticmethod
-    def options(zone: str | None, loop_columns: Columns, probe_columns: Columns) -> tuple[Hints, Layout, Layout]:
-        times.time_zone(zone or "UTC")
+    def layouts(loop_columns: Columns, probe_columns: Columns) -> tuple[Layout, Layout]:
+        """From the user's flags."""
         layouts = []
         for roles, flag, given in (
-            (_LOOP_ROLES, "--loop-columns", loop_columns),
-            (_PROBE_ROLES, "--probe-columns", probe_columns),
+            (loops.ROLES, "--loop-columns", loop_columns),
+            (fixes.ROLES, "--probe-columns", probe_columns),
         ):
             pairs = {
                 role.strip(): name.strip() for role, _, name in (each.partition("=") for each in mappings(flag, given))
@@ -66,19 +99,20 @@ class Reader:
             if unknown := pairs.keys() - set(roles):
                 raise InputError(f"{flag}: {min(unknown)!r} is not a role. Use: {', '.join(roles)}.")
             layouts.append(Layout(roles, flag, pairs, elsewhere=roles))
-        return Hints(timezone=zone), layouts[0], layouts[1]
+        return layouts[0], layouts[1]
 
     def lines(self, source: Path) -> Lines:
-        return Lines(source, lambda cell: len(cell) < 200 and (self.loops.knows(cell) or self.probes.knows(cell)))
+        layouts = self._told(self.loops), self._told(self.probes)
+        return Lines(source, lambda cell: len(cell) < 200 and any(layout.knows(cell) for layout in layouts))
 
     def of_file(self, path: Path, log: ReadLog) -> list[Reading]:
         try:
             if not decoding.first_bytes(path).lstrip(b"\xef\xbb\xbf \r\n").startswith(b"{"):
-                table, layout = open_recorded(path, self.loops, self.hints, log)
+                table, layout = open_recorded(path, self._told(self.loops), self.hints, log)
                 if not self._holds_loops(table):
-                    table, layout = open_recorded(path, self.probes, self.hints, log)
+                    table, layout = open_recorded(path, self._told(self.probes), self.hints, log)
                 if not {"device", "station"} <= self._roles(table):
-                    return list(self._readings(table, layout, log))
+                    return self._readings(table, layout, log)
             return self.of_tables(self.lines(path).tables(decoding.read_text(path).split("\n"), log), log)
         except (InputError, OSError) as error:
             log.skip(path, np.zeros(1), str(error).removeprefix(f"{path}").lstrip(":, "))
@@ -87,102 +121,136 @@ class Reader:
     def of_tables(self, tables: Iterable[Table], log: ReadLog) -> list[Reading]:
         readings = []
         for table in tables:
+            layout = self.loops if self._holds_loops(table) else self.probes
+            known, usual = format_of(layout.flag, table.header)
             try:
-                readings += list(self._readings(table, self.loops if self._holds_loops(table) else self.probes, log))
+                readings += self._readings(table, replace(layout, usual=usual, format=known), log)
             except InputError as error:
                 log.skip(
                     table.path, next(table.chunks([])).lines, str(error).removeprefix(f"{table.path}").lstrip(":, ")
                 )
         return readings
 
+    def _told(self, layout: Layout, header: Sequence[str] | None = None) -> Layout:
+        """With the recording's columns, or those of them that a header has. The user's flags win."""
+        of_loops = layout.flag == self.loops.flag
+        own, stored = (
+            (self.loops, self.understanding.loop_columns)
+            if of_loops
+            else (self.probes, self.understanding.probe_columns)
+        )
+        stored = {role: text for role, text in stored.items() if role in layout.roles and text}
+        stored = {role: text for role, text in stored.items() if header is None or names_a_heading(text, header)}
+        timed = own.given.keys() & set(TIMES)
+        return replace(
+            layout, given={r: text for r, text in stored.items() if not (timed and r in TIMES)} | {**own.given}
+        )
+
     def _roles(self, table: Table) -> set[str]:
         """Those that its headings tell beyond doubt: either kind of sensor may be an `id`."""
-        roles = tuple(dict.fromkeys((*_PROBE_ROLES, *_LOOP_ROLES)))
-        found = [recognise(cell, roles) for cell in table.header if plain(cell) not in ("id", "sensor")]
-        headings = set(map(str.lower, table.header))
+        found = [recognise(cell, _BOTH_ROLES) for cell in table.header if plain(cell) not in ("id", "sensor")]
         given = [
-            role
+            {role: text for role, text in self._told(each).given.items() if names_a_heading(text, table.header)}
             for each in (self.loops, self.probes)
-            for role, name in each.given.items()
-            if {name.lower(), name.lower().rpartition(":")[0]} & headings
         ]
-        return {each[0] for each in found if each} | set(given)
+        either = {"station", "device"} if given[0].get("station") == given[1].get("device") else set()
+        return {each[0] for each in found if each} | ({*given[0], *given[1]} - either)
 
     def _holds_loops(self, table: Table) -> bool:
         roles = self._roles(table)
         return "device" not in roles and bool(roles & {"station", "start", "end", "flow", "density", "occupancy"})
 
-    def _readings(self, table: Table, layout: Layout, log: ReadLog) -> Iterator[Reading]:
-        rows = read_rows(table, layout, self.hints, log)
-        for role in ("position", "speed", "flow", "density"):
-            if role in rows and rows.columns[role][0].unit is None:
-                raise rows.unknown_unit(role)
+    def _readings(self, table: Table, layout: Layout, log: ReadLog) -> list[Reading]:
+        log.understanding = copy.copy(self.understanding)
+        rows, of_loops = read_rows(table, self._told(layout, table.header), self.hints, log), "station" in layout.roles
+        if of_loops:
+            loops.require_readings(rows)
+        else:
+            rows.require("time", "the time")
         for role in (role for role in TIMES if role in rows):
             rows.skip(~(np.abs(rows[role]) < _LAST_S), f"its {role} is not a time", log)
-            if rows.clock is times.Clock.LOCAL and self.hints.timezone and len(rows):
-                rows.values[role, None] = times.to_absolute(rows[role], np.arange(len(rows)), self.hints.timezone)
-                rows.skip(np.isnan(rows[role]), "the clocks changed, and its time came twice or never", log)
-        return self._loops(rows, log) if "station" in layout.roles else self._fixes(rows, log)
+        localise(rows, np.arange(len(rows)), self.hints, log)
+        screen_places(rows, log, strays_too=False)
+        return list(self._loops(rows, log) if of_loops else self._fixes(rows, log))
 
     def _fixes(self, rows: Rows, log: ReadLog) -> Iterator[Reading]:
-        for role in ("device", "time", "position", "speed"):
+        by_coordinates = "position" not in rows or self.understanding.probe_columns.get("position") == ""
+        if self.line and by_coordinates and "x" in rows and "y" in rows:
+            rows.values["position", None], rows.columns["position"] = self.line.locate(rows["x"], rows["y"]), []
+        for role in ("device", "position", "speed"):
             rows.require(role, f"the {role}")
-        marks = np.multiply(NO_SPEED, rows.columns["speed"][0].unit or 1)
-        rows.skip(~np.isfinite(rows["speed"]) | np.isin(rows["speed"], marks), "it has no speed", log)
+        apply_marks(speed := rows["speed"].copy(), rows, log)
+        if rows.columns["speed"][0].unit is None:
+            if not (unit := unit_names("speed").get(self.understanding.units.get(rows.heading("speed"), ""))):
+                raise rows.unknown_unit("speed")
+            speed *= unit
+        rows.values["speed", None] = speed
+        rows.skip(~np.isfinite(rows["speed"]), "it has no speed", log)
         rows.skip(~self.on_road(rows["position"]), "it is off the road", log)
         columns = rows.texts("device"), *(rows[role].tolist() for role in ("time", "position", "speed", "time"))
         return (Reading(PROBE, *each) for each in zip(*columns, rows.texts("source"), strict=True))
 
     def _loops(self, rows: Rows, log: ReadLog) -> Iterator[Reading]:
-        if "lane" in rows or any(lane is not None for _, lane in rows.values):
-            raise InputError("it has readings by lane. Sum them over each station.")
-        if not rows.columns.keys() & set(TIMES):
-            rows.require("start", "the time")
-        if not rows.columns.keys() & set(BY_LANE):
-            rows.require("flow", "a flow, count, speed, density or occupancy", "speed")
-        names = self._stations(rows, log)
-        start, end = (rows.values.get((role, None)) for role in ("start" if "start" in rows else "time", "end"))
-        start = end - rows["window"] if start is None else start
-        end = start + rows["window"] if end is None else end
-        fits = (start <= end) & (end - start <= rows["window"] + 1e-3)
-        log.skip(rows.path, rows.lines[~fits], "its interval runs backwards, or is longer than its station's")
-        values = self._values(rows, end - start, log)
-        for group, each in values.items():
-            known = np.isfinite(each) & fits
-            columns = names[known], *(column[known].tolist() for column in (end, rows["position"], each, start))
-            yield from (Reading(group, *reading) for reading in zip(*columns, strict=True))
-
-    def _stations(self, rows: Rows, log: ReadLog) -> Array:
-        """Each row's name. Its position, window and density at full occupancy are the scenario's."""
-        if "station" not in rows:
+        loops.keep_one_road(rows, Selection(self.understanding.freeway, self.understanding.heading, found=set()))
+        if "station" not in rows and "x" not in rows:
             rows.require("position", "the station or its position")
-            rows.values["station", None], rows.columns["station"] = np.arange(len(rows)), []
-            rows.names["station"] = pa.array([f"at {place:.10g}" for place in rows["position"]], pa.string())
-        rows.skip(
-            np.array([name not in self.stations for name in rows.texts("station")], bool),
-            "the scenario lacks its station",
-            log,
-        )
-        for at, role in enumerate(("position", "window", "full")):
-            rows.values[role, None] = np.array([self.stations[name][at] for name in rows.texts("station")], float)
-        rows.skip(~self.on_road(rows["position"]), "it is off the road", log)
-        return rows.texts("station")
+        loops.name_by_place(rows)
+        loops.leave_out_imputed(rows, log)
+        sites = {name: self.understanding.detectors.get(name, [name, ""]) for name in rows.names["station"].to_pylist()}
+        known = [self.stations.get(site) for site, _ in sites.values()]
 
-    def _values(self, rows: Rows, seconds: Array, log: ReadLog) -> dict[str, Array]:
-        """By group. A negative reading marks none. So does a speed with no vehicles, and a zero one with some."""
-        flow, speed, density, occupancy = (
-            np.where((rows[role] >= 0) & (rows[role] < np.inf), rows[role], np.nan)
-            if role in rows
-            else np.full(len(rows), np.nan)
-            for role in BY_LANE
-        )
-        if "flow" in rows and rows.columns["flow"][0].unit == COUNT:
-            flow *= 3600 / np.where(seconds > 0, seconds, np.nan)
-        speed[(flow == 0) | ((speed == 0) & (flow > 0))] = np.nan
-        if (occupancy > 1).any():
-            log.note(
-                "An occupancy above 1 was left out. If it is a percentage, add --loop-columns occupancy=COLUMN:pct."
-            )
-        if "density" not in rows:
-            density = density_from(occupancy, np.where(rows["full"] > 0, rows["full"], np.nan), flow, speed)
-        return {LOOP_FLOW: flow, LOOP_SPEED: speed, LOOP_DENSITY: density}
+        def by_row(what: str) -> Array:
+            return np.array([getattr(each, what, np.nan) for each in known], float)[rows["station"]]
+
+        rows.skip(np.isnan(by_row("position_m")), "the scenario lacks its station", log)
+        rows.skip(~self.on_road(by_row("position_m")), "it is off the road", log)
+        if not len(rows):
+            return
+        set_intervals(rows, log, by_row("interval_s"))
+        too_long = rows["end"] - rows["start"] > by_row("interval_s") + 1e-3
+        rows.skip(too_long, "its interval is longer than its station's", log)
+        to_known_units(rows, rows["lanes"] if "lanes" in rows else by_row("lanes"), log, live=True)
+        for name, lane, piece in loops.pieces_of(rows) if len(rows) else ():
+            site, lane = sites[name][0], sites[name][1] or lane
+            if (station := self.stations[site]).lane_names and lane and lane not in station.lane_names:
+                continue  # it is their total, or absent
+            if lane and not station.lane_names and lanes.total_lane([lane], {}) is None:
+                raise InputError("it has readings by lane, and the scenario has none. Derive it from such files.")
+            for role in piece.keys() & _GROUPS.keys():
+                for end_s, value, start_s in zip(
+                    *(piece[each].tolist() for each in ("end", role, "start")), strict=True
+                ):
+                    if not math.isnan(value):
+                        yield Reading(_GROUPS[role], site, end_s, station.position_m, value, start_s, "", lane)
+
+
+def of_whole_stations(readings: Iterable[Reading], stations: Mapping[str, KnownStation]) -> Iterator[Reading]:
+    """One update's readings, with the lanes added up and occupancy as density. Fixes pass as they are."""
+    pieces, roles = defaultdict[tuple[str, bool], list[Piece]](list), {group: role for role, group in _GROUPS.items()}
+    for each in readings:
+        if each.group == PROBE:
+            yield each
+        else:
+            piece = {"start": each.start_s, "end": each.time_s, roles[each.group]: each.value}
+            by_lane = each.lane in stations[each.sensor].lane_names
+            pieces[each.sensor, by_lane].append((each.lane * by_lane, {k: np.array([v]) for k, v in piece.items()}))
+    for (name, by_lane), own in pieces.items():
+        station = stations[name]
+        windows, table, _ = tabulated(own, station.lane_names if by_lane else [""])
+        whole = {role: values[:, 0] for role, values in table.items()}
+        if by_lane:
+            silent = ~(table["flow"] > 0) if "flow" in table else np.zeros(len(station.lane_names), bool)
+            whole = lanes.added(table, silent & np.isin(station.lane_names, station.dead_lanes), station.lanes)
+        for group, values in _by_group(whole, len(windows), station.occupied_veh_km).items():
+            for window, value in zip(windows.tolist(), values.tolist(), strict=True):
+                if not math.isnan(value):
+                    yield Reading(group, name, window.real, station.position_m, value, window.imag)
+
+
+def _by_group(whole: dict[str, Array], count: int, occupied_veh_km: float) -> dict[str, Array]:
+    """A speed with no vehicles marks no reading, and so does a zero one with some."""
+    flow, speed, density, occupancy = (whole.get(role, np.full(count, np.nan)) for role in BY_LANE)
+    speed = np.where((flow == 0) | ((speed == 0) & (flow > 0)), np.nan, speed)
+    if "density" not in whole:
+        density = density_from(occupancy, occupied_veh_km or np.nan, flow, speed)
+    return {LOOP_FLOW: flow, LOOP_SPEED: speed, LOOP_DENSITY: density}

@@ -15,12 +15,13 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.sensors.recorded.axis import Axis
 from roadfuse.sensors.recorded.cleaning import direction, tracks
 from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
-from roadfuse.sensors.recorded.cleaning.joining import check_shared_places
+from roadfuse.sensors.recorded.cleaning.mixtures import check_labels, check_shared_places
 from roadfuse.sensors.recorded.cleaning.occupancy import with_density
 from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.cleaning.series import Series, Station
-from roadfuse.sensors.recorded.fixes import Fixes, read_fixes
-from roadfuse.sensors.recorded.formats.columns import MILE_M, likely
+from roadfuse.sensors.recorded.cleaning.tracks import Fixes
+from roadfuse.sensors.recorded.fixes import read_fixes
+from roadfuse.sensors.recorded.formats.columns import IGNORE, MILE_M, likely
 from roadfuse.sensors.recorded.formats.rows import Hints
 from roadfuse.sensors.recorded.loops import read_loops
 from roadfuse.sensors.recorded.stations import read_stations
@@ -31,7 +32,7 @@ from roadfuse.sensors.recorded.text.times import Clock
 _FAR_APART_M = 10_000.0
 _CHOICES = {
     "--direction": ("increasing", "decreasing", "n", "s", "e", "w"),
-    "--date-order": ("dmy", "mdy"),
+    "--date-order": ("dmy", "mdy", "ymd"),
     "--decimal": (".", ","),
 }
 
@@ -57,9 +58,9 @@ class Inputs:
         """With one more of the flags that say how to read the files."""
         if kind := re.fullmatch(r"--(\w+)-columns", flag):
             role, _, column = value.partition("=")
-            return replace(
-                self, columns={**self.columns, kind[1]: {**self.columns.get(kind[1], {}), role.strip(): column.strip()}}
-            )
+            given, role, column = self.columns.get(kind[1], {}), role.strip(), column.strip()
+            column = f"{given[role]}|{column}" if role == IGNORE and role in given else column
+            return replace(self, columns={**self.columns, kind[1]: {**given, role: column}})
         if flag == "--freeway":
             return replace(self, select=replace(self.select, freeway=value))
         choices = _CHOICES[flag]
@@ -108,16 +109,19 @@ def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
     if not inputs.loops and not inputs.probes:
         raise InputError("There is nothing to estimate from. Give --loops FILE, --probes FILE or both.")
     hints, select, loops, clocks = inputs.hints, inputs.select, list[Series](), dict[Path, Clock]()
-    listed, network = read_stations(inputs.stations, inputs.columns.get("station", {}), hints, log)
+    listed = read_stations(inputs.stations, inputs.columns.get("station", {}), hints, log)
     if inputs.loops:
         loops, clocks = read_loops(inputs.loops, inputs.columns.get("loop", {}), listed, select, hints, log)
-    stations = [series.station for series in loops] or [station for station in listed.values() if select.holds(station)]
+    stations = [series.station for series in loops] or [
+        station for station in listed.stations.values() if select.holds(station)
+    ]
     if not loops and inputs.stations:
         select.require_one(inputs.stations[0], {(station.freeway, station.heading) for station in stations})
-    axis = Axis(stations, inputs.centre_line, network, inputs.reach_m, log)
+    axis = Axis(stations, inputs.centre_line, listed.network, inputs.reach_m, log)
     if loops:
         loops = [with_density(series) for series in axis.placed(loops, inputs.loops[0])]
-        check_shared_places(loops, inputs.loops[0], log)
+        check_labels(loops, log.files)
+        check_shared_places(loops, log.files[-1], log)
     fixes = Fixes(pa.array([], pa.string()), np.empty(0, np.int32), *np.empty((3, 0)))
     if inputs.probes:
         fixes, more = read_fixes(inputs.probes, inputs.columns.get("probe", {}), axis.line_for, select, hints, log)
@@ -128,6 +132,9 @@ def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
     zone = {Clock.OWN: None, Clock.ABSOLUTE: hints.timezone or "UTC"}.get(clock, hints.timezone)
     observed = Observed(loops, fixes, _direction(inputs, loops, fixes, axis, log), clock, axis.known_line(), zone)
     _check_span(inputs, observed)
+    log.understanding.freeway, log.understanding.heading = select.freeway, select.heading
+    log.understanding.date_order = hints.date_order or log.understanding.date_order
+    log.understanding.decimal = hints.decimal or log.understanding.decimal
     return observed
 
 
@@ -150,7 +157,7 @@ def _one_clock(clocks: dict[Path, Clock], inputs: Inputs, log: ReadLog) -> Clock
             fix, answers = "Say where the dates are local, as in --timezone America/Los_Angeles.", []
             if Clock.OWN in (clock, its):
                 fix = "Choose columns on one clock, with --probe-columns time=COLUMN and --loop-columns start=COLUMN."
-                unused = [name for each in log.files if each.path in inputs.probes[:1] for name in each.unused]
+                unused = [name for each in log.files if each.path in inputs.probes[:1] for name in each.unread]
                 answers = [("--probe-columns", f"time={name}") for name in likely("time", unused)]
             raise QuestionError(f"{path} has {clock.value}, and {other} has {its.value}. {fix}", answers)
     return clock

@@ -1,8 +1,9 @@
 """Loop files, by station or by lane, as one series of readings for each station."""
 
+import difflib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,71 +13,97 @@ import pyarrow.compute as pc
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.intervals import set_intervals
 from roadfuse.sensors.recorded.cleaning.joining import Piece, join_stations, station_of_detector
 from roadfuse.sensors.recorded.cleaning.missing import without_false_zeros
+from roadfuse.sensors.recorded.cleaning.mixtures import look_at_unread
 from roadfuse.sensors.recorded.cleaning.physics import check_loops
 from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.cleaning.screening import (
+    keep_main_line,
     mend_spellings,
-    require_rows,
+    respell,
     screen_names,
     screen_places,
     screen_times,
 )
 from roadfuse.sensors.recorded.cleaning.series import Series, Station
-from roadfuse.sensors.recorded.formats.columns import BY_LANE, COUNT, TIMES, Layout, likely, resolve
-from roadfuse.sensors.recorded.formats.opening import open_recorded
+from roadfuse.sensors.recorded.cleaning.units import speeds_from_travel_times, to_known_units
+from roadfuse.sensors.recorded.formats.columns import BY_LANE, IGNORE, RESTATING, TIMES, Layout, likely, resolve
+from roadfuse.sensors.recorded.formats.opening import each_that_has_rows, open_recorded
+from roadfuse.sensors.recorded.formats.parsing import read_rows, remember_columns
 from roadfuse.sensors.recorded.formats.reshaping import CELLS, HEADINGS, MATRIX
-from roadfuse.sensors.recorded.formats.rows import Hints, Rows, read_rows
-from roadfuse.sensors.recorded.stations import PLACE_ROLES, ROAD_ROLES, roads_in, stations_in
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows
+from roadfuse.sensors.recorded.stations import PLACE_ROLES, ROAD_ROLES, Listed, roads_in, stations_in
 from roadfuse.sensors.recorded.text.log import Answer, QuestionError, ReadLog
 from roadfuse.sensors.recorded.text.tables import Table
 from roadfuse.sensors.recorded.text.times import Clock
 
-_ROLES = ("station", *TIMES, "date", *PLACE_ROLES, *ROAD_ROLES, *BY_LANE, "lane", "lanes", "observed", "travel_time")
-_LONGEST_WINDOW_S = 3600.0
+ROLES = (
+    *("station", *TIMES, "date", "interval", *PLACE_ROLES, *ROAD_ROLES, "type", *BY_LANE, "lane", "lanes", "observed"),
+    *("travel_time", "samples", "distance_driven", *RESTATING, IGNORE),
+)
 
 
 def read_loops(
-    paths: Sequence[Path],
-    given: Mapping[str, str],
-    listed: dict[str, Station],
-    select: Selection,
-    hints: Hints,
-    log: ReadLog,
+    paths: Sequence[Path], given: Mapping[str, str], listed: Listed, select: Selection, hints: Hints, log: ReadLog
 ) -> tuple[list[Series], dict[Path, Clock]]:
-    clocks, stations, other_units = {}, dict(listed), dict[str, list[Answer]]()
+    clocks, stations, other_units = {}, dict(listed.stations), dict[str, list[Answer]]()
     pieces: dict[str, list[Piece]] = defaultdict(list)
-    barred = pa.array([name for name, station in listed.items() if not select.holds(station)], pa.string())
-    usual, found = Layout(_ROLES, "--loop-columns", given, elsewhere=BY_LANE * (len(paths) > 1)), set[str]()
-    for path in paths:
-        table, layout = _opened(path, usual, listed, hints, log)
-        rows = read_rows(table, layout, hints, log, lambda names: ~np.asarray(pc.is_in(names, barred)))
-        found |= rows.columns.keys()
-        if not _keep_one_road(rows, select) and (len(barred) or rows.columns.keys() & set(ROAD_ROLES)):
-            continue
-        _tidy(rows, bool(listed), hints, log)
+    barred = [*listed.ramps - stations.keys(), *(name for name, each in stations.items() if not select.holds(each))]
+    barred_names, found = pa.array(barred, pa.string()), set[str]()
+    usual = Layout(ROLES, "--loop-columns", given, elsewhere=BY_LANE * (len(paths) > 1), channels=listed.channels)
+
+    def read(path: Path) -> None:
+        table, layout = _opened(path, usual, listed.stations, hints, log)
+        rows = read_rows(table, layout, hints, log, lambda names: ~np.asarray(pc.is_in(names, barred_names)))
+        remember_columns(log.understanding.loop_columns, log.files[-1])
+        found.update(rows.columns)
+        if not keep_one_road(rows, select) and (barred or rows.columns.keys() & set(ROAD_ROLES)):
+            return
+        _tidy(rows, listed.stations, hints, log)
         clocks[path] = rows.clock
         if "position" in rows or "x" in rows:
-            stations = stations_in(rows) | stations
-        _to_known_units(rows, stations, log)
-        other_units |= {role: rows.other_units(role) for role in (*BY_LANE, "position") if rows.columns.get(role)}
-        _gather(rows, stations, pieces)
+            stations.update(stations_in(rows) | stations)
+        speeds_from_travel_times(rows, _of_stations(rows, stations, "length_m"))
+        to_known_units(rows, rows["lanes"] if "lanes" in rows else _of_stations(rows, stations, "lanes"), log)
+        look_at_unread(table, rows, log.files[-1], log)
+        other_units.update({role: rows.other_units(role) for role in (*BY_LANE, "position") if rows.columns.get(role)})
+        _gather(rows, stations, pieces, log)
+
+    each_that_has_rows(paths, read, log)
     if lacking := [given[role] for role in usual.elsewhere if given.get(role) and role not in found]:
         raise InputError(f"{paths[0]}: no loop file has the column of {lacking[0]!r}. Correct --loop-columns.")
-    if unplaced := sorted(pieces.keys() - stations.keys()):
-        log.note(f"Left out {len(unplaced)} station(s) that the station table lacks: {', '.join(unplaced[:8])}.")
-    chosen = sorted(name for name in pieces if name in stations and select.holds(stations[name]))
-    if not chosen:
-        roads = ", ".join(sorted({station.road for station in stations.values()} - {""})[:40])
-        raise InputError(
-            f"{paths[0]}: none of its stations is left. Check --stations, --freeway, --direction and --postmiles."
-            + f" The roads are {roads}." * bool(roads)
-        )
+    chosen = _chosen(pieces.keys(), stations, select, paths[0], log)
     select.require_one(paths[0], {(stations[name].freeway, stations[name].heading) for name in chosen})
     loops = without_false_zeros(join_stations({name: pieces[name] for name in chosen}, stations, paths[0], log), log)
     check_loops(loops, paths[0], other_units)
     return loops, clocks
+
+
+def _of_stations(rows: Rows, stations: Mapping[str, Station], what: str) -> Array:
+    """By row, or NaN."""
+    names = rows.names["station"].to_pylist()
+    return np.array([getattr(stations.get(name), what, np.nan) for name in names], float)[rows["station"]]
+
+
+def _chosen(names: Set[str], stations: Mapping[str, Station], select: Selection, path: Path, log: ReadLog) -> list[str]:
+    unplaced, silent = sorted(names - stations.keys()), sorted(stations.keys() - names)
+    if unplaced and len(unplaced) == len(names):
+        like = next(iter(difflib.get_close_matches(unplaced[0], silent[:5000], 1, 0)), "")
+        raise InputError(
+            f"{path}: none of its stations is in the station table. It has {unplaced[0]!r}, where the nearest in the "
+            f"table is {like!r}. Spell them alike, or name another column with --station-columns station=COLUMN."
+        )
+    if unplaced:
+        log.note(f"Left out {len(unplaced)} station(s) that the station table lacks: {', '.join(unplaced[:8])}.")
+    if not (chosen := sorted(name for name in names if name in stations and select.holds(stations[name]))):
+        roads = ", ".join(sorted({station.road for station in stations.values()} - {""})[:40])
+        raise InputError(
+            f"{path}: none of its stations is left. Check --stations, --freeway, --direction and --postmiles."
+            + f" The roads are {roads}." * bool(roads)
+        )
+    return chosen
 
 
 def _opened(path: Path, layout: Layout, listed: Collection[str], hints: Hints, log: ReadLog) -> tuple[Table, Layout]:
@@ -107,7 +134,7 @@ def _ask_about_matrix(table: Table, layout: Layout, has_table: bool) -> None:
         )
 
 
-def _keep_one_road(rows: Rows, select: Selection) -> int:
+def keep_one_road(rows: Rows, select: Selection) -> int:
     """Where the file itself names roads. Returns the number of rows that are left."""
     if rows.columns.keys() & set(ROAD_ROLES) and len(rows):
         roads, road = roads_in(rows)
@@ -116,130 +143,81 @@ def _keep_one_road(rows: Rows, select: Selection) -> int:
     return len(rows)
 
 
-def _gather(rows: Rows, stations: dict[str, Station], pieces: dict[str, list[Piece]]) -> None:
+def _gather(rows: Rows, stations: dict[str, Station], pieces: dict[str, list[Piece]], log: ReadLog) -> None:
     """Add the rows to their stations' pieces. A detector on one lane is a lane of its station."""
-    habits, copies = rows.layout.format, Counter[str]()
-    for name, lane, piece in _pieces(rows):
-        if name in stations and (stations[name].site is not None or (habits and habits.detector_per_lane)):
-            site = station_of_detector(name, stations)
+    habits, copies, detectors = rows.layout.format, Counter[str](), log.understanding.detectors
+    are_lanes = bool(habits and habits.detector_per_lane) or _lanes_are_stations(rows)
+    spelt, before = {pair[0]: name for name, pair in detectors.items() if not pair[1]}, dict(stations)
+    for name, lane, piece in pieces_of(rows):
+        if name in before and (before[name].site is not None or are_lanes):
+            site = station_of_detector(name, before)
             copies[site] += 1
             whole_road = habits and habits.counts_every_lane
-            stations[site] = replace(stations[name], lanes=copies[site]) if whole_road else stations[name]
-            name, lane = site, "" if whole_road else lane or name
+            stations.setdefault(site, before[name])
+            stations[site] = replace(stations[site], lanes=copies[site]) if whole_road else stations[site]
+            lane = "" if whole_road else name if _lanes_are_stations(rows) else lane or before[name].lane or name
+            detectors[spelt.get(name, name)] = [site, lane]
+            name = site
         pieces[name].append((lane, piece))
 
 
-def _tidy(rows: Rows, has_table: bool, hints: Hints, log: ReadLog) -> None:
+def _lanes_are_stations(rows: Rows) -> bool:
+    return "lane" in rows and [each.at for each in rows.columns["lane"]] == [
+        each.at for each in rows.columns["station"]
+    ]
+
+
+def _tidy(rows: Rows, listed: Collection[str], hints: Hints, log: ReadLog) -> None:
     """Leaves a station, a start and an end in every row."""
-    if not rows.columns.keys() & {*BY_LANE, "travel_time"}:
-        rows.require("flow", "a flow, count, speed, density or occupancy", "speed")
-    if not rows.columns.keys() & set(TIMES):
-        rows.require("start", "the time")
+    require_readings(rows)
     screen_places(rows, log)
     if "position" not in rows and not ("x" in rows and "y" in rows):
-        if not has_table:
+        if not listed:
             raise QuestionError(
                 f"{rows.path}: no column gives a position. "
                 f"Add --stations FILE, or {rows.layout.advice('position', 'COLUMN', 'UNIT')}.",
                 [rows.layout.answer("position", name) for name in likely("position", rows.unused)],
             )
         rows.require("station", "the station")
-    if "station" not in rows:
-        places, rows.values["station", None] = np.unique(
-            rows["position" if "position" in rows else "x"], return_inverse=True
-        )
-        rows.names["station"], rows.columns["station"] = (
-            pa.array([f"at {place:.10g}" for place in places], pa.string()),
-            [],
-        )
+    name_by_place(rows)
     screen_names(rows, "station", log)
     for role in ("speed", "flow"):
         if not rows.columns.keys() & {role, "travel_time"} and role not in rows.layout.given:
             for name in likely(role, rows.unused)[:1]:
                 log.note(f"Column {name!r} was not read. If it is the {role}, add {rows.layout.advice(role, name)}.")
+    keep_main_line(rows, log)
     mend_spellings(rows, log)
+    respell(rows, listed, log)
+    leave_out_imputed(rows, log)
+    screen_times(rows, "station", hints, log)
+    rows.require_any(log)
+    set_intervals(rows, log)
+    rows.require_any(log)
+
+
+def require_readings(rows: Rows) -> None:
+    if not rows.columns.keys() & {*BY_LANE, "travel_time"}:
+        rows.require("flow", "a flow, count, speed, density or occupancy", "speed")
+    if not rows.columns.keys() & set(TIMES):
+        rows.require("start", "the time")
+
+
+def name_by_place(rows: Rows) -> None:
+    """Where no column names the stations."""
+    if "station" not in rows:
+        places, rows.values["station", None] = np.unique(
+            rows["position" if "position" in rows else "x"], return_inverse=True
+        )
+        rows.names["station"], rows.columns["station"] = pa.array([f"at {at:.10g}" for at in places], pa.string()), []
+
+
+def leave_out_imputed(rows: Rows, log: ReadLog) -> None:
     if "observed" in rows and (imputed := rows["observed"] == 0).any():
         log.note(f"{rows.path}: left out {imputed.sum():,} rows that are 0% observed, and so imputed.")
         rows.keep(~imputed)
-    screen_times(rows, "station", hints, log)
-    require_rows(rows, log)
-    if rows.layout.format and rows.layout.format.last_minute and "end" in rows:
-        rows.values["end", None] = (
-            (rows["end"] // 60 + 1) * 60 if (rows["end"] // 60 % 5 == 4).mean() > 0.5 else rows["end"]
-        )
-    if "time" in rows and "start" not in rows:
-        rows.values["start", None] = rows["time"]
-    if ("start", None) not in rows.values or "end" not in rows:
-        role = "end" if "end" in rows else "start"
-        period = _period(rows, role)
-        rows.values["start" if role == "end" else "end", None] = rows[role] + (period if role == "start" else -period)
-        if "time" in rows:
-            name = rows.columns["time"][0].name
-            log.note(
-                f"{rows.path}: took {name!r} as the start of each {period:g} s. "
-                f"If it is the end, add {rows.layout.advice('end', name)}."
-            )
-    length = rows["end"] - rows["start"]
-    rows.skip((length < 0) | (length > _LONGEST_WINDOW_S), "its interval runs backwards or is over an hour long", log)
-    require_rows(rows, log)
 
 
-def _period(rows: Rows, role: str) -> float:
-    order = np.lexsort((rows[role], rows["station"]))
-    gaps = np.diff(rows[role][order])[np.diff(rows["station"][order]) == 0].round(3)
-    gaps, counts = np.unique(gaps[gaps > 0], return_counts=True)
-    if not len(gaps):
-        raise InputError(
-            f"{rows.path}: each station has one time, so its interval is not known. Add columns start_s and end_s."
-        )
-    return float(gaps[counts.argmax()])
-
-
-def _to_known_units(rows: Rows, stations: Mapping[str, Station], log: ReadLog) -> None:
-    """A negative reading is a detector's mark for none."""
-    if "travel_time" in rows and "speed" not in rows:
-        lengths = [
-            stations[name].length_m if name in stations else np.nan for name in rows.names["station"].to_pylist()
-        ]
-        rows.values["speed", None] = np.array(lengths)[rows["station"]] / np.where(
-            rows["travel_time"] > 0, rows["travel_time"], np.nan
-        )
-        rows.columns["speed"] = [replace(rows.columns["travel_time"][0], unit=1.0)]
-    seconds = rows["end"] - rows["start"]
-    for role in (role for role in BY_LANE if role in rows):
-        columns = rows.columns[role]
-        values = np.stack([rows.values[role, column.lane] for column in columns])
-        values[~(values >= 0) | np.isinf(values)] = np.nan
-        unit, peak = columns[0].unit, float(np.quantile(values[values > 0], 0.98)) if (values > 0).any() else 0.0
-        if unit is None and role == "occupancy":
-            if peak > 1:
-                log.note(f"{rows.path}: read occupancy as a percentage, since it goes above 1.")
-                values /= 100
-        elif unit is None and role == "flow":
-            unit = _flow_unit(rows, peak, float(np.median(seconds)), "lane" in rows or columns[0].lane is not None)
-            log.note(
-                f"{rows.path}: read {columns[0].name!r} as "
-                + ("counts" if unit == COUNT else "veh/h")
-                + ", by its size."
-            )
-        elif unit is None and peak:
-            raise rows.unknown_unit(role)
-        if unit == COUNT:
-            values *= 3600 / np.where(seconds > 0, seconds, np.nan)
-        rows.values.update({(role, column.lane): each for column, each in zip(columns, values, strict=True)})
-
-
-def _flow_unit(rows: Rows, peak: float, seconds: float, by_lane: bool) -> float:
-    """Counts or veh/h, where only one of them is a flow that a road could have."""
-    as_counts = peak * 3600 / max(seconds, 1e-9)
-    if seconds == 3600 or as_counts > (4000 if by_lane else 25_000):
-        return 1.0
-    if peak < max(2 * 3600 / seconds, 250 * by_lane):
-        return COUNT
-    raise rows.unknown_unit("flow")
-
-
-def _pieces(rows: Rows) -> Iterator[tuple[str, str, dict[str, Array]]]:
+def pieces_of(rows: Rows) -> Iterator[tuple[str, str, dict[str, Array]]]:
     """The rows of each station and lane."""
     lane = rows["lane"] if "lane" in rows else np.zeros(len(rows), np.int32)
     order = np.lexsort((lane, rows["station"]))

@@ -1,21 +1,24 @@
 """Where the loop stations stand: from a station table, such as PeMS metadata, or from the loop file itself."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.mixtures import look_at_unread
 from roadfuse.sensors.recorded.cleaning.roads import road_of
-from roadfuse.sensors.recorded.cleaning.screening import require_rows, screen_names, screen_places
+from roadfuse.sensors.recorded.cleaning.screening import keep_main_line, screen_names, screen_places
 from roadfuse.sensors.recorded.cleaning.series import Station
-from roadfuse.sensors.recorded.formats.columns import Layout
+from roadfuse.sensors.recorded.formats import datex
+from roadfuse.sensors.recorded.formats.columns import IGNORE, Layout
 from roadfuse.sensors.recorded.formats.opening import open_recorded
-from roadfuse.sensors.recorded.formats.rows import Hints, Rows, read_rows
+from roadfuse.sensors.recorded.formats.parsing import read_rows
+from roadfuse.sensors.recorded.formats.rows import Hints, Rows
 from roadfuse.sensors.recorded.formats.sumo_network import Network
-from roadfuse.sensors.recorded.formats.xml import is_xml
+from roadfuse.sensors.recorded.formats.xml import first_elements, is_xml
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 PLACE_ROLES = ("position", "latitude", "longitude", "x", "y")
@@ -32,6 +35,10 @@ _ROLES = (
     "length",
     "end_latitude",
     "end_longitude",
+    "north_south",
+    "east_west",
+    "position_unit",
+    IGNORE,
 )
 _MOVED_M = 50.0
 
@@ -70,33 +77,54 @@ def stations_in(rows: Rows) -> dict[str, Station]:
         )
     one_lane = "lane" in rows and (rows["lane"] == rows["lane"][first[owner]]).all()
     sites = rows.texts("site") if one_lane or "site" in rows else np.full(len(rows), None)
+    lane = rows.texts("lane") if one_lane else np.full(len(rows), "")
     return {
         names[rows["station"][row]]: Station(
-            position[row], x[row], y[row], lanes[row], freeway, heading, sites[row], order[row], length[row]
+            position[row],
+            x[row],
+            y[row],
+            lanes[row],
+            freeway,
+            heading,
+            sites[row],
+            order[row],
+            length[row],
+            lane=lane[row],
         )
         for row, (freeway, heading) in zip(first, (roads[each] for each in road[first]), strict=True)
     }
 
 
-def read_stations(
-    paths: Sequence[Path], given: Mapping[str, str], hints: Hints, log: ReadLog
-) -> tuple[dict[str, Station], Network | None]:
-    """Of PeMS metadata, the mainline stations. With SUMO's files, their network too."""
-    layout, stations = Layout(_ROLES, "--station-columns", given), dict[str, Station]()
-    xml = [path for path in paths if is_xml(path)]
-    tables, network = (
-        [open_recorded(path, layout, hints, log) for path in paths if path not in xml],
-        Network.read(xml) if xml else None,
-    )
-    for table, its_layout in tables + ([(network.table(), layout)] if network else []):
+@dataclass(frozen=True)
+class Listed:
+    """What the station tables hold. `ramps` are the names of those that are not on the main line."""
+
+    stations: dict[str, Station]
+    ramps: set[str]
+    network: Network | None
+    channels: datex.Channels
+
+
+def read_stations(paths: Sequence[Path], given: Mapping[str, str], hints: Hints, log: ReadLog) -> Listed:
+    layout, tables, sumo, channels = Layout(_ROLES, "--station-columns", given), [], [], datex.Channels()
+    for path in paths:
+        if not is_xml(path):
+            tables.append(open_recorded(path, layout, hints, log))
+        elif datex.is_datex(first_elements(path)):
+            table, more = datex.read_sites(path)
+            tables, channels = [*tables, (table, layout)], channels | more
+        else:
+            sumo.append(path)
+    listed = Listed({}, set(), Network.read(sumo) if sumo else None, channels)
+    for table, its_layout in tables + ([(listed.network.table(), layout)] if listed.network else []):
         rows = read_rows(table, its_layout, replace(hints, most_rows=None), log)
         rows.require("station", "the station")
-        if "type" in rows and "ML" in (types := rows.names["type"].to_pylist()):
-            rows.keep(rows["type"] == types.index("ML"))
+        listed.ramps.update(keep_main_line(rows, log))
         screen_names(rows, "station", log)
         screen_places(rows, log, strays_too=False)
         if "x" not in rows or "y" not in rows:
             rows.require("position", "the station's position, or its latitude and longitude")
-        require_rows(rows, log)
-        stations |= stations_in(rows)
-    return stations, network
+        rows.require_any(log)
+        look_at_unread(table, rows, log.files[-1], log)
+        listed.stations.update(stations_in(rows))
+    return listed

@@ -1,7 +1,6 @@
 """Matching coordinates to a centre line."""
 
-import json
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,9 @@ import shapely
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.text.decoding import read_text
+from roadfuse.sensors.recorded.formats.centre_lines import read_lines
+from roadfuse.sensors.recorded.text.places import DEGREES, Conversion
 
-Convert = Callable[[Array, Array], tuple[Array, Array]]
 _JOINED_M = 25.0  # pieces of a line whose ends are this close
 _SHARPEST_TURN = -0.3  # the cosine, at a station, beyond which their order is in doubt
 _CHUNK, _OUTLINE_POINTS = 200_000, 200
@@ -30,16 +29,28 @@ def are_degrees(x: Array, y: Array) -> bool:
     return bool((np.abs([low, high]) <= [180, 90]).all() and (high - low).max() < _DEGREES_ACROSS)
 
 
+def metres_between(x: Array, y: Array) -> Array:
+    """From each point to the next, in a straight line."""
+    return np.asarray(np.hypot(*np.diff(on_plane(x, y), axis=0).T))
+
+
+def on_plane(x: Array, y: Array) -> Array:
+    """`[n, 2]` in metres, closely enough to compare distances by."""
+    if not are_degrees(x, y):
+        return np.column_stack([x, y])
+    return np.column_stack([x * np.cos(np.radians(np.nanmedian(y))), y]) * _DEGREE_M
+
+
 class CentreLine:
     """`points` are `[n, 2]`: longitude and latitude, or metres on a plane. Positions count from the first of them,
     or follow stations whose positions are known. Beyond its ends the line goes straight on for `beyond_m`.
     `convert` takes coordinates of the other kind to its own.
     """
 
-    def __init__(self, points: Array, reach_m: float, beyond_m: float = 0.0, convert: Convert | None = None) -> None:
-        self.degrees, self.convert = (degrees := are_degrees(*points.T)), convert
+    def __init__(self, points: Array, reach_m: float, beyond_m: float = 0.0, convert: Conversion | None = None) -> None:
+        self._points, self.degrees, self.convert = points, are_degrees(*points.T), convert
         self._project = (
-            pyproj.Proj(proj="aeqd", lon_0=points[0, 0], lat_0=points[0, 1], ellps="WGS84") if degrees else None
+            pyproj.Proj(proj="aeqd", lon_0=points[0, 0], lat_0=points[0, 1], ellps="WGS84") if self.degrees else None
         )
         plane = self._plane(*points.T)
         plane = plane[np.append(True, np.hypot(*np.diff(plane, axis=0).T) > 1)]
@@ -51,6 +62,21 @@ class CentreLine:
         self._line, self.reach_m = shapely.LineString([ends[0], *plane, ends[1]]), reach_m
         self._marks = self._shifts = np.zeros(1)
         self._sign = 1
+
+    def stored(self) -> dict[str, Any]:
+        """All that it is made from, as plain numbers and text."""
+        made = {"x": self._points[:, 0].tolist(), "y": self._points[:, 1].tolist(), "reach_m": self.reach_m}
+        made |= {"beyond_m": self._margin_m - 1} | ({"conversion": list(self.convert)} if self.convert else {})
+        return made | {"marks_m": self._marks.tolist(), "shifts_m": self._shifts.tolist(), "sign": self._sign}
+
+    @staticmethod
+    def restored(stored: Mapping[str, Any]) -> "CentreLine":
+        convert = Conversion(*stored["conversion"]) if "conversion" in stored else None
+        points = np.column_stack([stored["x"], stored["y"]]).astype(float)
+        line = CentreLine(points, float(stored["reach_m"]), float(stored["beyond_m"]), convert)
+        line._marks, line._shifts = np.array([stored["marks_m"], stored["shifts_m"]], float)
+        line._sign = int(stored["sign"])
+        return line
 
     def turns_back(self) -> bool:
         legs = np.diff(shapely.get_coordinates(self._line), axis=0)
@@ -133,38 +159,19 @@ def along_x(x: Array, y: Array, reach_m: float) -> CentreLine | None:
     return line
 
 
-def _lines(item: Any) -> list[Any]:
-    if item.get("type") == "LineString":
-        return [item["coordinates"]]
-    if item.get("type") == "MultiLineString":
-        return list(item["coordinates"])
-    inner = [*item.get("features", []), *item.get("geometries", []), item.get("geometry")]
-    return [line for each in inner if each for line in _lines(each)]
-
-
 def read_centre_line(path: Path, reach_m: float) -> CentreLine:
-    """A line that names its projection is taken to degrees, and so are fixes that are on that projection too."""
+    """A line that names its coordinate system is taken to degrees, and so are fixes that are on its projection too."""
+    pieces, system = read_lines(path)
     try:
-        content = json.loads(read_text(path))
-        pieces = [np.asarray_chkfinite([point[:2] for point in line], float).reshape(-1, 2) for line in _lines(content)]
-        named = (content.get("crs") or {}).get("properties", {}).get("name")
-        convert = (
-            pyproj.Transformer.from_crs(named, "EPSG:4326", always_xy=True).transform
-            if named and pyproj.CRS(named).is_projected
-            else None
-        )
-        points = _joined(
-            path, [np.column_stack(convert(*piece.T)) if convert else piece for piece in pieces if len(piece) > 1]
-        )
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Export it again as GeoJSON."
-        ) from None
+        convert = Conversion(system, DEGREES) if system else None
+        points = _joined(path, [np.column_stack(convert(*piece.T)) if convert else piece for piece in pieces])
+        return CentreLine(points, reach_m, convert=convert if system and pyproj.CRS(system).is_projected else None)
     except InputError:
         raise
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError, RecursionError, pyproj.exceptions.ProjError):
-        raise InputError(f"{path}: not GeoJSON with a LineString. Export the road's centre line as one.") from None
-    return CentreLine(points, reach_m, convert=convert)
+    except (TypeError, ValueError, pyproj.exceptions.ProjError):
+        raise InputError(
+            f"{path}: its coordinates do not fit the system {system!r:.80}. Export it in WGS 84."
+        ) from None
 
 
 def _joined(path: Path, pieces: list[Array]) -> Array:

@@ -1,6 +1,5 @@
 """Joining the pieces that files hold of one station: its detectors, its lanes, its quantities and its repeated rows."""
 
-import itertools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +10,8 @@ import numpy as np
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.cleaning.lanes import add_lanes
+from roadfuse.sensors.recorded.cleaning import lanes
+from roadfuse.sensors.recorded.cleaning.geometry import metres_between
 from roadfuse.sensors.recorded.cleaning.series import Series, Station
 from roadfuse.sensors.recorded.formats.columns import BY_LANE
 from roadfuse.sensors.recorded.text.log import ReadLog
@@ -19,8 +19,7 @@ from roadfuse.sensors.recorded.text.log import ReadLog
 Piece = tuple[str, dict[str, Array]]  # the lane, and `start`, `end` and readings by role
 _ALIKE = 0.25  # repeated readings that differ by less than this share are averaged
 _MOST_LANES = 100  # beyond which nothing is added up, and the check of physics refuses the file
-_SAME_PLACE_M = 1.0
-_OTHER_ROAD = 0.25  # the share by which the speeds of two stations at one place differ, if they are on two roads
+SAME_PLACE_M = 12.0
 
 
 def station_of_detector(name: str, stations: dict[str, Station]) -> str:
@@ -29,14 +28,18 @@ def station_of_detector(name: str, stations: dict[str, Station]) -> str:
     if own.site:
         return own.site
 
-    def place(station: Station) -> str:
-        return repr((station.position_m, station.x, station.y, station.road))
-
-    together = [other for other, station in stations.items() if place(station) == place(own)]
+    together = [other for other, station in stations.items() if station.road == own.road and _are_beside(own, station)]
+    together = together or [name]
     shared = os.path.commonprefix(together).rstrip("_-. ")  # noqa: RUF071 (these are names, not paths)
     whole_word = all(not other[len(shared) : len(shared) + 1].isalnum() for other in together)
     free = shared not in stations or shared in together
     return shared if shared and whole_word and free else min(together)
+
+
+def _are_beside(one: Station, other: Station) -> bool:
+    if np.isfinite(apart_m := abs(one.position_m - other.position_m)):
+        return bool(apart_m <= SAME_PLACE_M)
+    return bool(metres_between(*np.array([[one.x, other.x], [one.y, other.y]]))[0] <= SAME_PLACE_M)
 
 
 def join_stations(
@@ -47,8 +50,8 @@ def join_stations(
     if 2 * len(doubled) > len(joined):
         raise InputError(
             f"{path}: station {doubled[0]} has several rows with different readings for the same time. If they are "
-            "lanes, add --loop-columns lane=COLUMN; if they are other roads or directions, add --loop-columns "
-            "freeway=COLUMN."
+            "lanes or classes of vehicles, add --loop-columns lane=COLUMN; if they are other roads or directions, add "
+            "--loop-columns freeway=COLUMN."
         )
     for name in (name for name, (_, share) in joined.items() if share):
         log.note(
@@ -60,51 +63,46 @@ def join_stations(
 
 def _series(name: str, station: Station, pieces: list[Piece], log: ReadLog) -> tuple[Series, float]:
     """And the share of its times for which rows differ."""
-    lanes = sorted({lane for lane, _ in pieces}, key=lambda lane: (len(lane), lane))
+    names = sorted({lane for lane, _ in pieces}, key=lambda lane: (len(lane), lane))
+    if len(names) > _MOST_LANES:
+        return Series(name, replace(station, lanes=len(names)), pieces[0][1]["start"], pieces[0][1]["end"], {}), 0.0
+    windows, readings, differing = tabulated(pieces, names)
+    if (total := lanes.total_lane(names, readings)) is not None and len(names) > 1:
+        log.note(f"Left out lane {names.pop(total)!r}, which is the total of the others.")
+        readings, total = {role: np.delete(values, total, axis=1) for role, values in readings.items()}, None
+    if names == [""] or total is not None:
+        whole = {role: values[:, 0] for role, values in readings.items()}
+        return Series(name, station, windows.imag, windows.real, whole), differing
+    count = lanes.present_lanes(readings)
+    readings = {role: values[:, :count] for role, values in readings.items()}
+    if len(names) < station.lanes <= _MOST_LANES:
+        log.note(f"Station {name} has readings of {len(names)} of its {station.lanes:g} lanes. Their mean stands in.")
+    else:
+        station = replace(station, lanes=count)
+    spells = lanes.dead_spells(readings, (windows.real - windows.imag) / 3600)
+    if dead := tuple(names[at] for at in np.flatnonzero(spells.any(axis=0))):
+        log.suspects[name] = "dead lane" + "s" * (len(dead) > 1) + " " + ", ".join(dead)
+        log.note(
+            f"Station {name} has {log.suspects[name]}, with no count for a long time while the other lanes were "
+            "busy. Their mean stands in."
+        )
+    whole = lanes.added(readings, spells, station.lanes)
+    return Series(name, station, windows.imag, windows.real, whole, tuple(names[:count]), dead), differing
+
+
+def tabulated(pieces: Sequence[Piece], names: Sequence[str]) -> tuple[Array, lanes.Table, float]:
+    """Each interval as end + i start, the readings of the lanes with these names, and the share of the intervals for
+    which repeated rows differ. If those differ much in any reading, none of theirs is kept.
+    """
     windows = np.unique(np.concatenate([piece["end"] + 1j * piece["start"] for _, piece in pieces]))
-    if len(lanes) > _MOST_LANES:
-        return Series(name, replace(station, lanes=len(lanes)), windows.imag, windows.real, {}), 0.0
-    readings, differing = {}, np.zeros(len(windows), bool)
+    readings, (differing, unlike) = {}, np.zeros((2, len(windows), len(names)), bool)
     for role in dict.fromkeys(role for _, piece in pieces for role in piece if role in BY_LANE):
-        least, greatest = np.full((2, len(windows), len(lanes)), np.nan)
+        least, greatest = np.full((2, len(windows), len(names)), np.nan)
         for lane, piece in (each for each in pieces if role in each[1]):
-            at: Any = windows.searchsorted(piece["end"] + 1j * piece["start"]), lanes.index(lane)
+            at: Any = windows.searchsorted(piece["end"] + 1j * piece["start"]), names.index(lane)
             np.fmax.at(greatest, at, piece[role])
             np.fmin.at(least, at, piece[role])
-        readings[role] = np.where(greatest - least <= _ALIKE * greatest, (least + greatest) / 2, np.nan)
-        differing |= (least < greatest).any(axis=1)
-    if lanes == [""]:
-        whole = {role: values[:, 0] for role, values in readings.items()}
-    else:
-        whole, count, dead = add_lanes(readings, (windows.real - windows.imag) / 3600)
-        station = replace(station, lanes=count)
-        if dead:
-            log.suspects[name] = "dead lane" + "s" * (len(dead) > 1) + " " + ", ".join(lanes[lane] for lane in dead)
-            log.note(
-                f"Station {name} has {log.suspects[name]}, with no count for a long time while the other lanes were "
-                "busy. Their mean stands in."
-            )
-    return Series(name, station, windows.imag, windows.real, whole), float(differing.mean())
-
-
-def check_shared_places(loops: Sequence[Series], path: Path, log: ReadLog) -> None:
-    """Stations at one place may be lanes or two carriageways, which nothing in the files has said."""
-    ordered = sorted(loops, key=lambda series: series.station.position_m)
-    pairs = [
-        (a, b) for a, b in itertools.pairwise(ordered) if b.station.position_m - a.station.position_m < _SAME_PLACE_M
-    ]
-    unlike = 0
-    for one, other in pairs:
-        _, mine, its = np.intersect1d(one.end_s, other.end_s, return_indices=True)
-        speeds = np.array([one.speed_m_s()[mine], other.speed_m_s()[its]])
-        speeds = speeds[:, (speeds > 0).all(axis=0)]
-        unlike += bool(speeds.size) and np.mean(np.ptp(speeds, axis=0) > _OTHER_ROAD * speeds.max(axis=0)) > 0.5
-    if pairs:
-        names = " and ".join(series.name for series in pairs[0])
-        fix = "name the column that parts them: lane=COLUMN or freeway=COLUMN in --loop-columns or --station-columns"
-        if unlike > len(loops) / 5:
-            raise InputError(
-                f"{path}: stations {names} stand at one place and read unlike speeds, as two carriageways "
-                f"would. Give one's rows, or {fix}."
-            )
-        log.note(f"Stations {names} stand at one place, and each is taken to cover the whole road. If not, {fix}.")
+        readings[role] = (least + greatest) / 2
+        differing, unlike = differing | (least < greatest), unlike | (greatest - least > _ALIKE * greatest)
+    kept = {role: np.where(unlike, np.nan, values) for role, values in readings.items()}
+    return windows, kept, float(differing.any(axis=1).mean())

@@ -1,4 +1,4 @@
-"""Zeros that stand for no reading."""
+"""Values that stand for no reading: zeros, and placeholders such as 255."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +12,25 @@ from roadfuse.sensors.recorded.text.log import ReadLog
 _ABRUPT_M_S = 12.0  # traffic does not go from this to a standstill within one reading and stay there unseen
 _MOST_STATIONS = 0.75
 _EXPECTED_VEHICLES = 30  # that would have passed
+_PLACEHOLDERS = (99, 99.9, 127, 251, 252, 253, 254, 255, 511, 999, 999.9, 1023, 9999, 32767, 65535, 99999, 999999)
+_LEAST_REPEATS, _LEAST_OTHERS, _CLEAR_OF_OTHERS = 3, 5, 1.3
+
+
+def placeholders(values: Array, unit: float, most: float) -> list[float]:
+    """The greatest values, if they are those that loggers use or above the `most` that could be true, and if they are
+    far too common and stand clear of all others.
+    """
+    usual = np.multiply(_PLACEHOLDERS, unit)
+    if not ((top := np.fmax.reduce(values, axis=None, initial=0)) in usual or most < top < np.inf):
+        return []
+    odd = np.isin(values, usual[usual > top / _CLEAR_OF_OTHERS]) | (values == top)
+    rest = values[~odd & (values >= 0)]
+    varied = len(np.unique(rest[:: 1 + len(rest) // 10_000])) >= _LEAST_OTHERS
+    clear = varied and odd.sum() >= _LEAST_REPEATS and top >= _CLEAR_OF_OTHERS * rest.max()
+    if not (clear or (top in usual and top > most and len(rest) and np.median(rest) < most)):
+        return []
+    found = np.unique(values[odd]).tolist()
+    return sorted({*found, *placeholders(rest, unit, most)}) if rest.max() in usual else list(found)
 
 
 def without_false_zeros(loops: Sequence[Series], log: ReadLog) -> list[Series]:

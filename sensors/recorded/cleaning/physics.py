@@ -8,10 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.geometry import are_degrees, metres_between, on_plane
 from roadfuse.sensors.recorded.cleaning.series import Series
-from roadfuse.sensors.recorded.text.log import Answer, QuestionError
+from roadfuse.sensors.recorded.formats.rows import Rows
+from roadfuse.sensors.recorded.text.log import Answer, QuestionError, ReadLog
 
 _MOST_LANES = 20
 _MOST_VEH_H_LANE, _MOST_VEH_H = 3200.0, 25_000.0
@@ -20,6 +23,8 @@ _FASTEST_M_S = 50.0
 _MOST_MISMATCH = 2.0  # between flow and speed times density
 _VEHICLE_RANGE_M = (1.0, 60.0)
 _LEAST_EXTENT_M = 20.0
+_LEAST_APART_M, _WINDING = 50.0, (0.8, 1.45)
+_LEAST_COMPARED, _MOST_COMPARED, _NEIGHBOURS = 10, 5000, 8
 
 
 def check_loops(loops: Sequence[Series], path: Path, other_units: Mapping[str, Sequence[Answer]]) -> None:
@@ -84,6 +89,37 @@ def check_loops(loops: Sequence[Series], path: Path, other_units: Mapping[str, S
             "their column with lane=COLUMN.",
             "position",
         )
+
+
+def check_station_places(marks: Array, log: ReadLog) -> None:
+    """`marks` are x, y and position. Between stations, a road is only a little longer than the straight line."""
+    marks = marks[np.isfinite(marks).all(axis=1)]
+    x, y, position_m = marks[np.argsort(marks[:, 2])].T
+    if len(marks) > 2 and are_degrees(x, y) and (apart := (straight_m := metres_between(x, y)) > _LEAST_APART_M).any():
+        ratio = float(np.median(np.diff(position_m)[apart] / straight_m[apart]))
+        if not _WINDING[0] < ratio < _WINDING[1]:
+            log.note(
+                f"The stations' positions put them {ratio:.2g} times as far apart as their coordinates do. The "
+                "positions were used: check their unit.",
+                doubt=True,
+            )
+
+
+def why_not_along_one_road(rows: Rows) -> str | None:
+    """For fixes that have both positions and coordinates: how the two disagree, if they do."""
+    some = np.flatnonzero(np.isfinite(rows["x"] + rows["y"]))
+    some = some[:: 1 + len(some) // _MOST_COMPARED]
+    if len(some) < _LEAST_COMPARED:
+        return None
+    points, position_m = on_plane(rows["x"][some], rows["y"][some]), rows["position"][some]
+    apart_m, other = KDTree(points).query(points, min(_NEIGHBOURS, len(some)))
+    near = apart_m[:, 1:] < _LEAST_APART_M
+    differences_m = np.abs(position_m[other] - position_m[:, None])[:, 1:][near]
+    if near.any() and (differ_m := np.quantile(differences_m, 0.75)) > 4 * _LEAST_APART_M:
+        return f"differs by {differ_m:,.0f} m between fixes at one place, as a trip meter would"
+    if (straight_m := np.hypot(*np.ptp(points, axis=0))) > 4 * _LEAST_APART_M and np.ptp(position_m) < straight_m / 2:
+        return f"spans {np.ptp(position_m):,.0f} m where the coordinates span {straight_m:,.0f} m"
+    return None
 
 
 def _middle(loops: Sequence[Series], values_of: Callable[[Series], Array], quantile: float) -> float:

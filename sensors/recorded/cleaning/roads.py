@@ -9,9 +9,9 @@ import numpy as np
 
 from roadfuse.sensors.recorded.cleaning.series import Station
 from roadfuse.sensors.recorded.formats.columns import MILE_M
+from roadfuse.sensors.recorded.formats.unread import COMPASS
 from roadfuse.sensors.recorded.text.log import QuestionError
 
-_COMPASS = r"(?i)(n|s|e|w)(?:orth|outh|ast|est)?[ -]?(?:b|bound)?"
 _MOST_LISTED = 40
 
 
@@ -59,7 +59,7 @@ class Selection:
 
 def road_of(freeway: str, direction: str) -> tuple[str, str]:
     """A direction that is no point of the compass, such as 1 or A, becomes part of the road's name."""
-    if not direction or (compass := re.fullmatch(_COMPASS, direction)):
+    if not direction or (compass := re.fullmatch(COMPASS, direction)):
         return freeway, compass[1].upper() if direction and compass else ""
     return f"{freeway}/{direction}".lstrip("/"), ""
 

@@ -1,12 +1,17 @@
 """Checks on a file's names, times and places: missing ones, clock changes, and strays far from all the rest."""
 
+import re
+from collections import Counter
+from collections.abc import Collection
+
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.formats.columns import TIMES
 from roadfuse.sensors.recorded.formats.rows import Hints, Rows
+from roadfuse.sensors.recorded.formats.unread import MAIN_LINE, OFF_THE_MAIN_LINE
 from roadfuse.sensors.recorded.text import times
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import Clock
@@ -71,16 +76,66 @@ def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:
         _run_past_midnight(rows, log)
     for role in (role for role in TIMES if role in rows):
         rows.skip(strays(rows[role], _TIME_GAP_S), f"{rows.heading(role)} is far from the other times", log)
-    if rows.clock is Clock.LOCAL and hints.timezone and len(rows):
-        first, *later = (role for role in TIMES if role in rows)
-        who = rows[sensor] if sensor in rows else np.zeros(len(rows), np.int32)
-        absolute = times.to_absolute(rows[first], who, hints.timezone)
-        for role in later:  # an interval keeps its length, but for the hour that the clock jumped within it
-            length = rows[role] - rows[first]
-            usual = np.median(length)
-            rows.values[role, None] = absolute + np.where(np.abs(length - usual) == 3600, usual, length)
-        rows.values[first, None], rows.clock = absolute, Clock.ABSOLUTE
-        rows.skip(np.isnan(absolute), "the clocks changed, and its time came twice or never; give it a UTC offset", log)
+    localise(rows, rows[sensor] if sensor in rows else np.zeros(len(rows), np.int32), hints, log)
+    if rows.clock is Clock.LOCAL and sensor == "station" and len(rows):
+        _leave_out_repeated_hour(rows, log)
+
+
+def localise(rows: Rows, who: Array, hints: Hints, log: ReadLog) -> None:
+    """Dates with no zone take that of a column, that of their heading, or else the user's."""
+    first, *later = (role for role in TIMES if role in rows)
+    if rows.clock is not Clock.LOCAL or not len(rows):
+        return
+    names, zone = [_heading_zone(rows, first, hints) or hints.timezone or ""], np.zeros(len(rows), np.int32)
+    if "zone" in rows:
+        names, zone = [name or names[0] for name in rows.names["zone"].to_pylist()], rows["zone"]
+    if not any(names):
+        return
+    absolute = np.full(len(rows), np.nan)
+    for code, name in ((code, name) for code, name in enumerate(names) if name):
+        own, offset_s = zone == code, _offset_s(name)
+        local = rows[first][own]
+        absolute[own] = local - offset_s if np.isfinite(offset_s) else times.to_absolute(local, who[own], name)
+    for role in later:  # an interval keeps its length, but for the hour that the clock jumped within it
+        length = rows[role] - rows[first]
+        usual = np.median(length)
+        rows.values[role, None] = absolute + np.where(np.abs(length - usual) == 3600, usual, length)
+    rows.values[first, None], rows.clock = absolute, Clock.ABSOLUTE
+    rows.skip(np.isnan(absolute), "the clocks changed, and its time came twice or never; give it a UTC offset", log)
+
+
+def _offset_s(zone: str) -> float:
+    """A plain number is in hours, minutes or seconds, by its size. NaN for the name of a zone whose clocks change."""
+    if re.fullmatch(r"[-+]?\d+(\.\d+)?", zone) and not re.fullmatch(r"[-+][01]\d[0-5]\d", zone):
+        return float(zone) * (3600 if abs(float(zone)) <= 14 else 60 if abs(float(zone)) <= 840 else 1)
+    return np.nan if times.is_named_zone(zone) else times.fixed_offset_s(zone)
+
+
+def _heading_zone(rows: Rows, role: str, hints: Hints) -> str | None:
+    """`(UTC-07:00) Mountain Time` is the name of a zone with summer time. Without --timezone, such times stay local."""
+    heading = " ".join(rows.columns[each][0].name for each in (role, "date") if each in rows)
+    found = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?([-+]\d\d?(?::?\d\d)?)?\W*(\w*)", heading.replace("_", " "))
+    if not found and re.search("[a-z](UTC|Utc)", heading):
+        return "UTC"
+    if found and found[1]:
+        return f"UTC{found[1]}" if hints.timezone and not found[2] else None
+    return "UTC" if found else None
+
+
+def _leave_out_repeated_hour(rows: Rows, log: ReadLog) -> None:
+    """An hour of the night whose rows all come twice, when those before and after it do not."""
+    time = rows[next(role for role in ("start", "time", "end") if role in rows)]
+    hour = time // 3600
+    hours, counts = np.unique(hour[np.flatnonzero(hour % 24 < 5)], return_counts=True)
+    for twice in hours[counts >= 1.5 * np.quantile(counts, 0.25, method="lower")] if len(hours) > 1 else ():
+        own = hour == twice
+        keys = [time[own], *(rows[role][own] for role in ("station", "lane") if role in rows)]
+        if np.unique(keys, axis=1).shape[1] <= 0.6 * own.sum():
+            log.note(
+                f"{rows.path}: the hour from {twice % 24:02.0f}:00 comes twice, as when the clocks go back, and was "
+                "left out. To read it, say where the times are local, as in --timezone America/Denver."
+            )
+            return rows.keep(~own)
 
 
 def _mend_rollover(rows: Rows, role: str, log: ReadLog) -> None:
@@ -126,16 +181,45 @@ def screen_places(rows: Rows, log: ReadLog, strays_too: bool = True) -> None:
         rows.skip(~(np.abs(rows["position"]) < 1e8), f"{name} is missing or out of range", log)
         if strays_too:
             rows.skip(strays(rows["position"], _PLACE_GAP_M), f"{name} is far from the other positions", log)
+    on_globe = False
     for plane, globe in (("x", "longitude"), ("y", "latitude")):
         if globe in rows:
             rows.columns[plane], rows.values[plane, None] = rows.columns.pop(globe), rows.values.pop((globe, None))
+            on_globe = True
+    if on_globe and "x" in rows and "y" in rows:  # 0, 0 is in the Gulf of Guinea, and stands for no place
+        rows.values["x", None] = np.where((rows["x"] == 0) & (rows["y"] == 0), np.nan, rows["x"])
 
 
-def require_rows(rows: Rows, log: ReadLog) -> None:
-    if not len(rows):
-        first = next(
-            (f" Line {row['line']}: {row['problem']}." for row in log.broken if row["file"] == str(rows.path)), ""
-        )
-        raise InputError(
-            f"{rows.path}: no row can be used.{first} Check its columns, or name them with {rows.layout.flag}."
+def keep_main_line(rows: Rows, log: ReadLog) -> list[str]:
+    """By the column of types: without ramps and the like. Returns the names of the stations that were left out."""
+    types = rows.names["type"].to_pylist() if "type" in rows else []
+    main, off = (
+        np.array([bool(re.fullmatch(each, name)) for name in types]) for each in (MAIN_LINE, OFF_THE_MAIN_LINE)
+    )
+    if not types or not (kept := (main if "ML" in types else ~off)[rows["type"]]).any() or kept.all():
+        return []
+    names = rows.names["station"].take(np.unique(rows["station"][~kept])).to_pylist()
+    if "ML" not in types:
+        shown = ", ".join(names[:8]) + " and more" * (len(names) > 8)
+        log.note(f"{rows.path}: left out {shown}, whose type is not the main line's.")
+    rows.keep(kept)
+    return list(names)
+
+
+def respell(rows: Rows, listed: Collection[str], log: ReadLog) -> None:
+    """A station that the table lacks is that whose name differs only in case, spaces, leading zeros or an -ML."""
+
+    def key(name: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)|\s|-ml$", "", name.casefold())
+
+    names = rows.names["station"].to_pylist()
+    if not listed or not (unknown := [name for name in names if name not in listed]):
+        return
+    keys, own = Counter(map(key, listed)), Counter(map(key, names))
+    spelt = {key(name): name for name in listed if keys[key(name)] == own[key(name)] == 1}
+    if changes := {name: spelt[key(name)] for name in unknown if key(name) in spelt}:
+        rows.names["station"] = pa.array([changes.get(name, name) for name in names], pa.string())
+        log.understanding.detectors |= {name: [other, ""] for name, other in changes.items()}
+        log.note_file(
+            rows.path, "took station {!r} as the table's {!r}, and others likewise.".format(*min(changes.items()))
         )

@@ -1,6 +1,6 @@
 """A loop station and its readings."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Station:
     order: float = np.nan  # along the travel
     length_m: float = np.nan  # of a segment
     occupied_veh_km: float = np.nan  # the density that full occupancy stands for
+    lane: str = field(default="", repr=False)  # of a detector
 
     @property
     def road(self) -> str:
@@ -38,6 +39,8 @@ class Series:
     start_s: Array
     end_s: Array
     readings: dict[str, Array]
+    lane_names: tuple[str, ...] = ()  # those that were added up
+    dead_lanes: tuple[str, ...] = ()
 
     def speed_m_s(self) -> Array:
         """As measured, or else flow over density."""

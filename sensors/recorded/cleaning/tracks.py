@@ -1,8 +1,10 @@
-"""What devices' successive positions show: which way each drives, and how fast."""
+"""Devices' fixes, and what their successive positions show: which way each drives, and how fast."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
@@ -11,6 +13,30 @@ _TRIP_GAP_S = 300.0
 _FASTEST_M_S, _NEW_TRIP_M, _SPEED_OVER_S = 70.0, 300.0, 2.0
 _COUNTED_ROWS, _SORTED_ROWS = 2**22, 2**14
 _MOVED_M = 60.0  # further than position errors go
+
+
+@dataclass
+class Fixes:
+    names: pa.Array
+    device: Array  # indexes `names`
+    time_s: Array
+    position_m: Array
+    speed_m_s: Array
+    sources: pa.Array | None = None  # of each of the `names`, if the files say
+
+    def __len__(self) -> int:
+        return len(self.device)
+
+    def keep(self, rows: Array) -> None:
+        """In place and a column at a time, to spare memory."""
+        if rows.dtype != bool or not rows.all():
+            for name in ("device", "time_s", "position_m", "speed_m_s"):
+                setattr(self, name, getattr(self, name)[rows])
+
+    def sort(self) -> None:
+        order, bounds = group_rows(self.device, len(self.names))
+        self.keep(order)
+        self.keep(sort_tracks(bounds, self.time_s, self.position_m, self.speed_m_s))
 
 
 def group_rows(group: Array, groups: int) -> tuple[Array, Array]:

@@ -17,6 +17,8 @@ class Format:
     columns: Mapping[str, str]
     detector_per_lane: bool = False  # those at one place are one station
     counts_every_lane: bool = False  # though each of them reports the whole road
+    harmless: str = "(?!)"  # a pattern for those of its other headings that change nothing
+    sample_s: float = 0  # its readings are sums of samples this long, and counts unless shown to be rates
     last_minute: bool = False  # an interval's end is given as the last minute within it
 
 
@@ -60,6 +62,13 @@ _PORTAL = {
     "speed": "speed:mph",
     "occupancy": "occupancy:pct",
 }
+_PORTAL_SUMS = {
+    "interval": "resolution",
+    "samples": "countreadings",
+    "distance_driven": "vmt",
+    "travel_time": "traveltime:min",
+}
+_SEGMENT_EXTRAS = "(average|reference|historical average) speed.*|data density|confidence score|cvalue|travel time.*"
 
 # By the flag of their kind of file. The first that fits is taken.
 FORMATS = {
@@ -73,17 +82,28 @@ FORMATS = {
                 "flow": "AggFlow:count",
                 "occupancy": "AggOccupancy|AggOcc",
             },
+            harmless="postmile ca|lane points",
         ),
-        Format("PeMS station time series", ("# Lane Points", "% Observed"), {"start": "5 Minutes|Hour"}),
-        Format("NPMRDS segment speeds", ("tmc_code", "measurement_tstamp"), _SEGMENT_SPEEDS),
-        Format("INRIX segment speeds", ("xd_id", "measurement_tstamp"), _SEGMENT_SPEEDS),
+        Format(
+            "PeMS station time series",
+            ("# Lane Points", "% Observed"),
+            {"start": "5 Minutes|Hour"},
+            harmless="lane points",
+        ),
+        Format("NPMRDS segment speeds", ("tmc_code", "measurement_tstamp"), _SEGMENT_SPEEDS, harmless=_SEGMENT_EXTRAS),
+        Format("INRIX segment speeds", ("xd_id", "measurement_tstamp"), _SEGMENT_SPEEDS, harmless=_SEGMENT_EXTRAS),
         Format(
             "INRIX segment speeds",
             ("Segment ID", "UTC Date Time"),
             {"start": "UTC Date Time", "speed": "Speed(miles/hour):mph|Speed(km/hour):km/h"},
         ),
-        # Its aggregates are documented as hourly rates and also found as counts, so their size has to tell.
-        Format("PORTAL aggregates", ("starttime", "resolution", "detector_id"), _PORTAL),
+        Format(
+            "PORTAL aggregates",
+            ("starttime", "resolution", "detector_id"),
+            _PORTAL | _PORTAL_SUMS,
+            harmless="delay|vht",
+            sample_s=20,
+        ),
         Format("PORTAL loop data", ("detectorid", "starttime", "volume"), _PORTAL | {"flow": "volume:count"}),
         Format(
             "WebTRIS report",
@@ -95,6 +115,7 @@ FORMATS = {
                 "speed": "Avg mph:mph",
                 "flow": "Total Volume:count",
             },
+            harmless=r"time interval|[\d ]+(cm|mph)",
             last_minute=True,
         ),
         Format(
@@ -106,14 +127,15 @@ FORMATS = {
                 "speed": "Speed Value:km/h",
                 "flow": "Total Carriageway Flow:count",
             },
+            harmless="day type id|total flow vehicles.*|network link id|ntis model version",
             last_minute=True,
         ),
         *(
-            Format("SUMO mesoscopic loops", (f"{tag}begin", f"{tag}sampledSeconds"), _SUMO_LOOP, True, True)
+            Format("SUMO mesoscopic loops", (f"{tag}begin", f"{tag}sampledSeconds"), _SUMO_LOOP, True, True, ".*")
             for tag in ("interval_", "")
         ),
-        Format("SUMO induction loops", ("interval_begin", "interval_id"), _SUMO_LOOP, True),
-        Format("SUMO induction loops", ("begin", "id", "nVehContrib"), _SUMO_LOOP, True),
+        Format("SUMO induction loops", ("interval_begin", "interval_id"), _SUMO_LOOP, True, harmless=".*"),
+        Format("SUMO induction loops", ("begin", "id", "nVehContrib"), _SUMO_LOOP, True, harmless=".*"),
     ),
     "--probe-columns": (
         Format(
@@ -126,18 +148,24 @@ FORMATS = {
                 "speed": "v_Vel:ft/s",
                 "freeway": "Location",
             },
+            harmless=".*",
         ),
-        Format("pNEUMA trajectories", ("track_id", "lon_acc", "lat_acc"), {"speed": "speed:km/h", "time": "time:s"}),
-        Format("SUMO floating cars", ("timestep_time", "vehicle_id"), _SUMO_VEHICLE),
-        Format("SUMO floating cars", ("time", "id", "x", "y", "angle", "speed", "slope"), _SUMO_VEHICLE),
+        Format(
+            "pNEUMA trajectories",
+            ("track_id", "lon_acc", "lat_acc"),
+            {"speed": "speed:km/h", "time": "time:s"},
+            harmless=".*",
+        ),
+        Format("SUMO floating cars", ("timestep_time", "vehicle_id"), _SUMO_VEHICLE, harmless=".*"),
+        Format("SUMO floating cars", ("time", "id", "x", "y", "angle", "speed", "slope"), _SUMO_VEHICLE, harmless=".*"),
     ),
     "--station-columns": (
-        Format("NPMRDS or INRIX segments", ("start_latitude", "start_longitude"), _SEGMENTS),
+        Format("NPMRDS or INRIX segments", ("start_latitude", "start_longitude"), _SEGMENTS, harmless=".*"),
         Format(
             "PORTAL detectors", ("detectorid", "stationid", "milepost"), {"station": "detectorid", "site": "stationid"}
         ),
         Format("PORTAL stations", ("stationid", "highwayid", "numberlanes"), {"lanes": "numberlanes"}),
-        Format("PeMS station metadata", ("ID", "Fwy", "Dir", "Abs_PM"), {}),
+        Format("PeMS station metadata", ("ID", "Fwy", "Dir", "Abs_PM"), {}, harmless=".*"),
     ),
 }
 KNOWN_HEADINGS = {plain(mark) for formats in FORMATS.values() for each in formats for mark in each.marks}

@@ -1,105 +1,85 @@
-"""XML files as tables: SUMO's floating-car and induction-loop output, and GPX tracks."""
+"""XML as a stream of elements, within limits that no file of data comes near."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 from xml.parsers import expat
 
 import numpy as np
 import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.recorded.text import decoding
+from roadfuse.sensors.recorded.text import archives, decoding
 from roadfuse.sensors.recorded.text.tables import Chunk, Table
 
-Element = tuple[int, str, dict[str, str]]  # line, tag and attributes; the text within it is there as TEXT
+Element = tuple[int, str, dict[str, str]]  # line, tag with no namespace, and attributes; its text is there as TEXT
+Row = tuple[int, Mapping[str, str]]
 TEXT = "#text"
-_VEHICLE = ("time", "id", "speed", "x", "y")
-_INTERVAL = ("id", "begin", "end", "flow", "occupancy", "speed")
-_GPX_HEADER = ["device", "time", "lat", "lon", "speed_m_s"]
+MOST_DEPTH, MOST_ELEMENT_BYTES = 100, 16 * 2**20
+_BLOCK, _CHUNK_ROWS = 2**20, 2**16
 
 
 def is_xml(path: Path) -> bool:
     return decoding.first_bytes(path, 200).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<")
 
 
-def elements(path: Path, with_text: bool = False) -> Iterator[list[Element]]:
-    """In blocks, as they open."""
+def elements(path: Path, with_text: bool = False) -> Iterator[Element]:
+    """As they open."""
     found: list[Element] = []
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = lambda tag, attributes: found.append((parser.CurrentLineNumber, tag, attributes))
+    parser, depth, since = expat.ParserCreate(), 0, 0
+
+    def refuse(what: str) -> None:
+        raise InputError(
+            f"{path}, line {parser.CurrentLineNumber}: {what}, which no file of data does. Check the file."
+        )
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        if (depth := depth + 1) > MOST_DEPTH:
+            refuse(f"its elements nest over {MOST_DEPTH} deep")
+        found.append((parser.CurrentLineNumber, tag.rpartition(":")[2], attributes))
+
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.buffer_text = start, end, True
+    parser.buffer_size, parser.EntityDeclHandler = _BLOCK, lambda *declared: refuse("it declares entities")
     if with_text:
         parser.CharacterDataHandler = lambda text: found[-1][2].update({TEXT: found[-1][2].get(TEXT, "") + text})
     try:
-        with decoding.open_bytes(path) as file:
-            while block := file.read(2**22):
+        with archives.open_bytes(path) as file:
+            while block := file.read(_BLOCK):
                 parser.Parse(block, False)
-                yield found[:-1]
+                if (since := 0 if len(found) > 1 else since + len(block)) > MOST_ELEMENT_BYTES:
+                    refuse(f"one element runs to over {MOST_ELEMENT_BYTES // 2**20} MiB")
+                yield from found[:-1]
                 del found[:-1]
         parser.Parse(b"", True)
-        yield found
+        yield from found
+    except InputError:
+        raise
     except (expat.ExpatError, LookupError, ValueError) as error:
         raise InputError(f"{path}: not whole XML ({error}). If it is still being written, let that finish.") from None
-    except decoding.UNREADABLE as error:
-        raise decoding.cut_short(path, error) from None
+    except archives.UNREADABLE as error:
+        raise archives.cut_short(path, error) from None
 
 
-def open_xml(path: Path) -> Table:
-    head = list(itertools.islice(itertools.chain.from_iterable(elements(path)), 50))
-    root = head[0][1] if head else ""
-    if root == "gpx":
-        return _gpx(path)
-    if root == "fcd-export":
-        return _sumo(path, "vehicle", _VEHICLE)
-    if root not in ("detector", "meandata"):
-        raise InputError(
-            f"{path}: <{root}> is not GPX, nor SUMO's floating-car or induction-loop output. Give one of those."
-        )
-    first = next((attributes for _, tag, attributes in head if tag == "interval"), {"speed": ""})
-    if ("speed" not in first and "flow" not in first and "sampledSeconds" not in first) or "meanSpeed" in first:
-        raise InputError(
-            f"{path}: SUMO's lane-area (E2), entry-exit (E3) and edge output are not read. Induction loops (E1) are: "
-            "give their output."
-        )
-    return _sumo(path, "interval", (*_INTERVAL, *first.keys() & {"harmonicMeanSpeed", "sampledSeconds"}))
+def first_elements(path: Path) -> list[Element]:
+    return list(itertools.islice(elements(path), 50))
 
 
-def _sumo(path: Path, tag: str, names: Sequence[str]) -> Table:
-    """Headed as SUMO's own CSV is."""
+def text_of(attributes: Mapping[str, str]) -> str:
+    return attributes.get(TEXT, "").strip()
+
+
+def table_of(path: Path, header: Sequence[str], rows: Callable[[], Iterable[Row]], name: str | None = None) -> Table:
+    """`rows()` gives each row's line, and its cells by heading."""
 
     def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
-        now = ""
-        for block in elements(path):
-            lines, rows = [], []
-            for line, name, attributes in block:
-                if name == "timestep":
-                    now = attributes.get("time", "")
-                elif name == tag:
-                    lines.append(line)
-                    rows.append(attributes | {"time": now})
-            if rows:
-                yield Chunk(np.array(lines), {at: pa.array([row.get(names[at], "") for row in rows]) for at in wanted})
+        coming = iter(rows())
+        while some := list(itertools.islice(coming, _CHUNK_ROWS)):
+            cells = {at: pa.array([row.get(header[at], "") for _, row in some], pa.string()) for at in wanted}
+            yield Chunk(np.array([line for line, _ in some]), cells)
 
-    return Table(path, ["timestep_time" if name == "time" else f"{tag}_{name}" for name in names], chunks, ",")
-
-
-def _gpx(path: Path) -> Table:
-    """Each track is a device, named after its file."""
-    rows: list[dict[str, Any]] = []
-    tracks, inside = 0, False
-    for line, tag, attributes in itertools.chain.from_iterable(elements(path, with_text=True)):
-        tracks, name = tracks + (tag == "trk"), tag.rpartition(":")[2]
-        if name in ("trk", "wpt", "rte", "trkpt") and (inside := name == "trkpt"):
-            rows.append(attributes | {"line": line, "device": path.stem + f" {tracks}" * (tracks > 1)})
-        elif inside and name in ("time", "speed"):
-            rows[-1]["speed_m_s" if name == "speed" else name] = attributes.get(TEXT, "").strip()
-    header = _GPX_HEADER[: 4 + any("speed_m_s" in row for row in rows)]
-    chunk = Chunk(
-        np.array([row["line"] for row in rows]),
-        {
-            at: pa.array([row.get(name, "").encode(errors="replace").decode() for row in rows])
-            for at, name in enumerate(header)
-        },
-    )
-    return Table(path, header, lambda wanted: iter([chunk] * bool(rows)), ",", "GPX tracks")
+    return Table(path, list(header), chunks, ",", name)

@@ -1,19 +1,17 @@
 """A text file, however it was saved, as blocks of lines."""
 
 import codecs
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, cast
 
 import charset_normalizer
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.text.archives import UNREADABLE, cut_short, open_bytes
 
 _BLOCK = 4 * 2**20
 _LONGEST_LINE = 4 * _BLOCK
@@ -37,7 +35,6 @@ _WORDS = {
 }
 _ORDINARY = 0.7  # of the bytes that are not ASCII
 _STRAYS = "roadfuse-strays"
-UNREADABLE = (OSError, EOFError, zlib.error)
 
 
 def _stray(error: UnicodeError) -> tuple[str, int]:
@@ -48,20 +45,6 @@ def _stray(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error(_STRAYS, _stray)
-
-
-def open_bytes(path: Path) -> IO[bytes]:
-    """The file, unpacked if it is gzipped."""
-    try:
-        with path.open("rb") as file:
-            zipped = file.read(2) == b"\x1f\x8b"
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
-
-
-def cut_short(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path}: the file is damaged or cut short ({error}). Copy or download it again.")
 
 
 def first_bytes(path: Path, count: int = 4096) -> bytes:

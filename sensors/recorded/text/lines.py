@@ -41,7 +41,7 @@ class Lines:
     def _fields(self, line: str) -> tuple[str, dict[str, str]]:
         if line.startswith("{"):
             record = json.loads(line, parse_float=str, parse_int=str, parse_constant=str)
-            texts = {name: value for name, value in record.items() if isinstance(value, str)}
+            texts = {name: str(value) for name, value in record.items() if isinstance(value, str | bool)}
             return ",", {_sound(name): _sound(value) for name, value in texts.items()}
         if not line or line.startswith("#"):
             return ",", {}

@@ -1,7 +1,10 @@
 """What a reader understood, skipped or assumed, kept for the user; and what it has to ask."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,8 +12,9 @@ import numpy as np
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.text.understanding import Understanding
 
-_LISTED = 10_000
+_LISTED, _NAMED_FILES = 10_000, 4
 
 
 Answer = tuple[str, str]  # a flag and its value
@@ -24,15 +28,23 @@ class QuestionError(InputError):
         self.answers = list(answers)
 
 
+class EmptyError(InputError):
+    """A file has nothing to use. That is no error among others that do."""
+
+
 @dataclass(frozen=True)
 class Understood:
-    """One file. `columns` are each role's heading and unit."""
+    """One file. `columns` are each role's heading and unit. `unread` are the headings that were not used and are not
+    known to be harmless. `labels` has, for each of those that is the same in all of a station's rows, its values.
+    """
 
     path: Path
     format: str | None
     columns: dict[str, tuple[str, str]]
     rows: int
-    unused: Sequence[str]
+    unread: Sequence[str]
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    flag: str = ""  # that names its columns
 
 
 @dataclass
@@ -47,10 +59,29 @@ class ReadLog:
     files: list[Understood] = field(default_factory=list)
     suspects: dict[str, str] = field(default_factory=dict)  # a fault that the file itself shows, by sensor
     reworded: Callable[[str], str] = str  # takes the folder of a data frame's file out of a message
+    understanding: Understanding = field(default_factory=Understanding)
+    doubts: int = 0  # notes that speak against how the files were read
+    _alike: Counter[str] = field(default_factory=Counter)
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, doubt: bool = False) -> None:
+        self.doubts += doubt
         if (text := self.reworded(text)) not in self.notes:
             self.notes.append(text)
+
+    def note_file(self, path: Path, text: str) -> None:
+        """What holds for many files is said of the first few."""
+        self._alike[kind := re.sub(r"[\d,.]+", "", text)] += 1
+        if self._alike[kind] <= _NAMED_FILES:
+            self.note(f"{path}{' and any more like it' * (self._alike[kind] == _NAMED_FILES)}: {text}")
+
+    @contextlib.contextmanager
+    def second_pass(self) -> Iterator[None]:
+        """Lines that are read again are not listed again."""
+        strict, count, listed, self.strict = self.strict, self.broken_count, len(self.broken), False
+        try:
+            yield
+        finally:
+            self.strict, self.broken_count, self.broken = strict, count, self.broken[:listed]
 
     def skip(self, path: Path, lines: Array, why: str) -> None:
         if not len(lines):

@@ -7,6 +7,7 @@ import itertools
 import re
 import unicodedata
 import uuid
+import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,10 +22,10 @@ import python_calamine
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.text import decoding
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.text import archives, decoding
+from roadfuse.sensors.recorded.text.log import EmptyError, ReadLog
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
+_SEPARATORS = (",", ";", "\t", "|")
 _HEADER_WITHIN = 60  # lines
 _LONGEST_HEADING, _NUMBER = 200, re.compile(r"[-+.,\deE ]*\d")
 _CELL_LINES = 20  # a quoted cell may run over this many
@@ -85,11 +86,11 @@ def open_table(
             log.note(f"{path}: not UTF-8, so read as {encoding}. If names look wrong, add --encoding.")
     head = next(decoding.line_blocks(path, encoding), pa.array([], pa.string()))[:_HEADER_WITHIN].to_pylist()
     if not any(line.strip() for line in head):
-        raise InputError(f"{path}: the file is empty. Give a table with a header and at least one row.")
+        raise EmptyError(f"{path}: the file is empty. Give a table with a header and at least one row.")
     row = -1
     if header is None:
         worded = [(at, line) for at, line in enumerate(head) if at == 0 or re.search(r"[^\W\d_]{2}|\b[^\W\d_]\b", line)]
-        options = [(sep, at, _cells(line, sep)) for sep in _SEPARATORS for at, line in worded]
+        options = [(sep, at, _cells(line, sep)) for at, line in worded for sep in _separators(line)]
         separator, row, header = max(options, key=lambda o: (_fit(o[2], known) - (o[0] == " ") * 2.5, -o[1], len(o[2])))
         if not _fit(header, known):
             separator, row, header = max(
@@ -99,6 +100,11 @@ def open_table(
         header = header[:-1]
     reader = _Delimited(path, encoding, separator, header, row + 1, log)
     return Table(path, header, reader.chunks, separator)
+
+
+def _separators(line: str) -> tuple[str, ...]:
+    """Spaces part the words of a heading too, so they count only in a line that no other mark divides."""
+    return _SEPARATORS if any(line.count(mark) > 1 for mark in _SEPARATORS) else (*_SEPARATORS, " ")
 
 
 def _fit(cells: Sequence[str], known: Callable[[str], bool]) -> int:
@@ -187,16 +193,16 @@ def _mask(flags: pa.Array) -> Array:
 def _parquet(path: Path) -> Table:
     """The `NAME=VALUE` folders of a partitioned set are columns too."""
     try:
-        with path.open("rb") as stream:
+        with archives.open_stored(path)[0] as stream:
             schema = pq.ParquetFile(stream).schema
         names, legacy = schema.to_arrow_schema().names, {each.name for each in schema if each.physical_type == "INT96"}
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise decoding.cut_short(path, error) from None
+    except (pa.ArrowException, ValueError, *archives.UNREADABLE) as error:
+        raise archives.cut_short(path, error) from None
 
     def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
         first = 1
         try:
-            with path.open("rb") as stream:
+            with archives.open_stored(path)[0] as stream:
                 for batch in pq.ParquetFile(stream, pre_buffer=False).iter_batches(
                     2**17, columns=[names[at] for at in wanted]
                 ):
@@ -204,8 +210,8 @@ def _parquet(path: Path) -> Table:
                     cells = {at: _plain_cells(batch.column(names[at]), names[at] in legacy) for at in wanted}
                     yield Chunk(first + np.arange(len(batch)), cells)
                     first += len(batch)
-        except (pa.ArrowException, OSError, KeyError) as error:
-            raise decoding.cut_short(path, error) from None
+        except (pa.ArrowException, KeyError, *archives.UNREADABLE) as error:
+            raise archives.cut_short(path, error) from None
 
     folders = itertools.takewhile(lambda name: "=" in name, (folder.name for folder in path.parents))
     parts = {
@@ -245,11 +251,14 @@ def read_sheets(path: Path, wanted: Callable[[str], bool] = lambda name: True) -
     """Rows by sheet name, from row 1 and column A."""
     decoding.first_bytes(path)
     try:
-        with path.open("rb") as file:
+        with archives.open_stored(path)[0] as file:
+            if zipfile.is_zipfile(file):
+                archives.require_bounded(path, zipfile.ZipFile(file).infolist(), archives.MOST_WORKBOOK_BYTES)
+            file.seek(0)
             book = python_calamine.CalamineWorkbook.from_filelike(file)
             names = [name for name in book.sheet_names if wanted(name)]
             return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except python_calamine.CalamineError as error:
+    except (python_calamine.CalamineError, *archives.UNREADABLE) as error:
         raise InputError(f"{path}: not a readable workbook ({error}). Save it again as .xlsx.") from None
 
 

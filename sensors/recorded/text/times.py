@@ -1,6 +1,7 @@
 """Times as people write them, as seconds: on the file's own clock, or since 1970."""
 
 import datetime
+import functools
 import zoneinfo
 from dataclasses import dataclass
 from enum import Enum
@@ -73,6 +74,25 @@ def time_zone(name: str) -> datetime.tzinfo:
         raise InputError(
             f"--timezone {name}: there is no such zone. Give one like America/Los_Angeles or UTC."
         ) from None
+
+
+def is_zone(name: str) -> bool:
+    return is_named_zone(name) or bool(np.isfinite(fixed_offset_s(name)))
+
+
+def is_named_zone(name: str) -> bool:
+    return name[:1].isalpha() and name != "UTC" and name in _zone_names()
+
+
+@functools.cache
+def _zone_names() -> set[str]:
+    return zoneinfo.available_timezones()
+
+
+def fixed_offset_s(name: str) -> float:
+    """Of a zone such as UTC, -07:00 or CEST. NaN for any other text."""
+    moment = from_text(pa.array([f"1970-01-01 00:00 {name}"]))
+    return -float(moment.seconds[0]) if moment.clock is Clock.ABSOLUTE and "/" not in name else np.nan
 
 
 def from_typed(column: pa.Array) -> Moments:

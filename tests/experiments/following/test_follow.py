@@ -118,3 +118,33 @@ def test_the_clock_follows_most_sensors_and_leaps_only_with_all():
         assert clock.time_s < 2000
         clock.hear(f"honest {at % 3}", 9000 + at, 0, True)
     assert clock.time_s >= 9000
+
+
+def test_coordinates_lanes_and_units_are_read_as_estimate_understood_them(feed, tmp_path):
+    """The lanes are detectors of their own, with percentages and a placeholder. Nothing says the speeds' unit."""
+    random, loops, fixes, places = np.random.default_rng(0), [], [], {}
+    for kind, row in (each for each in feed if time_of(each[1]) < 24300):
+        stamp = str(np.datetime64("2024-03-13") + np.timedelta64(int(float(row.get("time_s") or row["start_s"])), "s"))
+        place = {"Lat": round(46.2 + float(row["position_m"]) / 111_160, 6), "Lon": -7.1}
+        if kind == "probes":
+            fixes.append({"Unit": row["device"], "At": stamp, **place, "Spd": round(3.6 * float(row["speed_m_s"]), 1)})
+        for lane in range(1, 4) if kind == "loops" else ():
+            name = f"{row['station']}-{lane}"
+            places[name] = {"detector": name, "lane": lane} | place
+            speed = 255 if random.random() < 0.2 else round(float(row["speed_m_s"]) * random.normal(3.6, 0.1))
+            count = random.poisson(float(row["flow_veh_h"]) / 180)
+            loops.append({"detector": name, "time": stamp, "volume": count, "occ": count / 2.5, "speed_kmh": speed})
+    for name, rows in (("loops", loops), ("probes", fixes), ("stations", list(places.values()))):
+        with (tmp_path / f"{name}.csv").open("w") as file:
+            csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
+    files = [part for name in ("loops", "probes", "stations") for part in (f"--{name}", tmp_path / f"{name}.csv")]
+    files += ["--probe-columns", "time=At", "--timezone", "Europe/Lisbon"]
+    printed = roadfuse("inspect", *files, "--out", tmp_path / "seen")
+    assert (tmp_path / "seen" / "readings.png").stat().st_size > 10_000 and "seen" not in printed.partition("To estim")[
+        2
+    ]
+    roadfuse("estimate", *files, "--particles", 64, "--engine", "inline", "--out", tmp_path / "road")
+    follower = Follower(tmp_path / "road", "--out", tmp_path / "live")
+    follower.send(map(json.dumps, sorted(loops + fixes, key=lambda row: row.get("At") or row["time"])))
+    follower.end()
+    assert_estimate(follower.lines, tmp_path / "road")

@@ -1,5 +1,6 @@
 """Recorded files made up in code, and read as the command reads them."""
 
+import itertools
 import shlex
 
 import numpy as np
@@ -40,4 +41,6 @@ def span(observed):
 
 
 def pasted(error):
-    return str(error.value).splitlines()[-1]
+    """The line of answers, and the first of each set of choices."""
+    lines = str(error.value).splitlines()
+    return " ".join(line.partition(" gives ")[0] for before, line in itertools.pairwise(lines) if before.endswith(":"))

@@ -95,12 +95,48 @@ def test_portal_detectors_are_lanes_of_their_stations_on_one_carriageway(tmp_pat
     assert readings(observed, "flow") == pytest.approx(2400) and readings(observed, "speed") == pytest.approx(56 * MPH)
 
 
-def test_webtris_periods_end_a_minute_after_their_label(tmp_path):
-    rows = [(n, "2024-03-05T00:00:00", f"07:{m}:00", 60, 750, -1, 52 + n / 100) for n in range(3) for m in (14, 29)]
-    header = "SiteId,Report Date,Time Period Ending,Avg mph,Total Volume,Longitude,Latitude"
-    observed = read(tmp_path, loops=table(header, rows))
+SPEED_BANDS = (
+    "0 - 10 mph," + "".join(f"{n + 1} - {n + 5} mph," for n in range(10, 60, 5)) + "61 - 70 mph,71 - 80 mph,80+ mph"
+)
+WEBTRIS = {
+    "report": (
+        "Site Name,Report Date,Time Period Ending,Time Interval,0 - 520 cm,521 - 660 cm,661 - 1160 cm,1160+ cm,"
+        f"{SPEED_BANDS},Avg mph,Total Volume\n",
+        "{site},05/03/2024 00:00:00,07:{minute}:00,28,750,0,0,0," + "," * 14 + "60,750\n",
+    ),
+    "site download": (
+        "MIDAS ID, Legacy MIDAS ID, Site Name\nAB12, 3003, MIDAS site at M0/{site}; GPS Ref: 1;2; Southbound\n\n"
+        "Local Date, Local Time, Day Type ID, Total Carriageway Flow, Total Flow vehicles less than 5.2m, Total Flow "
+        "vehicles 5.21m - 6.6m, Total Flow vehicles 6.61m - 11.6m, Total Flow vehicles above 11.6m, Speed Value, "
+        "Quality Index, Network Link Id, NTIS Model Version\n",
+        "2024-03-05,07:{minute}:00,1,750,700,20,20,10,96.56,15,1230,17\n",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WEBTRIS)
+def test_webtris_periods_end_a_minute_after_their_label(tmp_path, name):
+    head, row = WEBTRIS[name]
+    files = {f"{s}.csv": head.format(site=s) + "".join(row.format(site=s, minute=m) for m in (14, 29)) for s in "XYZ"}
+    observed = read(
+        tmp_path, "--date-order dmy", loops=files, stations=table("site,km", zip("XYZ", range(3), strict=True))
+    )
     assert span(observed) == ["2024-03-05T07:00:00", "2024-03-05T07:30:00"]
     assert readings(observed, "flow") == pytest.approx(3000)
+    assert readings(observed, "speed") == pytest.approx(60 * MPH, abs=0.01)
+
+
+@pytest.mark.parametrize("volume", [300, 1200])
+def test_portal_s_distance_driven_tells_a_count_from_a_rate_and_part_counts_are_left_out(tmp_path, volume):
+    header = "starttime,resolution,detector_id,speed,volume,occupancy,countreadings,delay,traveltime,vht,vmt"
+    rows = [
+        (f"2020-05-11T08:{m}:00-07:00", "00:15:00", n, 60, volume // part, 8, 45 // part, 0, 0.5, 2.5, 150 // part)
+        for m, part in ((15, 1), (30, 3))
+        for n in range(3)
+    ]
+    stations = table("detectorid,stationid,milepost", [(n, 10 + n, n) for n in range(3)])
+    flows = readings(read(tmp_path, loops=table(header, rows), stations=stations), "flow")
+    assert flows[::2].tolist() == [1200] * 3 and np.isnan(flows[1::2]).all()
 
 
 def test_a_matrix_of_times_by_mileposts(tmp_path):
@@ -117,6 +153,7 @@ GPX_POINT = '<trkpt lat="{}" lon="11"><ele>9</ele><time>2024-03-05T07:00:0{}Z</t
 TRACKS = {
     "ngsim": table("Vehicle_ID,Frame_ID,n,Global_Time,Local_X,Local_Y,gx,gy,l,w,c,v_Vel,a,Lane_ID,p,f,sh,th", NGSIM),
     "ngsim text": table("", NGSIM, "   "),
+    "ngsim arterial": table("", [(*row[:14], 101, 201, 0, 2, 2, 1, *row[14:]) for row in NGSIM], "  "),
     "pneuma": "track_id; type; traveled_d; avg_speed; lat; lon; speed; lon_acc; lat_acc; time\n1; Car; 160; 72; "
     + "".join(f"{48 + 20 * t / DEGREE_M}; 11; 72; 0; 0; {t}; " for t in range(9)),
     "gpx": f"<gpx><trk><trkseg>{''.join(GPX_POINT.format(48 + 20 * t / DEGREE_M, t) for t in range(9))}</trkseg>"
@@ -193,6 +230,21 @@ def test_sumo_loops_on_a_road_that_turns_back(tmp_path, loops):
     observed = read(tmp_path, loops=loops, stations=SUMO)
     assert np.diff([series.station.position_m for series in observed.loops]) == pytest.approx([2000, 800], abs=1)
     assert readings(observed, "flow") == pytest.approx(2160) and observed.direction == 1
+
+
+def test_sumo_edges_join_by_their_connections_and_each_loop_is_one_lane(tmp_path):
+    shapes = {"a": "0,0 1000,0", "b": "1090,0 1090,1000"}
+    lanes = [f'<lane id="{e}_{n}" length="1000" shape="{shape}"/>' for e, shape in shapes.items() for n in (0, 1)]
+    places = {"d0_0": ("a_0", 500), "d0_1": ("a_1", 500.4), "d1_0": ("b_0", -500)}
+    loops = [f'<inductionLoop id="{name}" lane="{lane}" pos="{at}"/>' for name, (lane, at) in places.items()]
+    stations = {
+        "n.xml": f'<net>{"".join(lanes)}<connection from="a" to="b"/></net>',
+        "a.xml": f"<a>{''.join(loops)}</a>",
+    }
+    rows = "".join(f'<interval begin="0" end="60" id="{name}" flow="900" speed="27"/>' for name in places)
+    observed = read(tmp_path, loops=f"<detector>{rows}</detector>", stations=stations)
+    assert np.diff([series.station.position_m for series in observed.loops]) == pytest.approx([1090], abs=1)
+    assert readings(observed, "flow").tolist() == [1800, 1800]
 
 
 def test_sumo_output_that_cannot_be_used_says_why(tmp_path):
