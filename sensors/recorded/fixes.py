@@ -179,6 +179,8 @@ def _is_one_track(time_s: Array, position_m: Array) -> bool:
     moved, waited = np.diff(position_m[order]), np.diff(time_s[order])
     ways = np.sign(moved[np.abs(moved) > 10])
     kept_on = len(ways) < 2 or np.mean(np.diff(ways) == 0) >= _ONE_WAY
+    if len(ways) and np.ptp(ways) == 0 and np.mean(waited == 0) > 0.5:  # its stamps are coarser than its fixes
+        return True
     return bool(len(moved) and np.mean(np.abs(moved) <= FASTEST_M_S * waited + 10) >= _ONE_WAY and kept_on)
 
 

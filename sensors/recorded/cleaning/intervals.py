@@ -77,7 +77,12 @@ def _from_steps(rows: Rows, role: str, log: ReadLog) -> Array | float:
     steady = (np.bincount(run)[run] >= _STEADY_STEPS) & (steps <= LONGEST_S)
     if (steps[steady] == usual).all():
         return usual
-    own = np.fmin(_filled(np.where(steady, steps, np.nan), station, usual), np.maximum(steps, steps[steady].min()))
+    # Where rows are missing, a station is taken to do as the others do at that time, or else as it did before.
+    moment, elsewhere = np.empty(len(steps), np.int64), np.full(len(steps), np.nan)
+    moment[place] = np.unique(rows[role], return_inverse=True)[1]
+    np.fmin.at(elsewhere, moment[steady], steps[steady])
+    own = _filled(np.where(steady, steps, elsewhere[moment]), station, usual)
+    own = np.fmin(own, np.maximum(steps, steps[steady].min()))
     shortest = own.min()
     for period in np.unique(own)[1:]:
         if _counts_grow(rows, own == shortest, own == period, station, place, period / shortest):

@@ -55,12 +55,13 @@ def _moved_within_stamps(device: Array, time_s: Array, position_m: Array) -> Arr
 
 def _mark_missing(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
     name, unit, speed = rows.heading("speed"), rows.columns["speed"][0].unit, fixes.speed_m_s
-    least, marks = np.fmin.reduce(speed), placeholders(speed, unit or 1, FASTEST_M_S if unit else np.inf)
+    signed = (least := np.fmin.reduce(speed)) < 0 and _carry_a_sign(fixes)
+    marks = placeholders(np.abs(speed) if signed else speed, unit or 1, FASTEST_M_S if unit else np.inf)
     if marks:
         shown = " and ".join(f"{each / (unit or 1):g}" for each in marks)
         log.note(f"{rows.path}: took {shown} in {name!r} as a mark for no speed.")
         log.understanding.missing[name] = marks
-    if least < 0 and _carry_a_sign(fixes):
+    if signed:
         log.note(f"{rows.path}: its speeds are negative where positions fall, so their sign was dropped.")
         log.understanding.signed_speeds = True
     if least <= 0 and _zeros_are_missing(fixes):
@@ -81,8 +82,8 @@ def apply_marks(speed: Array, rows: Rows, log: ReadLog) -> None:
 
 def _carry_a_sign(fixes: Fixes) -> bool:
     falling = tracks.headings(fixes.device, fixes.time_s, fixes.position_m) < 0
-    speeds = fixes.speed_m_s[falling]
-    return bool(falling.any() and np.mean(speeds < 0) > _HABIT and np.nanmedian(speeds) < -1)
+    speeds = fixes.speed_m_s[falling & (fixes.speed_m_s != 0)]
+    return bool(len(speeds) and np.mean(speeds < 0) > 0.5 and np.nanmedian(speeds) < -1)
 
 
 def _zeros_are_missing(fixes: Fixes) -> bool:
@@ -101,7 +102,7 @@ def _check_moves(fixes: Fixes, rows: Rows) -> None:
     if (
         len(fixes) > _MANY_FIXES
         and np.ptp(fixes.position_m) < _MOVED_M
-        and np.mean(fixes.speed_m_s > 2) > 0.5
+        and np.mean(np.abs(fixes.speed_m_s) > 2) > 0.5
         and len(fixes.names) < len(fixes) / 2
     ):
         raise QuestionError(

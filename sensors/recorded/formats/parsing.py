@@ -108,7 +108,8 @@ def _with_stated_units(
 def _names(cells: pa.Array) -> pa.Array:
     """A spreadsheet may have saved 400041 as 400041.0."""
     encoded = pc.dictionary_encode(cells.cast(pa.string()).fill_null(""))
-    names = pc.utf8_trim_whitespace(pc.replace_substring_regex(usual_digits(encoded.dictionary), r"\s+", " "))
+    names = pc.replace_substring_regex(usual_digits(encoded.dictionary), r"\x1b\[[\d;]*m", "")  # a terminal's colours
+    names = pc.utf8_trim_whitespace(pc.replace_substring_regex(names, r"\s+", " "))
     return pc.replace_substring_regex(names, r"^(\d+)[.,]0+$", r"\1").take(encoded.indices)
 
 

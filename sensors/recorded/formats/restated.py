@@ -57,7 +57,9 @@ def _apply_units(rows: Rows, role: str) -> None:
     if column.unit is None:
         for each in rows.columns[role]:
             rows.values[role, each.lane] = rows.values[role, each.lane] * sizes
-        rows.columns[role] = [replace(each, unit=1.0) for each in rows.columns[role]]
+        rows.columns[role] = [
+            replace(each, unit=float(np.fmax.reduce(sizes, initial=0)) or 1.0) for each in rows.columns[role]
+        ]
     elif (differ := np.isfinite(sizes) & (sizes != column.unit)).any():
         raise InputError(
             f"{rows.path}, line {rows.lines[differ][0]}: {rows.heading(named)!r} says {names[rows[named][differ][0]]}, "

@@ -1,5 +1,7 @@
 """Numbers as people write them: with decimal commas, thousands marks, signs of other kinds and gaps."""
 
+import unicodedata
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,7 +27,7 @@ def usual_digits(texts: pa.Array) -> pa.Array:
         return texts
     texts = pc.replace_substring_regex(texts, r"[\x{ad}\x{200b}\x{200e}\x{200f}\x{202a}-\x{202e}\x{2060}\x{fffd}]", "")
     encoded = texts.dictionary_encode()
-    narrow = [text.translate(_NARROW).strip() for text in encoded.dictionary.to_pylist()]
+    narrow = [unicodedata.normalize("NFC", text).translate(_NARROW).strip() for text in encoded.dictionary.to_pylist()]
     return pa.array(narrow, pa.string()).take(encoded.indices)
 
 
