@@ -7,6 +7,7 @@ from typing import Any
 import ray
 
 from roadfuse.cluster.wire import call, pack, unpack
+from roadfuse.fusion.errors import noting_own_line
 from roadfuse.fusion.filter.coordinator import Coordinator
 from roadfuse.fusion.filter.engine import warm_up
 from roadfuse.fusion.filter.layout import Setup
@@ -27,7 +28,8 @@ class _Actor:
 
     def call(self, method: str, arguments: bytes) -> bytes:
         """`method` may be one of a part, as in `shard.export`."""
-        return pack(operator.attrgetter(method)(self)(*unpack(arguments)))
+        with noting_own_line():
+            return pack(operator.attrgetter(method)(self)(*unpack(arguments)))
 
 
 class ActorLink:

@@ -7,7 +7,7 @@ from typing import Any
 from roadfuse.cluster import nodes, placing
 from roadfuse.cluster.actors import SensorActor, ShardActor
 from roadfuse.cluster.pool import RayPool
-from roadfuse.cluster.wire import Watch, call, failures
+from roadfuse.cluster.wire import Watch, begin, call, failures
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.engine import BUSY_FACTOR, Piece, pieces_of, share_out
@@ -74,7 +74,7 @@ class RayEngine:
                 node, threads, reserved = places[at]
                 actor = ShardActor.start(nodes.pinned(node.id, threads * reserved), *map(self._actors.get, below))
                 self._actors[at] = self._watch.actors[f"shard {at} on {node.address}"] = actor
-                begun.append(call(actor, "begin", self._tiles[at], threads, setup, sample, BUSY_FACTOR * timeout_s))
+                begun.append(begin(actor, self._tiles[at], threads, setup, sample, BUSY_FACTOR * timeout_s))
             for answer in begun:
                 self._watch.get(answer)
         except BaseException:
@@ -114,7 +114,7 @@ class RaySensors:
         costly = [at for at, source in enumerate(sources) if getattr(source, "costly", False)]
         self._actors = {at: SensorActor.start(nodes.pinned(nodes.own_node(), 0)) for at in costly}
         self._watch.actors = {f"sensor actor {at}": actor for at, actor in self._actors.items()}
-        self._pending = {at: (-1, call(actor, "begin", sources[at])) for at, actor in self._actors.items()}
+        self._pending = {at: (-1, begin(actor, sources[at])) for at, actor in self._actors.items()}
 
     def read(self, source: int, first: int, stop: int) -> list[Emission]:
         if source not in self._actors:

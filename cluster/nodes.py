@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
-from ray._private.state import available_resources_per_node
-from ray.autoscaler.sdk import request_resources
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from roadfuse.fusion.errors import ClusterError, InputError
@@ -41,11 +39,13 @@ def private_node() -> Node:
 
 
 def await_cores(wanted: int, patience_s: float, tell: Callable[[str], None]) -> None:
-    """Where there are none at all, ask the autoscaler for workers."""
+    """Where there are none at all, ask the autoscaler for workers. A waiting placement group does that, and leaves
+    other users' requests standing.
+    """
     if ray.cluster_resources().get("CPU"):
         return
     tell(f"The cluster has no cores, so its autoscaler is asked for {wanted}. Waiting up to {patience_s:g} s.")
-    request_resources(num_cpus=wanted)
+    asking = ray.util.placement_group([{"CPU": 1}] * wanted)
     try:
         deadline = time.monotonic() + patience_s
         while not ray.cluster_resources().get("CPU"):
@@ -53,18 +53,18 @@ def await_cores(wanted: int, patience_s: float, tell: Callable[[str], None]) -> 
                 raise InputError("The cluster has no cores, and none came. Add a worker node, or use --engine inline.")
             time.sleep(_POLL_S)
     finally:
-        request_resources(num_cpus=0)  # the work itself holds them from here on
+        ray.util.remove_placement_group(asking)  # the work itself holds them from here on
 
 
 def survey(timeout_s: float, tell: Callable[[str], None]) -> list[Node]:
     """The nodes that have cores and answer. One without this version of roadfuse is an error."""
-    free = available_resources_per_node()
+    free = _free_by_node()
     nodes = [
         Node(
             each["NodeID"],
             each["NodeManagerAddress"],
             int(each["Resources"].get("CPU", 0)),
-            int(free.get(each["NodeID"], {}).get("CPU", 0)),
+            int((each["Resources"] if free is None else free.get(each["NodeID"], {})).get("CPU", 0)),
             each["Resources"].get("memory", 0),
         )
         for each in sorted(ray.nodes(), key=lambda each: (each["NodeManagerAddress"], each["NodeID"]))
@@ -74,6 +74,15 @@ def survey(timeout_s: float, tell: Callable[[str], None]) -> list[Node]:
     if not any(node.cores for node in nodes):
         raise ClusterError(f"no node with cores answered within {timeout_s:g} s")
     return [node for node in nodes if node.cores]
+
+
+def _free_by_node() -> dict[str, dict[str, float]] | None:
+    """Ray has no public way to ask. If its private one has gone, all cores are taken to be free."""
+    try:
+        from ray._private.state import available_resources_per_node
+    except ImportError:
+        return None
+    return dict(available_resources_per_node())
 
 
 def _answering(nodes: list[Node], timeout_s: float, tell: Callable[[str], None]) -> list[Node]:

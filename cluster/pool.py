@@ -7,14 +7,16 @@ from typing import Any
 import ray
 
 from roadfuse.cluster.nodes import Node
-from roadfuse.cluster.wire import failures, pack, unpack
+from roadfuse.cluster.wire import failures, pack, pack_with_code, unpack
+from roadfuse.fusion.errors import noting_own_line
 
 _RETRIES = 2  # if the worker or its node dies
 
 
 @ray.remote(max_retries=_RETRIES)
 def _task(work: bytes, *shared: bytes) -> bytes:
-    return pack(unpack(work)(*map(unpack, shared)))
+    with noting_own_line():
+        return pack(unpack(work)(*map(unpack, shared)))
 
 
 class RayPool:
@@ -33,7 +35,9 @@ class RayPool:
         return ray.put(pack(value))
 
     def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]:
-        ref = _task.options(num_cpus=self._cpus, memory=min(memory_bytes, self._most_bytes)).remote(pack(work), *shared)
+        ref = _task.options(num_cpus=self._cpus, memory=min(memory_bytes, self._most_bytes)).remote(
+            pack_with_code(work), *shared
+        )
         self._refs[future := ref.future()] = ref
         return future
 

@@ -1,7 +1,8 @@
-"""A Ray node for this process alone, on loopback. Only this file leans on Ray's internals, so it serves one release.
+"""A Ray node for this process alone, on loopback.
 
 Ray's API server asks cloud metadata addresses even with the dashboard and usage statistics off, and no setting stops
-that. A private node needs neither it nor the monitors, so this process does not start them.
+that. A private node needs neither it nor the monitors, so this process does not start them. That leans on Ray's
+internals, and is done with one release only. Any other is started by the public `ray.init`.
 """
 
 import contextlib
@@ -27,7 +28,7 @@ _SYSTEM = {
 }
 
 
-def is_possible() -> bool:
+def is_quiet() -> bool:
     return ray.__version__.startswith(f"{RELEASE}.")
 
 
@@ -42,6 +43,22 @@ def store_bytes() -> int:
 @contextlib.contextmanager
 def running(workers: int, **options: Any) -> Iterator[None]:
     """It has a CPU for each of `workers`, which is how many processes Ray starts ahead."""
+    with (_quiet if is_quiet() else _public)(num_cpus=workers, object_store_memory=store_bytes(), **options):
+        yield
+
+
+@contextlib.contextmanager
+def _public(**options: Any) -> Iterator[None]:
+    with _environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}):
+        try:
+            ray.init("local", include_dashboard=False, _node_ip_address="127.0.0.1", **options)
+            yield
+        finally:
+            ray.shutdown()
+
+
+@contextlib.contextmanager
+def _quiet(**options: Any) -> Iterator[None]:
     from ray._private import node, ray_constants, utils
     from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
 
@@ -64,8 +81,7 @@ def running(workers: int, **options: Any) -> Iterator[None]:
         try:
             # Told that the dashboard's packages are missing, Ray starts the least of its agent, a second sooner.
             with replaced(node, "Node", Quiet), replaced(utils, "get_dashboard_dependency_error", ImportError):
-                sizes: dict[str, Any] = {"num_cpus": workers, "object_store_memory": store_bytes()}
-                ray.init("local", include_dashboard=False, _system_config=_SYSTEM, **sizes, **options)
+                ray.init("local", include_dashboard=False, _system_config=_SYSTEM, **options)
             yield
         finally:
             _shut_down([each.process.pid for head in made for kind in head.all_processes.values() for each in kind])

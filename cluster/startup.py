@@ -5,13 +5,14 @@ import logging
 import os
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import ray
-from ray._private import ray_constants
 
 from roadfuse.cluster import private
 from roadfuse.fusion.errors import InputError
@@ -34,10 +35,11 @@ class _Connection(threading.Thread):
         self.opened, self.released = Future[None](), threading.Event()
 
     def run(self) -> None:
+        constants = sys.modules.get("ray._private.ray_constants", SimpleNamespace())
         with contextlib.ExitStack() as stack:
             try:
                 # Under `uv run`, Ray would upload the working folder, and have uv build an environment from it.
-                with private.replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False):
+                with private.replaced(constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False):
                     if self.address:
                         stack.callback(ray.shutdown)
                         _join(self.address)

@@ -1,19 +1,25 @@
 """Calls between actors: how their arguments travel, and waiting for them within a time limit."""
 
 import contextlib
+import functools
 import pickle
 import re
+import sys
+import threading
 import time
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import ray
 from ray import cloudpickle
+from ray.cloudpickle import cloudpickle as registry
 
-from roadfuse.fusion.errors import ClusterError, InputError
+from roadfuse.fusion.errors import ClusterError, InputError, is_users_file
 from roadfuse.fusion.filter.engine import BUSY_FACTOR
 
 unpack = pickle.loads
+_REGISTRY = threading.Lock()
 _PING_EVERY_S = 1.0
 _MOST_CAUSE_LETTERS = 400
 
@@ -21,6 +27,45 @@ _MOST_CAUSE_LETTERS = 400
 def pack(value: Any) -> bytes:
     """Ray hands arrays over read-only, for which numba would compile every kernel again. These arrive writable."""
     return bytes(cloudpickle.dumps(value, protocol=4))
+
+
+def pack_with_code(value: Any) -> bytes:
+    """With the classes and functions of the user's own modules, which other nodes may lack. Where those cannot
+    travel, they go by their names, and must be installed there.
+    """
+    with _REGISTRY:
+        modules = [each for each in _users_modules(len(sys.modules)) if each.__name__ in sys.modules]
+        modules = [each for each in modules if each.__name__ not in registry.list_registry_pickle_by_value()]
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            return pack(value)
+        except (pickle.PicklingError, TypeError):
+            pass
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+    return pack(value)
+
+
+@functools.lru_cache(maxsize=1)
+def _users_modules(count: int) -> list[ModuleType]:
+    """`count` is the number of modules that have been imported, so that new ones are found."""
+    files = [
+        (module, vars(module).get("__file__"))
+        for module in list(sys.modules.values())
+        if isinstance(module, ModuleType)
+    ]
+    return list(
+        {
+            module.__name__: module for module, file in files if str(file).endswith(".py") and is_users_file(str(file))
+        }.values()
+    )
+
+
+def begin(actor: Any, *arguments: Any) -> ray.ObjectRef:
+    """The first call of an actor, which brings it the user's parts."""
+    return actor.call.remote("begin", pack_with_code(arguments))
 
 
 def call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:

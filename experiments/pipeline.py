@@ -20,11 +20,13 @@ from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.running.publishing import Destination, Work, complete
 from roadfuse.experiments.running.simulation import wants_clean_floor
+from roadfuse.experiments.running.systems import SystemJob
 from roadfuse.experiments.running.upgrading import upgraded
 from roadfuse.experiments.scoring import contests, measures
 from roadfuse.experiments.scoring.scores import Scorer, score_job
 from roadfuse.experiments.scoring.sensor_health import sensor_tables, suspects
 from roadfuse.experiments.scoring.sources import source_table
+from roadfuse.experiments.scoring.system_scores import SystemScorer
 from roadfuse.experiments.scoring.travel_times import SPEEDS, travel_times, trip_keys
 from roadfuse.experiments.storage import contents
 from roadfuse.experiments.storage.journal import Journal
@@ -78,6 +80,22 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
     tables += ("reference", *contests.TABLES) * bool(setup.guard) + ("sources",) * job.feed.sourced
     kind, stored = ("recorded", recording.stored) if recording else ("simulation", None)
     return complete(Work(kind, job.scenario, job.identity, tables, job.files, do, stored), to)
+
+
+def run_system(job: SystemJob, placement: Placement, to: Destination, watcher: Watcher) -> dict[str, Any]:
+    """The same for a system that is not a road."""
+
+    def do(progress: Progress) -> dict[str, Any]:
+        journal, scorer = Journal(progress.path, None, job.setup.bytes_needed // 2), SystemScorer(job)
+        sample = functools.cache(lambda: sample_of(job.feed.emit(0).reports))
+        with hosting_one(job.setup, placement, sample, watcher.tell) as host:
+            facts = loop.run(job, host, placement.shards, journal, watcher, sample())
+        for part in journal.tables():
+            scorer.append(part)
+        write_tables(progress.staging, journal.tables())
+        return facts | scorer.scores()
+
+    return complete(Work("system", job.system, job.system.identity(), contents.SYSTEM_TABLES, (), do), to)
 
 
 def _run(job: Job, placement: Placement, journal: Journal, watcher: Watcher) -> dict[str, Any]:

@@ -2,11 +2,17 @@
 line can load it cheaply.
 """
 
+import contextlib
 import math
 import numbers
 import os
+import sysconfig
+import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+_RAISED_AT = "Raised at "
 
 
 class InputError(ValueError):
@@ -50,3 +56,33 @@ def user_path(path: str | Path) -> Path:
         return Path(os.path.expanduser(path))
     except TypeError:
         raise InputError(f"{path!r} is not a path. Give text or a pathlib.Path.") from None
+
+
+def is_users_file(file: str) -> bool:
+    """Whether source code is neither roadfuse's nor that of Python or an installed package."""
+    package = Path(__file__).resolve().parents[1]
+    folders = [""] if (package / "live.py").exists() else ["roadfuse", "fusion", "sensors", "cluster", "experiments"]
+    ours = [str(package / name) for name in folders]  # as installed, or in a clone
+    libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts")]
+    installed = any(file.startswith(os.path.join(folder, "")) for folder in (*ours, *libraries))
+    return not (installed or "-packages" in file or file.startswith("<frozen") or file.endswith((".pyx", ".pxi")))
+
+
+def own_line(error: BaseException) -> str:
+    """The last line of the user's own code that an error came through; or what was noted of it in another process."""
+    if noted := [note for note in getattr(error, "__notes__", ()) if note.startswith(_RAISED_AT)]:
+        return str(noted[0])
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames[1:] if is_users_file(frame.filename)]
+    return f"{_RAISED_AT}{own[-1].filename}, line {own[-1].lineno}: {own[-1].line}".rstrip(": ") if own else ""
+
+
+@contextlib.contextmanager
+def noting_own_line() -> Iterator[None]:
+    """A traceback stays in its process, while a note travels with the error."""
+    try:
+        yield
+    except Exception as error:
+        if (line := own_line(error)) and line not in getattr(error, "__notes__", ()):
+            error.add_note(line)
+        raise

@@ -7,10 +7,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from roadfuse.checking import check
     from roadfuse.experiments.operations.estimation import estimate
     from roadfuse.experiments.operations.result import Result, load_result
     from roadfuse.experiments.operations.simulations import sweep
     from roadfuse.experiments.scenario.scenario import Scenario, load_scenario
+    from roadfuse.experiments.scenario.system import System
     from roadfuse.fusion.errors import ClusterError, InputError
     from roadfuse.fusion.filter.coordinator import Update
     from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
@@ -28,14 +30,15 @@ __version__ = "0.3.0"
 __all__ = [
     "AcceptAll", "Broad", "ClusterError", "Day", "Dynamics", "Fault", "FaultModel", "Filter", "Fisher", "Gate",
     "Gaussian", "InputError", "NeymanPearson", "Noise", "Predictive", "Readings", "Reports", "Result", "Scenario",
-    "SensorGroup", "SensorModel", "Soft", "Trust", "Update", "Verdict", "assimilate", "estimate", "load_result",
-    "load_scenario", "score", "simulate", "sweep",
+    "SensorGroup", "SensorModel", "Soft", "System", "Trust", "Update", "Verdict", "assimilate", "check", "estimate",
+    "load_result", "load_scenario", "score", "simulate", "sweep",
 ]  # fmt: skip
 _HOMES = (
     "fusion.errors", "fusion.gates.protocols", "fusion.filter.protocols", "fusion.gates.single_report",
     "fusion.gates.trust", "sensors.models", "sensors.simulated.faults", "fusion.filter.coordinator",
     "experiments.scenario.scenario", "live", "twin", "experiments.operations.result",
-    "experiments.operations.simulations", "experiments.operations.estimation",
+    "experiments.operations.simulations", "experiments.operations.estimation", "experiments.scenario.system",
+    "checking",
 )  # fmt: skip
 
 

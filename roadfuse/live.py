@@ -18,7 +18,7 @@ from roadfuse.experiments.storage.versions import require_same
 from roadfuse.fusion.errors import InputError, number, user_path, whole_number
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.intake import RefusedBatchError
-from roadfuse.fusion.filter.layout import Setup, is_own
+from roadfuse.fusion.filter.layout import Setup, is_built_in
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 
@@ -27,6 +27,7 @@ class Filter:
     """Any `Dynamics`, seen by named groups of sensors. Close it, or use it in a `with` block, to end its actors.
 
     An update lasts `interval_s`, by default one step. `block_sites` makes it a local filter; None is the bootstrap.
+    A report then counts in other blocks up to about `taper_sites` away. `jitter` is for dynamics with no noise.
     """
 
     def __init__(
@@ -38,6 +39,8 @@ class Filter:
         interval_s: float | None = None,
         seed: int = 0,
         block_sites: int | None = None,
+        taper_sites: float = 4.0,
+        jitter: float = 0.0,
         engine: str = "ray",
         shards: int | None = None,
         address: str | None = None,
@@ -49,6 +52,8 @@ class Filter:
             getattr(dynamics, "step_s", 1.0) if interval_s is None else number("interval_s", interval_s, 0, above=True),
             whole_number("seed", seed, -(2**63), 2**63 - 1),
             block_sites=None if block_sites is None else whole_number("block_sites", block_sites, 0, 2**31),
+            taper_sites=taper_sites,
+            jitter=jitter,
         )
         self._open(setup, Placement(engine, shards, address), {})
 
@@ -74,7 +79,7 @@ class Filter:
     def _open(self, setup: Setup, placement: Placement, identity: dict[str, Any]) -> None:
         shape = {
             name: np.asarray(getattr(setup, name)).item()
-            for name in ("particles", "interval_s", "seed", "start_s", "blocks")
+            for name in ("particles", "interval_s", "seed", "start_s", "blocks", "taper_sites", "jitter")
         }
         groups = {name: [group.quantity, type(group.gate).__name__] for name, group in setup.groups.items()}
         self._identity = identity | {"live": shape | {"rows": len(setup.row_sites), "groups": groups}}
@@ -155,7 +160,7 @@ def _described(part: Any) -> Any:
     """The settings of one of roadfuse's own models or gates. A user's may hold anything, so it goes by its name."""
     if isinstance(part, tuple):
         return [_described(each) for each in part]
-    if not is_own(part):
+    if not is_built_in(part):
         return type(part).__name__
     held = vars(part)
     settings = {name: float(value) for name, value in held.items() if isinstance(value, numbers.Real)}

@@ -1,7 +1,7 @@
 """A twin experiment from Python: simulate a day, assimilate its reports, score the result."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +10,36 @@ from roadfuse.experiments.operations.output import Output
 from roadfuse.experiments.operations.result import Result
 from roadfuse.experiments.running.filters import named_groups
 from roadfuse.experiments.running.hosts import Placement
-from roadfuse.experiments.running.simulation import day_key, simulated_sources, simulation_job, update_count
+from roadfuse.experiments.running.simulation import simulated_sources, simulation_job, update_count
+from roadfuse.experiments.running.systems import system_job
+from roadfuse.experiments.running.twins import day_key
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
+from roadfuse.experiments.scenario.system import System
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.sensors.simulated.faults import Fault
-from roadfuse.sensors.source import LOOP_DENSITY, PROBE, merged
+from roadfuse.sensors.source import LOOP_DENSITY, PROBE, Source, merged
 
 _LOG = logging.getLogger("roadfuse")
-_SCORES = ("mape_pct", "clean_mape_pct", "label_error_pct", "oracle_label_error_pct", "coverage_90")
+_SCORES = ("rmse", "mape_pct", "clean_mape_pct", "label_error_pct", "oracle_label_error_pct", "coverage_90")
 
 
 class Day:
     """A simulated day. It is made as it is read, the same each time, so it costs no memory."""
 
-    def __init__(self, scenario: Scenario, faults: Mapping[str, Fault] | None = None) -> None:
-        require_scenario(scenario)
-        self.scenario, self._faults = scenario, faults
-        self._sources = simulated_sources(scenario, faults)
+    def __init__(self, scenario: Scenario | System, faults: Mapping[str, Fault] | None = None) -> None:
+        if not isinstance(scenario, System):
+            require_scenario(scenario)
+        self.scenario: Any = simulations.with_faults(scenario, faults) if faults else scenario
+        self._sources: Sequence[Source]
+        if isinstance(scenario := self.scenario, System):
+            self._sources, self._updates = system_job(scenario).feed.sources, scenario.settings.time.updates
+        else:
+            self._sources, self._updates = simulated_sources(scenario), update_count(scenario)
 
     def __len__(self) -> int:
-        return update_count(self.scenario)
+        return self._updates
 
     def __getitem__(self, update: int) -> dict[str, Reports]:
         """One update's reports by group, as `Filter.step` takes them."""
@@ -39,7 +47,7 @@ class Day:
         return merged(source.emit(index) for source in self._sources).reports
 
 
-def simulate(scenario: Scenario, *, faults: Mapping[str, Fault] | None = None) -> Day:
+def simulate(scenario: Scenario | System, *, faults: Mapping[str, Fault] | None = None) -> Day:
     """The truth and its reports. `faults` adds to the library that `probes.faults` and `loops.faults` choose from."""
     return Day(scenario, faults)
 
@@ -66,7 +74,9 @@ def assimilate(
     scenario = day.scenario.changed({} if changes is None else changes)
     if day_key(scenario) != day_key(day.scenario):
         raise InputError("These changes would alter the simulated day. Make them in load_scenario, and simulate again.")
-    job = simulation_job(scenario, day._faults, groups)
+    if isinstance(scenario, System) and groups is not None:
+        raise InputError("A System has its own groups. Give these to System, or change filter.gate.")
+    job = system_job(scenario) if isinstance(scenario, System) else simulation_job(scenario, groups)
     return simulations.run(job, Placement(engine, shards, address), Output(out or None, overwrite=overwrite))
 
 

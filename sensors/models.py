@@ -48,6 +48,9 @@ class Gaussian:
     def spread(self, predicted: Array) -> Array:
         return np.sqrt(self.sd**2 + (self.relative * (self.gain * predicted + self.offset)) ** 2)
 
+    def sample(self, true: Array, random: np.random.Generator) -> Array:
+        return self.gain * true + self.offset + self.spread(true) * random.standard_normal(len(true))
+
     def _evaluate(self, what: int, values: Array, predicted: Array) -> Array:
         shape = float(self.sd), float(self.relative), float(self.gain), float(self.offset)
         values, predicted = np.array(values, np.float32), np.ascontiguousarray(predicted, np.float32)

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -20,6 +21,10 @@ ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("roadfuse"))
 # An hour of the built-in morning in which a jam forms.
 SHORT = {"time.start_s": 25200, "time.duration_s": 3600, "filter.particles": 200}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def flags(keys):

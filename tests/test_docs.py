@@ -9,15 +9,12 @@ import zipfile
 
 import pytest
 
-from roadfuse.experiments.scenario.settings import Settings, all_keys
-from tests.support import ROOT, SHORT, environment, flags, roadfuse
+from roadfuse.experiments.scenario.keys import all_keys
+from roadfuse.experiments.scenario.settings import Settings
+from tests.support import ROOT, SHORT, blocks, environment, flags, roadfuse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [*PAGES, *sorted((ROOT / "tests" / "released").glob("examples-*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def commands(page):
@@ -42,7 +39,7 @@ def test_the_programs_run(page, tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", "\n".join(blocks(page, "python"))], cwd=tmp_path, capture_output=True, text=True
     )
-    assert "mape_pct" in done.stdout and done.returncode == 0, done.stderr
+    assert re.search("mape_pct|rmse", done.stdout) and done.returncode == 0, done.stderr
 
 
 def test_every_key_is_listed_with_its_meaning():

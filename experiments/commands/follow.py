@@ -6,13 +6,14 @@ from typing import Annotated
 import typer
 
 from roadfuse.experiments.commands import terminal
-from roadfuse.experiments.commands.options import Changes, Out, flag, mapping
+from roadfuse.experiments.commands.options import Changes, Gate, Out, flag, mapping
 
 
 def follow(
     scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The results of an `estimate` of this road.")],
     out: Out,
     changes: Changes,
+    gate: Gate = None,
     watch: Annotated[
         Path | None, flag("Read the files that arrive there. Default: standard input.", metavar="DIR")
     ] = None,
@@ -26,6 +27,6 @@ def follow(
     from roadfuse.experiments.following import loop
     from roadfuse.experiments.scenario.scenario import load_scenario
 
-    road = load_scenario(scenario, changes.keys())
+    road = load_scenario(scenario, changes.keys(gate=gate))
     reader = loop.reader_of(road, timezone, loop_columns, probe_columns)
     loop.follow(road, reader, loop.Options(watch=watch, late_s=late, idle_s=idle, **vars(out)), terminal.tell)

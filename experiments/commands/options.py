@@ -27,7 +27,9 @@ Overwrite = Annotated[bool, flag("Replace what the folder holds.", "--overwrite"
 Csv = Annotated[bool, flag("Also write the tables as CSV.", "--csv")]
 Units = Annotated[str | None, flag("km/h and km, or mph and miles. Default: as the input.", metavar="metric|us")]
 WorldSeed = Annotated[int | None, flag("Seed of the simulated day.", metavar="N", panel="Filter")]
-Gate = Annotated[str | None, flag("none, fisher, np, predictive, soft or trust.", metavar="GATE", panel="Filter")]
+Gate = Annotated[
+    str | None, flag("none, fisher, np, predictive, soft, trust or FILE.py:NAME.", metavar="GATE", panel="Filter")
+]
 Alpha = Annotated[float | None, flag("The test's level. Default 0.01.", metavar="LEVEL", panel="Filter")]
 
 
@@ -71,7 +73,7 @@ class Changes:
     set: Annotated[list[str] | None, flag("Any scenario key. Repeatable.", metavar="KEY=VALUE", panel="Filter")] = None
 
     def keywords(self) -> dict[str, Any]:
-        from roadfuse.experiments.scenario.settings import parse_value
+        from roadfuse.experiments.scenario.keys import parse_value
 
         others = {}
         for key, text in pairs(self.set, "--set"):

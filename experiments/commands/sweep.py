@@ -17,7 +17,7 @@ def _values(meaning: str, metavar: str = "VALUES") -> Any:
 
 @dataclass
 class Axes:
-    gate: Annotated[list[str] | None, _values("Gates, as in none,fisher,soft.")] = None
+    gate: Annotated[list[str] | None, _values("Gates, as in none,fisher,mine.py:MyGate.")] = None
     alpha: Annotated[list[str] | None, _values("Levels.")] = None
     filter: Annotated[list[str] | None, _values("local, bootstrap or both.")] = None
     particles: Annotated[list[str] | None, _values("Ensemble sizes.")] = None

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.running.filters import RECORDED_INTERVAL_S
+from roadfuse.experiments.scenario.keys import merge, validate
+from roadfuse.experiments.scenario.parts import separated
 from roadfuse.experiments.scenario.road import UNLISTED, Road
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.scenario.settings import merge, validate
 from roadfuse.experiments.units import Units
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
@@ -71,7 +72,8 @@ def derive_scenario(
         "filter.particles": _PARTICLES if links < _HALF_AS_MANY_FROM_LINKS else _PARTICLES // 2,
         "filter.taper_links": round(min(_TAPER_M / length_m, links / 6), 1),
     }
-    return Scenario(validate(merge({}, keys | changes), "the derived scenario"), road)
+    plain, parts = separated(keys | changes)
+    return Scenario(validate(merge({}, plain), "the derived scenario"), road, parts=parts)
 
 
 def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:

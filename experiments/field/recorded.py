@@ -18,8 +18,9 @@ from roadfuse.experiments.field.resuming import Earlier, storable
 from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
 from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, recorded_group
 from roadfuse.experiments.running.job import Job, Recording
+from roadfuse.experiments.scenario.keys import merge
+from roadfuse.experiments.scenario.parts import separated
 from roadfuse.experiments.scenario.scenario import Scenario, scenario_from
-from roadfuse.experiments.scenario.settings import merge
 from roadfuse.experiments.units import SYSTEMS, Clock, Units, system_of
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
@@ -36,7 +37,7 @@ from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE, Feed
 MOST_ROWS = 50_000_000  # of the estimate: updates times links
 _MOST_CALIBRATED_FIXES = 300_000
 _SIMULATION_KEYS = (
-    r"world|incidents|attacks|time\.(start|duration)_s|filter\.clean_floor|loops\.count"
+    r"world|incidents|attacks|time\.(start|duration)_s|filter\.clean_floor|loops\.(count|positions_m)"
     r"|(loops|probes)\.fault(s|_rate|_start_s|_end_s)|probes\.(mode|penetration|every_s|devices|part_way)"
 )
 
@@ -61,7 +62,7 @@ class Request:
 
     def identity(self) -> dict[str, Any]:
         """The user's own inputs and flags. A scenario that is derived from them is no part of it."""
-        changes = json.loads(json.dumps(self.changes, default=str))
+        changes = json.loads(json.dumps(self.changes, default=repr))
         asked = {"holdout": self.held_out, "forecast_s": self.forecast_s, "derived": not self.scenario}
         asked |= {} if self.scenario else {"set": {key: changes[key] for key in changes.keys() - {"name"}}}
         given = self.scenario.identity() if self.scenario else changes
@@ -90,6 +91,7 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
     about: dict[str, Any] = {"units": request.units or system_of(log.files)}
     if not scenario and earlier and (scenario := _as_derived_earlier(earlier, fed, (everywhere, _extent(places, fed)))):
         about |= {key: earlier.stored[key] for key in earlier.stored.keys() & {"left_out_check"}}
+        scenario = replace(scenario, parts=separated(request.changes)[1])
         _faulty_stations(fed, log)
     elif not scenario:
         units = SYSTEMS[about["units"]]

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from roadfuse.experiments.scenario.keys import merge, validate
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.scenario.settings import Settings, merge, validate
+from roadfuse.experiments.scenario.settings import Settings
 from roadfuse.experiments.storage import checksummed
 from roadfuse.experiments.storage.parquet import StoredTable, column
 from roadfuse.experiments.storage.progress import Progress

@@ -24,7 +24,7 @@ from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.parquet import write_tables
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.units import system_of
-from roadfuse.fusion.errors import ClusterError, InputError
+from roadfuse.fusion.errors import ClusterError, InputError, own_line
 from roadfuse.fusion.filter.engine import BUSY_FACTOR
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.sensors.recorded.text.log import ReadLog
@@ -152,7 +152,9 @@ class _Runs:
                 try:
                     made = pool.result(future)
                 except Exception as error:  # whatever went wrong, the other runs go on
-                    self._failed(number, str(error) if isinstance(error, InputError) else repr(error))
+                    self._failed(
+                        number, str(error) if isinstance(error, InputError) else f"{error!r} {own_line(error)}".strip()
+                    )
                 else:
                     self._keep(number, made)
 

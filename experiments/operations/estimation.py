@@ -16,6 +16,7 @@ from roadfuse.experiments.running.publishing import Destination
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import number
+from roadfuse.fusion.gates.protocols import Gate
 from roadfuse.sensors.recorded.arguments import Columns, inputs_of
 from roadfuse.sensors.recorded.formats.frames import as_files
 from roadfuse.sensors.recorded.text.log import ReadLog
@@ -44,7 +45,7 @@ def estimate(
     until: Any = None,
     reach: float | None = None,
     strict: bool = False,
-    gate: str | None = None,
+    gate: Gate | str | None = None,
     alpha: float | None = None,
     filter: str | None = None,
     particles: int | None = None,

@@ -17,6 +17,13 @@ KEYS = {
 
 
 def changes(others: Mapping[str, Any] | None, **named: Any) -> dict[str, Any]:
+    """As `by_key`, with the user's own parts loaded and named."""
+    from roadfuse.experiments.operations.loading import loaded
+
+    return {key: loaded(key, value) for key, value in by_key(others, **named).items()}
+
+
+def by_key(others: Mapping[str, Any] | None, **named: Any) -> dict[str, Any]:
     """The `named` values that are given, and the `others` by dotted key."""
     if not isinstance(others, Mapping | None) or not all(isinstance(key, str) for key in others or ()):
         raise InputError(f"set is {others!r:.80}. Give values by key, as in {{'loops.noise': 0.2}}.")

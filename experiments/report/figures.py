@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from roadfuse.experiments.report import run_charts, run_maps, study_charts
+from roadfuse.experiments.report import run_charts, run_maps, study_charts, system_charts
 from roadfuse.experiments.report.drawing import STYLE, grid, rendered
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage import contents
@@ -38,6 +38,7 @@ _MAKERS: dict[str, Callable[[RunData], Figure | None]] = {
     "calibration": run_charts.calibration,
     "travel_time": run_charts.travel_time,
     "paper": run_maps.paper_figure,
+    "states": system_charts.states,
     "scores": _scores,
     "roc": lambda run: study_charts.roc_curves(_good_runs(run)),
 }

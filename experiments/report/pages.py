@@ -33,6 +33,7 @@ _CAPTIONS = {
     "calibration": "Calibration of the intervals and of the probes' gate.",
     "travel_time": "The time to drive the whole road through the estimated speeds.",
     "paper": "The simulated morning, as the paper draws it.",
+    "states": "The first quantity over the last updates, and its error over the whole run.",
     "scores": "Each score against each swept setting. Bars are 95% confidence intervals over seeds.",
     "roc": "Probe reports rejected as the threshold moves. Each marker is the threshold that the runs used.",
 }
@@ -127,6 +128,8 @@ def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]
 
 def _study(run: RunData, summary: Summary) -> list[Section]:
     shown = tables.headline(summary)
+    if summary["kind"] == "system":
+        return [Section("The filter", shown, contents.FIGURES["system"])]
     if summary["kind"] == "each":
         failed = [(f"{row['road']} {row['day']}", row["error"]) for row in summary["rows"] if "error" in row]
         return [Section("Estimates", shown + [Table("Failed", ("Run", "Why"), failed)] * bool(failed))]
@@ -137,6 +140,6 @@ def _study(run: RunData, summary: Summary) -> list[Section]:
 
 def _command(summary: Summary) -> str | None:
     """A simulation repeats from its stored scenario alone. The others need their command line, if they had one."""
-    if summary["kind"] == "simulation":
+    if summary["kind"] == "simulation" and not summary["identity"].get("own parts"):
         return f"roadfuse run {next(iter(summary['scenario_files']))} --out again"
     return shlex.join(["roadfuse", *summary["command"]]) if summary["command"] else None

@@ -14,7 +14,6 @@ from roadfuse.experiments.report.drawing import COLOURS, measured_grid
 from roadfuse.experiments.studies.statistics import Row, mean_and_margin
 
 _SCORES = {
-    "mape_pct": "Density MAPE (%)",
     "label_error_pct": "Label error (%)",
     "coverage_90": "Coverage of 90% intervals",
 }
@@ -24,7 +23,8 @@ _MARKERS = "osD^vP"
 
 def scores_against(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
     """A row of panels for each key, with a line for each choice of the others if they are few."""
-    figure, axes = measured_grid(len(swept), len(_SCORES), 3.0 * len(swept), 12)
+    scores = ({"rmse": "RMSE"} if "rmse" in rows[0] else {"mape_pct": "Density MAPE (%)"}) | _SCORES
+    figure, axes = measured_grid(len(swept), len(scores), 3.0 * len(swept), 12)
     for at, key in enumerate(swept):
         others = [other for other in swept if other != key]
         lines = defaultdict(list)
@@ -32,8 +32,8 @@ def scores_against(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
             lines[", ".join(f"{other.rpartition('.')[2]} {row[other]}" for other in others)].append(row)
         if len(lines) > _MOST_LINES:
             lines = defaultdict(list, {"mean over the other settings": list(rows)})
-        panels = axes[at * len(_SCORES) : (at + 1) * len(_SCORES)]
-        for panel, (score, label) in zip(panels, _SCORES.items(), strict=True):
+        panels = axes[at * len(scores) : (at + 1) * len(scores)]
+        for panel, (score, label) in zip(panels, scores.items(), strict=True):
             _lines(panel, lines, key, score)
             panel.set(xlabel=key, ylabel=label)
         if others:

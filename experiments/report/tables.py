@@ -10,9 +10,10 @@ from roadfuse.sensors.recorded.text.times import DAY_S
 
 Summary = dict[str, Any]
 _SCORES = {
+    "rmse": ("RMSE", "{:.4g}"),
     "mape_pct": ("Density MAPE", "{:.2f}%"),
     "clean_mape_pct": ("  floor: fed only the healthy reports", "{:.2f}%"),
-    "label_error_pct": ("Probe reports labelled wrongly", "{:.2f}%"),
+    "label_error_pct": ("Reports labelled wrongly", "{:.2f}%"),
     "oracle_label_error_pct": ("  floor: an oracle that judges each alone", "{:.2f}%"),
     "coverage_90": ("90% intervals that hold the truth", "{:.1%}"),
     "reports": ("Reports", "{:,}"),
@@ -106,8 +107,9 @@ def _with_margin(mean: float | None, margin: float | None, form: str = ".2f") ->
 
 
 def _sweep(summary: Summary) -> list[Table]:
-    groups, scores = summary["groups"], {"mape_pct": ".2f", "label_error_pct": ".2f", "coverage_90": ".3f"}
-    header = ("MAPE %", "Label error %", "Coverage 90")
+    error, name, form = ("mape_pct", "MAPE %", ".2f") if "probes" in summary["settings"] else ("rmse", "RMSE", ".3g")
+    groups, scores = summary["groups"], {error: form, "label_error_pct": ".2f", "coverage_90": ".3f"}
+    header = (name, "Label error %", "Coverage 90")
     rows = [
         (g["group"], g["runs"], *(_with_margin(g[s], g[f"{s}_ci95"], form) for s, form in scores.items()))
         for g in groups

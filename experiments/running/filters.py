@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from roadfuse.experiments.scenario.parts import OWN, own_copy
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKeys, StationKeys
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import SensorGroup
-from roadfuse.fusion.gates.protocols import FaultModel, Gate
+from roadfuse.fusion.gates.protocols import FaultModel, Gate, SensorModel
 from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson, Predictive, Soft
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
@@ -59,6 +60,11 @@ def healthy_model(keys: LoopKeys | ProbeKeys) -> Gaussian:
     return Gaussian(keys.noise_floor, keys.noise)
 
 
+def expected_model(scenario: Scenario, keys: LoopKeys | ProbeKeys, usual: Gaussian | None = None) -> SensorModel:
+    """The filter's. Simulated reports keep to the `healthy_model` whatever this is."""
+    return own_copy(scenario.parts, keys.model) if keys.model.startswith(OWN) else usual or healthy_model(keys)
+
+
 def gate_name(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = False) -> str:
     shared = scenario.settings.filter.gate or ("trust" if recorded else "fisher")
     tested = isinstance(keys, ProbeKeys) or shared == "trust" or recorded or keys.fault_rate > 0
@@ -68,8 +74,12 @@ def gate_name(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = F
 def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = False, loop_high: float = 0) -> Gate:
     """`loop_high` is the greatest value that a loop of this group could truly read."""
     name, alpha = gate_name(scenario, keys, recorded), keys.alpha or scenario.settings.filter.alpha
+    if name.startswith(OWN):
+        return own_copy(scenario.parts, name)
     faults: tuple[FaultModel, ...]
-    if isinstance(keys.fault_model, list):
+    if str(keys.fault_model).startswith(OWN):
+        faults = own_copy(scenario.parts, keys.fault_model)
+    elif isinstance(keys.fault_model, list):
         faults = tuple(Gaussian(f.sd, f.relative, f.gain, f.mean, f.name, f.share) for f in keys.fault_model)
     elif isinstance(keys, LoopKeys):
         faults = models.broad_loop_faults(loop_high)
@@ -130,6 +140,10 @@ def make_setup(
     return replace(setup, guard=RoadGuard(scenario.corridor, reference, PROBE, spread_m_s, trusted))
 
 
+def loop_count(keys: LoopKeys) -> int:
+    return keys.count if keys.positions_m is None else len(keys.positions_m)
+
+
 def taper_links(scenario: Scenario) -> float:
     """A larger ensemble can bear more reports in one weight, so each reaches further: the more so, the sparser the
     loops. That takes away the bias of fixed blocks, which would otherwise be the floor of the error.
@@ -138,7 +152,7 @@ def taper_links(scenario: Scenario) -> float:
     if not (keys.taper_links == usual.taper_links if keys.widen is None else keys.widen):
         return keys.taper_links
     growth = max(keys.particles / usual.particles, 1) ** _WIDENING_POWER - 1
-    spacing = scenario.corridor.links / max(scenario.settings.loops.count, 1)
+    spacing = scenario.corridor.links / max(loop_count(scenario.settings.loops), 1)
     return float(keys.taper_links + growth * _WIDENING_LINKS * max(spacing, 1) ** _WIDENING_POWER)
 
 
@@ -153,8 +167,8 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
     loops, probes = scenario.settings.loops, scenario.settings.probes
     jam = 1000 * float(scenario.corridor.jam_density_veh_m.max())
     groups = {
-        LOOP_DENSITY: SensorGroup(DENSITY, healthy_model(loops), make_gate(scenario, loops, loop_high=jam)),
-        PROBE: SensorGroup(SPEED, healthy_model(probes), make_gate(scenario, probes)),
+        LOOP_DENSITY: SensorGroup(DENSITY, expected_model(scenario, loops), make_gate(scenario, loops, loop_high=jam)),
+        PROBE: SensorGroup(SPEED, expected_model(scenario, probes), make_gate(scenario, probes)),
     }
     return make_setup(
         scenario,
@@ -196,7 +210,7 @@ def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys
     """One of `MEASURES`, for these stations."""
     settings, road = scenario.settings, scenario.corridor
     if name == PROBE:
-        return SensorGroup(SPEED, healthy_model(settings.probes), make_gate(scenario, settings.probes, True))
+        return SensorGroup(SPEED, expected_model(scenario, settings.probes), make_gate(scenario, settings.probes, True))
     keys, capacity = settings.loops, 3600 * float(road.capacity_veh_s.max())
     windows = np.array([station.interval_s for station in stations] or [0.0])
     counting = np.sqrt(
@@ -207,12 +221,13 @@ def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys
         LOOP_SPEED: (Gaussian(keys.speed_noise), _FASTEST_LOOP_M_S),
         LOOP_DENSITY: (healthy_model(keys), 1000 * float(road.jam_density_veh_m.max())),
     }[name]
+    expected = expected_model(scenario, keys, model) if name == LOOP_SPEED else model
     links = scenario.link_at(np.array([each.position_m for each in stations if each.interval_s]))
     tested = gate_name(scenario, keys, True) != "none"
     barred = tuple(station.name for station in settings.stations if station.faulty and tested)
     sites = tuple(np.unique(links[links >= 0]).tolist())
     return SensorGroup(
-        MEASURES[name], model, make_gate(scenario, keys, True, high), sites, float(windows.max()), barred
+        MEASURES[name], expected, make_gate(scenario, keys, True, high), sites, float(windows.max()), barred
     )
 
 
@@ -231,7 +246,8 @@ def gate_names(scenario: Scenario, groups: Mapping[str, SensorGroup], recorded: 
     """Of the probes and of the loops, as a scenario calls them. A user's own goes by its class."""
     names = {kind: gate_name(scenario, getattr(scenario.settings, kind), recorded) for kind in ("probes", "loops")}
     kinds = {"probes" if name == PROBE else "loops": type(group.gate) for name, group in groups.items()}
-    return names | {kind: _GATE_NAMES.get(gate, gate.__name__) for kind, gate in kinds.items()}
+    names |= {kind: _GATE_NAMES.get(gate, gate.__name__) for kind, gate in kinds.items() if OWN not in names[kind]}
+    return {kind: name.removeprefix(OWN) for kind, name in names.items()}
 
 
 def named_groups(groups: Mapping[str, SensorGroup]) -> dict[str, SensorGroup]:

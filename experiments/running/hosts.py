@@ -131,13 +131,11 @@ def hosting(placement: Placement, workers: int, tell: Tell) -> Iterator[Host]:
     from roadfuse.cluster.engine import Cluster
     from roadfuse.cluster.startup import connecting
 
-    if placement.on_this_machine and not private.is_possible():
+    if placement.on_this_machine and not private.is_quiet():
         tell(
-            f"Only Ray {private.RELEASE} can be started here with no outside connection, so this runs inline, with the "
-            "same results. Any other release serves with --address, or after your own ray.init()."
+            f"This Ray is not release {private.RELEASE}, so it starts in its ordinary way: more slowly, and it may ask "
+            "cloud metadata addresses. The results are the same. --engine inline starts no Ray."
         )
-        yield InlineHost()
-        return
     with connecting(placement.address, workers) as opened:
         yield Cluster(opened, placement.timeout_s, tell)
 

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from roadfuse.experiments.running.rows import tables_of
 from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.experiments.units import Clock
+from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.sensors.recorded.source import Recorded
-from roadfuse.sensors.source import Feed
+from roadfuse.sensors.source import Emission, Feed
 
 
 @dataclass(frozen=True)
@@ -36,3 +39,6 @@ class Job:
     counted: bool
     about: dict[str, Any] = field(default_factory=dict)
     recording: Recording | None = None
+
+    def tables(self, updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+        return tables_of(self.scenario, self.setup, self.feed.sourced, updates, emissions)

@@ -1,7 +1,6 @@
 """The one loop that feeds a job's reports to an engine, and takes it up again after a loss."""
 
 import contextlib
-import functools
 import time
 from collections import deque
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.running.hosts import Host, InlineHost, Tell
 from roadfuse.experiments.running.job import Job
-from roadfuse.experiments.running.rows import tables_of
+from roadfuse.experiments.running.systems import SystemJob
 from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.fusion.errors import ClusterError
 from roadfuse.fusion.filter.coordinator import Update
@@ -73,13 +72,13 @@ class Unsaved:
 
 
 def run(
-    job: Job, host: Host, shards: int | None, recorder: Recorder, watcher: Watcher, sample: Batch
+    job: Job | SystemJob, host: Host, shards: int | None, recorder: Recorder, watcher: Watcher, sample: Batch
 ) -> dict[str, Any]:
     """After a loss, all actors are made anew and the run goes back to its last checkpoint. Returns facts for the
     summary.
     """
     losses, in_a_row, furthest = 0, 0, -1
-    feed, tabulate = job.feed, functools.partial(tables_of, job.scenario, job.setup, job.feed.sourced)
+    feed = job.feed
     while True:
         try:
             with (
@@ -92,8 +91,8 @@ def run(
                     watcher.tell(f"Going on from update {done} of {feed.updates}, on {engine.shards} shard(s).")
                 if done > furthest:
                     in_a_row, furthest = min(in_a_row, 1), done
-                batches = _Batches(feed, sensors, recorder.every, done, job.scenario.corridor.links)
-                seconds = _feed(tabulate, engine, beside, batches, recorder, watcher, seconds)
+                batches = _Batches(feed, sensors, recorder.every, done, job.setup.dynamics.sites)
+                seconds = _feed(job.tables, engine, beside, batches, recorder, watcher, seconds)
                 return {"filter_seconds": seconds, "shards": engine.shards, "recoveries": losses}
         except ClusterError as error:
             losses, in_a_row = losses + 1, in_a_row + 1

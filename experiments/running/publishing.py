@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.system import System
 from roadfuse.experiments.storage import contents, files
 from roadfuse.experiments.storage.csv_copies import write_csv
 from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.progress import Progress
+from roadfuse.experiments.storage.shard_files import without_secrets
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Work:
     """
 
     kind: str
-    scenario: Scenario | None
+    scenario: Scenario | System | None
     identity: dict[str, Any]
     tables: Sequence[str]
     inputs: Sequence[Path]
@@ -53,7 +55,11 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
                 progress.begin({"identity": work.identity} | (work.stored or {}), to.overwrite)
             with progress.cleared_if_useless(resumed):
                 progress.clear_staging()
-                summary = work.do(progress) | {"kind": work.kind, "command": to.command, "identity": work.identity}
+                summary = work.do(progress) | {
+                    "kind": work.kind,
+                    "command": list(map(without_secrets, to.command)),
+                    "identity": work.identity,
+                }
             settings = work.scenario.settings.model_dump(mode="json") if work.scenario else {}
             _publish(folder, progress.staging, texts, summary | {"settings": settings})
             progress.clear()

@@ -48,7 +48,18 @@ def tables_of(
         tables["decisions"] = tables["decisions"].append_column("source", pa.chunked_array(named, pa.string()))
     if findings := [update.finding for update in updates if isinstance(update.finding, Finding)]:
         tables["reference"] = _reference(grid, findings)
-    tables["updates"] = pa.table(
+    tables["updates"] = update_table(updates, emissions)
+    if emissions[0].truth is not None:
+        truth = np.concatenate([emission.truth for emission in emissions], axis=1)
+        tables["truth"] = pa.table(grid | dict(zip(QUANTITIES, truth, strict=True)))
+    else:
+        own = np.concatenate([(update.uncorrected or update).quantiles[SPEED][1:4] for update in updates], axis=1)
+        tables["uncorrected"] = pa.table(grid | dict(zip(QUARTILES, own, strict=True)))
+    return tables
+
+
+def update_table(updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
+    return pa.table(
         {
             "time_s": [update.time_s for update in updates],
             "reports": [sum(map(len, emission.reports.values())) for emission in emissions],
@@ -58,13 +69,6 @@ def tables_of(
         }
         | {f"{phase}_s": [update.seconds[phase] for update in updates] for phase in PHASES}
     )
-    if emissions[0].truth is not None:
-        truth = np.concatenate([emission.truth for emission in emissions], axis=1)
-        tables["truth"] = pa.table(grid | dict(zip(QUANTITIES, truth, strict=True)))
-    else:
-        own = np.concatenate([(update.uncorrected or update).quantiles[SPEED][1:4] for update in updates], axis=1)
-        tables["uncorrected"] = pa.table(grid | dict(zip(QUARTILES, own, strict=True)))
-    return tables
 
 
 def _grid(scenario: Scenario, updates: Sequence[Update]) -> dict[str, Array]:

@@ -1,16 +1,18 @@
 """From a scenario to a simulated day, and the job that filters it."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.running.filters import healthy_model, input_noise, interval_s, simulation_setup
+from roadfuse.experiments.running.filters import healthy_model, input_noise, interval_s, loop_count, simulation_setup
 from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.scenario.parts import OWN, own_copy
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import LoopKeys, Settings
-from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.simulated.attacks import Attack
 from roadfuse.sensors.simulated.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
 from roadfuse.sensors.simulated.loops import SimulatedLoops, evenly_spaced
@@ -22,16 +24,14 @@ from roadfuse.sensors.source import Feed, Source
 _MOST_FLOOR_PARTICLES = 8192
 
 
-def simulation_job(
-    scenario: Scenario, faults: Mapping[str, Fault] | None = None, groups: Mapping[str, SensorGroup] | None = None
-) -> Job:
-    """`faults` add to the library, and `groups` replace the scenario's."""
-    updates, sources = update_count(scenario), simulated_sources(scenario, faults)
+def simulation_job(scenario: Scenario, groups: Mapping[str, SensorGroup] | None = None) -> Job:
+    """`groups` replace the scenario's."""
+    updates, sources = update_count(scenario), simulated_sources(scenario)
     sourced = bool(scenario.settings.probes.sources) or any(attack.source for attack in scenario.settings.attacks)
     feed = Feed(sources, updates, scenario.settings.filter.feed, sourced=sourced)
     identity = {"command": "run"} | scenario.identity()
     tracked = scenario.settings.probes.mode == "trips"
-    counted = scenario.settings.loops.count > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
+    counted = loop_count(scenario.settings.loops) > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
     return Job(scenario, simulation_setup(scenario, groups, tracked), feed, identity, scenario.files, counted)
 
 
@@ -47,23 +47,20 @@ def update_count(scenario: Scenario) -> int:
 def day_key(scenario: Scenario) -> str:
     """The same for scenarios that simulate the same truth and reports."""
     judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s", "surprise", "spread_m_s", "trusted_sources"}
+    judging |= {"model"}
     apart: Any = {"name": True, "filter": True, "drift": True, "correction": True, "loops": judging, "probes": judging}
     return scenario.settings.model_dump_json(exclude=apart)
 
 
-def simulated_sources(scenario: Scenario, own_faults: Mapping[str, Fault] | None = None) -> list[Source]:
-    if not isinstance(own_faults or {}, Mapping) or not all(isinstance(f, Fault) for f in (own_faults or {}).values()):
-        raise InputError("faults takes a Fault under each name, as in {'halved': Fault(...)}.")
-    settings, road, own = scenario.settings, scenario.corridor, dict(own_faults or {})
+def simulated_sources(scenario: Scenario) -> list[Source]:
+    settings, road = scenario.settings, scenario.corridor
+    own = {name: copy.deepcopy(part) for name, part in scenario.parts.items() if isinstance(part, Fault)}
     loops, keys, time = settings.loops, settings.probes, settings.time
     incidents = [Incident(**incident.model_dump()) for incident in settings.incidents]
     world = World(
         road, input_noise(scenario), time.step_s, time.start_s, interval_s(scenario), settings.world.seed, incidents
     )
-    if loops.count > road.links and loops.count != LoopKeys().count:  # the default shrinks to fit
-        raise scenario.error(f"loops.count is {loops.count}. Give at most one for each of the {road.links} links.")
-    loop_faults = _faults(scenario, "loops", LOOP_FAULTS | own)
-    at = evenly_spaced(min(loops.count, road.links), road.links)
+    loop_faults, at = _faults(scenario, "loops", LOOP_FAULTS | own), _loop_links(scenario)
     sources: list[Source] = [SimulatedLoops(world, at, healthy_model(loops), loop_faults)]
     probes = Probes(
         keys.penetration,
@@ -77,13 +74,31 @@ def simulated_sources(scenario: Scenario, own_faults: Mapping[str, Fault] | None
                 f"probes.every_s is {keys.every_s:g}. A device reports at most once a step: raise it, or lower "
                 f"time.step_s from {time.step_s:g}."
             )
-        attacks = [Attack(**attack.model_dump()) for attack in settings.attacks]
+        attacks = [_attack(scenario, attack.model_dump()) for attack in settings.attacks]
         return [*sources, TripProbes(world, probes, keys.every_s, keys.devices, attacks)]
     needs_trips = [f"the fault {name}" for name in keys.faults if probes.faults.library[name].lasting]
     needs_trips += ["an attack"] * len(settings.attacks) + ["probes.devices"] * (keys.devices is not None)
     if needs_trips:
         raise scenario.error(f"{needs_trips[0]} needs devices that persist. Set probes.mode to trips.")
     return [*sources, SnapshotProbes(world, probes)]
+
+
+def _loop_links(scenario: Scenario) -> Array:
+    keys, links = scenario.settings.loops, scenario.corridor.links
+    if keys.positions_m is None:
+        if keys.count > links and keys.count != LoopKeys().count:  # the default shrinks to fit
+            raise scenario.error(f"loops.count is {keys.count}. Give at most one for each of the {links} links.")
+        return evenly_spaced(min(keys.count, links), links)
+    at = np.sort(scenario.link_at(np.array(keys.positions_m, float)))
+    if (at < 0).any() or (np.diff(at) == 0).any():
+        low, high = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
+        raise scenario.error(f"loops.positions_m must lie from {low:.0f} to {high:.0f}, with at most one on a link.")
+    return np.asarray(at)
+
+
+def _attack(scenario: Scenario, keys: dict[str, Any]) -> Attack:
+    own = own_copy(scenario.parts, keys["kind"]) if keys["kind"].startswith(OWN) else None
+    return Attack(**keys | {"kind": keys["kind"].removeprefix(OWN)}, own=own)
 
 
 def _faults(scenario: Scenario, section: str, library: Mapping[str, Fault], part_way: float = 0.0) -> Faults:

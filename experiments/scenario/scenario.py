@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,10 @@ import tomlkit
 from pydantic import BaseModel
 
 from roadfuse.experiments.scenario.builtin import builtin_road
+from roadfuse.experiments.scenario.keys import merge, validate
+from roadfuse.experiments.scenario.parts import described, separated
 from roadfuse.experiments.scenario.road import Road, read_road
-from roadfuse.experiments.scenario.settings import Settings, merge, validate
+from roadfuse.experiments.scenario.settings import Settings
 from roadfuse.experiments.storage.contents import scenario_files
 from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
@@ -30,6 +32,7 @@ class Scenario:
     settings: Settings
     road: Road
     path: Path | None = None
+    parts: Mapping[str, Any] = field(default_factory=dict)  # the user's own, by the names that the settings give
 
     def __post_init__(self) -> None:
         settings, corridor = self.settings, self.corridor
@@ -66,14 +69,16 @@ class Scenario:
 
     def changed(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with these dotted keys set, as in `{"filter.gate": "trust"}`."""
-        settings = validate(merge(self.settings.model_dump(), changes), str(self.path or "scenario"))
+        plain, parts = separated(changes)
+        settings = validate(merge(self.settings.model_dump(), plain), str(self.path or "scenario"))
         same = all(getattr(settings.corridor, name) == getattr(self.settings.corridor, name) for name in _TABLES)
-        return Scenario(settings, self.road if same else _road(settings, self.path), self.path)
+        return Scenario(settings, self.road if same else _road(settings, self.path), self.path, {**self.parts, **parts})
 
     def identity(self) -> dict[str, Any]:
         """All that results depend on: the settings, with a digest of each table in place of its path."""
         digests = {f"corridor.{name}": digest for name, digest in self.road.digests.items()}
-        return merge(self.settings.model_dump(mode="json"), digests)
+        own = {name: described(part) for name, part in self.parts.items()}
+        return merge(self.settings.model_dump(mode="json"), digests) | {"own parts": own}
 
     def position_m(self, distance_m: Any) -> Any:
         """Distances from the upstream end, on the axis of the user's files."""
@@ -124,8 +129,9 @@ def load_scenario(path: str | Path | None = None, changes: Mapping[str, Any] | N
         file = user_path(path) / "scenario.toml" if os.path.isdir(user_path(path)) else user_path(path)
         keys = read_toml(file)
         raw = {"name": file.resolve().parent.name.encode(errors="replace").decode()} | keys
-    settings = validate(merge(raw, {} if changes is None else changes), str(file or "scenario"))
-    return Scenario(settings, _road(settings, file), file)
+    plain, parts = separated({} if changes is None else changes)
+    settings = validate(merge(raw, plain), str(file or "scenario"))
+    return Scenario(settings, _road(settings, file), file, parts)
 
 
 def scenario_from(given: Scenario | str | Path | None, changes: Mapping[str, Any]) -> Scenario:
@@ -160,16 +166,16 @@ def _road(settings: Settings, file: Path | None) -> Road:
 
 def _fill(table: Any, section: BaseModel) -> None:
     """Each key under its meaning. One that is not set is there as a comment."""
-    for name, field in type(section).model_fields.items():
+    for name, about in type(section).model_fields.items():
         value = getattr(section, name)
         if isinstance(value, BaseModel):
             table[name] = _table(value)
         elif isinstance(section, Settings) and isinstance(value, list):
-            table.add(tomlkit.nl()).add(tomlkit.comment(f"[[{name}]]: {field.description}."))
+            table.add(tomlkit.nl()).add(tomlkit.comment(f"[[{name}]]: {about.description}."))
             if value:
                 table[name] = [_table(item) for item in value]
         else:
-            table.add(tomlkit.comment(f"{field.description}."))
+            table.add(tomlkit.comment(f"{about.description}."))
             if value is None:
                 table.add(tomlkit.comment(f"{name} ="))
             else:

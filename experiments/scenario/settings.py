@@ -1,17 +1,24 @@
 """Every key of a scenario, with its default and its meaning. `roadfuse init` and the docs are made from these."""
 
-import difflib
-import tomllib
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
-import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, WrapValidator
 
-from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
-from roadfuse.fusion.errors import InputError
+from roadfuse.experiments.scenario.parts import OWN
+from roadfuse.experiments.storage.versions import FORMAT_VERSION
 
-GateName = Literal["none", "fisher", "np", "predictive", "soft", "trust"]
+
+def or_own(choices: Any) -> Any:
+    """One of these, or the name of a user's own part."""
+    return Annotated[choices, WrapValidator(lambda value, check: value if _is_own(value) else check(value)), _AS_IT_IS]
+
+
+def _is_own(value: Any) -> bool:
+    return isinstance(value, str) and value.startswith(OWN)
+
+
+_AS_IT_IS = PlainSerializer(lambda value: [each.model_dump() for each in value] if isinstance(value, list) else value)
+GateName: Any = or_own(Literal["none", "fisher", "np", "predictive", "soft", "trust"])
 Alpha = Annotated[float, Field(gt=0, lt=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(ge=1e-12, lt=1e12)]
@@ -121,7 +128,16 @@ class FaultModelKeys(Section):
     relative: Size = key(0.0, "A part of the standard deviation that grows with the mean")
 
 
+LoopFaultModel: Any = or_own(Literal["broad"] | list[FaultModelKeys])
+ProbeFaultModel: Any = or_own(Literal["right", "wrong", "broad"] | list[FaultModelKeys] | None)
+ModelName: Any = or_own(Literal["gaussian"])
+AttackName: Any = or_own(Literal["ghost_jam", "masked_jam", "replay"])
+
+
 class GroupKeys(Section):
+    model: ModelName = key(
+        "gaussian", "What the filter expects of a healthy report: that, or a sensor model of your own"
+    )
     alpha: Alpha | None = key(None, "This group's level, in place of filter.alpha")
     prior_odds: Positive = key(1.0, "For np: the odds of faulty to healthy before the report is seen")
     surprise: Share = key(0.0, "For trust: the chance that a healthy sensor sees what no particle holds")
@@ -131,12 +147,13 @@ class GroupKeys(Section):
 
 class LoopKeys(GroupKeys):
     count: int = key(41, "Simulated loops, evenly spaced; at most one on a link", ge=0)
+    positions_m: list[Place] | None = key(None, "Where the simulated loops stand, in place of `count`")
     noise: Size = key(0.1, "Relative error of a healthy density")
     noise_floor: Positive = key(0.1, "Its error on an empty road, in veh/km")
     flow_noise: Size = key(0.04, "Relative error of a recorded flow, beyond that of counting")
     speed_noise: Positive = key(4.5, "Error of a recorded speed, in m/s")
     gate: GateName | None = key(None, "Unset: filter.gate if that is trust or the loops may be faulty, else none")
-    fault_model: Literal["broad"] | list[FaultModelKeys] = key("broad", "What np, soft and trust expect of a bad loop")
+    fault_model: LoopFaultModel = key("broad", "What np, soft and trust expect of a bad loop")
     memory_s: Positive = key(21600.0, "For trust: how long a loop's record takes to fade")
     fault_rate: Share = key(0.0, "Share of the simulated loops that are faulty")
     faults: dict[str, Positive] = key(
@@ -154,7 +171,7 @@ class ProbeKeys(GroupKeys):
     noise: Size = key(0.2, "Relative error of a healthy speed")
     noise_floor: Positive = key(0.1, "Its error at a standstill, in m/s")
     gate: GateName | None = key(None, "This group's gate, in place of filter.gate")
-    fault_model: Literal["right", "wrong", "broad"] | list[FaultModelKeys] | None = key(
+    fault_model: ProbeFaultModel = key(
         None, "The paper's two faults, its zeros alone, a broad default, or a list. Unset: right for np, else broad"
     )
     memory_s: Positive = key(3600.0, "For trust: how long a device's record takes to fade")
@@ -195,7 +212,7 @@ class IncidentKeys(Section):
 
 
 class AttackKeys(Section):
-    kind: Literal["ghost_jam", "masked_jam", "replay"] = key(
+    kind: AttackName = key(
         ..., "Slow devices on a free road, fast ones through a queue, or trips as they were driven an hour before"
     )
     from_m: Size = key(..., "Start of the stretch, from the upstream end")
@@ -233,68 +250,3 @@ class Settings(Section):
     stations: list[StationKeys] = key([], "The loop stations of a real road")
     incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")
     attacks: list[AttackKeys] = key([], "Coordinated attacks. They need probes.mode = trips")
-
-
-def parse_value(text: str) -> Any:
-    """A value from the command line: TOML if it is that, and otherwise plain text."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        return text
-
-
-def merge(raw: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`raw` with dotted keys replaced. A number picks an item of a list, as in `attacks.0.ratio`."""
-    if not isinstance(changes, Mapping) or not all(isinstance(name, str) for name in changes):
-        raise InputError(f"The changes are {changes!r:.80}. Give values by key, as in {{'filter.gate': 'soft'}}.")
-    merged: Any = dict(raw)
-    for dotted, value in changes.items():
-        plain = value.item() if isinstance(value, np.generic) else value
-        merged = _replaced(merged, dotted.strip().split("."), plain, dotted)
-    return merged
-
-
-def _replaced(inside: Any, path: Sequence[str], value: Any, dotted: str) -> Any:
-    if not path:
-        return value
-    if isinstance(inside, dict):
-        return inside | {path[0]: _replaced(inside.get(path[0], {}), path[1:], value, dotted)}
-    if isinstance(inside, list) and path[0].isdecimal() and int(path[0]) < len(inside):
-        return [
-            _replaced(item, path[1:], value, dotted) if i == int(path[0]) else item for i, item in enumerate(inside)
-        ]
-    raise InputError(f"{dotted}: there is no such key. docs/scenarios.md lists them.")
-
-
-def validate(raw: Mapping[str, Any], source: str) -> Settings:
-    refuse_later(source, raw.get("format_version", FORMAT_VERSION))
-    try:
-        return Settings.model_validate(raw)
-    except ValidationError as error:
-        raise InputError("\n".join(f"{source}: {_explain(problem)}" for problem in error.errors())) from None
-
-
-def _explain(problem: Any) -> str:
-    place = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
-    if problem["type"] == "extra_forbidden":
-        given = problem["input"]
-        while isinstance(given, dict) and given:
-            name, given = next(iter(given.items()))
-            place += f".{name}"
-        known = all_keys(Settings)
-        same = [name for name in known if name.rsplit(".", 1)[-1] == place.rsplit(".", 1)[-1]]
-        close = difflib.get_close_matches(place, same, 1, 0) or difflib.get_close_matches(place, known, 1)
-        return f"{place} is not a key. " + (f"Did you mean {close[0]}?" if close else "docs/scenarios.md lists them.")
-    if problem["type"] == "missing":
-        return f"{place} is missing. Add it."
-    return f"{place} is {problem['input']!r}. {problem['msg'].replace('Input should', 'It must')}."
-
-
-def all_keys(section: type[BaseModel], prefix: str = "") -> dict[str, Any]:
-    """Each dotted key's pydantic field."""
-    found: dict[str, Any] = {}
-    for name, field in section.model_fields.items():
-        kinds = [field.annotation] if prefix else [field.annotation, *get_args(field.annotation)]
-        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]
-        found |= all_keys(inner[0], f"{prefix}{name}.") if inner else {prefix + name: field}
-    return found

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from roadfuse.experiments.scenario.keys import validate
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.scenario.settings import validate
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.formats.columns import MILE_M

@@ -10,7 +10,9 @@ from roadfuse.experiments.running import loop
 from roadfuse.experiments.running.filters import healthy_model
 from roadfuse.experiments.running.hosts import Host
 from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.running.systems import SystemJob
 from roadfuse.experiments.scenario.settings import Settings
+from roadfuse.experiments.scoring.system_scores import SystemScorer
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.single_report import Soft
@@ -99,8 +101,14 @@ class Scorer:
         return {"roc_false": rates[0].tolist(), "roc_true": rates[1].tolist()}
 
 
-def score_job(job: Job, host: Host, shards: int | None) -> dict[str, Any]:
+def score_job(job: Job | SystemJob, host: Host, shards: int | None) -> dict[str, Any]:
     """Run a simulation for its scores alone."""
-    recorder = loop.Unsaved(lambda: Scorer(job.scenario.settings, job.setup))
+    recorder = loop.Unsaved(
+        lambda: Scorer(job.scenario.settings, job.setup) if isinstance(job, Job) else SystemScorer(job)
+    )
     facts = loop.run(job, host, shards, recorder, loop.Watcher(), {})
-    return recorder.sink.scores() | recorder.sink.roc() | {"filter_seconds": facts["filter_seconds"]}
+    return (
+        recorder.sink.scores()
+        | (recorder.sink.roc() if isinstance(job, Job) else {})
+        | {"filter_seconds": facts["filter_seconds"]}
+    )

@@ -25,7 +25,7 @@ def save(path: Path, engine: Engine, header: dict[str, Any], shard_files: ShardF
     memory, pieces = engine.snapshot()
     if shard_files:
         header, pieces = (
-            header | {"shares": shard_files.uri, "listing": shard_files.write(engine, header["done"])},
+            header | {"shares": shard_files.stored_uri, "listing": shard_files.write(engine, header["done"])},
             iter(()),
         )
     tiles = (pair for at, state, logs in pieces for pair in ((f"state/{at}", state), (f"log_weights/{at}", logs)))
@@ -33,7 +33,7 @@ def save(path: Path, engine: Engine, header: dict[str, Any], shard_files: ShardF
     checksummed.write(path, _SCHEMA, rows, header | {"memory": len(memory)})
 
 
-def restore(path: Path, engine: Engine, header: dict[str, Any]) -> None:
+def restore(path: Path, engine: Engine, header: dict[str, Any], shard_files: ShardFiles | None = None) -> None:
     """`header` is what `checksummed.verify` gave. If a shard file is damaged, the engine is left as it was."""
     arrays = map(_array, checksummed.batches(path))
 
@@ -41,8 +41,8 @@ def restore(path: Path, engine: Engine, header: dict[str, Any]) -> None:
         for name, state in arrays:
             yield int(name.removeprefix("state/")), state, next(arrays)[1]
 
-    if "shares" in header:
-        ShardFiles(header["shares"]).read(engine, header["listing"])
+    if shard_files:
+        shard_files.read(engine, header["listing"])
     engine.restore(dict(itertools.islice(arrays, header["memory"])), pieces())
 
 

@@ -14,6 +14,7 @@ from roadfuse.fusion.errors import InputError
 SUMMARY = "summary.json"
 REPORT, PICTURE = "report.html", "picture.png"
 RUN_TABLES = ("estimate", "decisions", "sensors", "updates")
+SYSTEM_TABLES = ("estimate", "truth", "decisions", "updates")
 ALL_TABLES = (
     *RUN_TABLES,
     "bottlenecks",
@@ -40,6 +41,7 @@ FIGURES: dict[str, tuple[str, ...]] = {
     "sweep": ("scores", "roc"),
     "reproduce": ("paper", "roc"),
     "each": (),
+    "system": ("states",),
 }
 _SCENARIO_TABLES = ("links", "demand", "splits")
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.storage import checkpoints, checksummed
 from roadfuse.experiments.storage.parquet import Tables
-from roadfuse.experiments.storage.shard_files import ShardFiles
+from roadfuse.experiments.storage.shard_files import ShardFiles, without_secrets
 from roadfuse.fusion.filter.engine import Engine
 
 _HELD_BYTES = 32 * 2**20
@@ -79,8 +79,7 @@ class Journal:
                 found = checksummed.verify(path)
                 for file in (file for part in found["parts"] for file in part.values()):
                     checksummed.verify(self.folder / file)
-                self._used_shard_files |= {ShardFiles(found["shares"])} if "shares" in found else set()
-                checkpoints.restore(path, engine, found)
+                checkpoints.restore(path, engine, found, self._shard_files_at(found.get("shares")))
             except checksummed.DamagedError:
                 tell(f"{path.name} or a part of its results is damaged, so the run goes further back.")
                 path.unlink()
@@ -89,6 +88,16 @@ class Journal:
             break
         self._parts, self._held, self._saved_at = header["parts"], [], time.monotonic()
         return header["done"], header["seconds"]
+
+    def _shard_files_at(self, uri: str | None) -> ShardFiles | None:
+        """A checkpoint holds no key or secret, so those come from --checkpoint-to, if it is the same place."""
+        if uri is None:
+            return None
+        given = self._shard_files
+        self._used_shard_files.add(
+            found := given if given and given.stored_uri == without_secrets(uri) else ShardFiles(uri)
+        )
+        return found
 
     def clear_shard_files(self) -> None:
         for shard_files in self._used_shard_files:

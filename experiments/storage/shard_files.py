@@ -6,7 +6,7 @@ import hashlib
 import re
 import socket
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,16 @@ from roadfuse.fusion.numerics.simd import TILE
 
 Listing = list[dict[str, Any]]  # each file's name, first tile, tiles and digest
 _OURS = re.compile(r"update-(\d{9})-tile-\d{9}\.bin")
+_OBJECT_STORES = ("s3", "gcs")
+_CREDENTIALS = re.compile(r"(?<=://)([^/@:]*:[^?]*)@")
+_SECRET_QUERY = re.compile(r"(?i)(?<=[?&])\w*(sig|secret|token|key|password)\w*=[^&]*&?")
 
 
 @dataclass(frozen=True)
 class ShardFiles:
     """One run's files. Each is the bytes of some tiles' state and then of their log-weights, little-endian."""
 
-    uri: str
+    uri: str = field(repr=False)
 
     @staticmethod
     def under(place: str, run: Path) -> "ShardFiles":
@@ -36,13 +39,18 @@ class ShardFiles:
         base, mark, query = (place if "://" in place else Path(place).expanduser().resolve().as_uri()).partition("?")
         shard_files = ShardFiles(f"{base.rstrip('/')}/roadfuse-{whose}{mark}{query}")
         try:
-            with shard_files._opened() as (system, folder):
-                system.create_dir(folder)
+            with shard_files._opened(create=True) as (system, folder):
+                system.open_output_stream(probe := f"{folder}/update-{0:09}-tile-{0:09}.bin").close()
+                system.delete_file(probe)
         except OSError as error:
             raise InputError(
-                f"--checkpoint-to {place}: {error}. Give a folder or URI that every node can write."
+                f"--checkpoint-to {without_secrets(place)}: {error}. Give a folder or URI that every node can write."
             ) from None
         return shard_files
+
+    @property
+    def stored_uri(self) -> str:
+        return without_secrets(self.uri)
 
     def write(self, engine: Engine, done: int) -> Listing:
         return [entry for listing in engine.visit(functools.partial(self._write, done)) for entry in listing]
@@ -59,13 +67,12 @@ class ShardFiles:
             stale = [each for each in found if (name := _OURS.fullmatch(each.base_name)) and int(name[1]) not in kept]
             for each in stale:
                 system.delete_file(each.path)
-            if not kept and len(stale) == len(found):
+            if not kept and len(stale) == len(found) and system.type_name not in _OBJECT_STORES:
                 system.delete_dir(folder)
 
     def _write(self, done: int, shard: Shard) -> Listing:
         listing = []
-        with self._opened() as (system, folder):
-            system.create_dir(folder)
+        with self._opened(create=True) as (system, folder):
             for run in pieces_of(shard.setup, shard.tiles):
                 name, digest = f"update-{done:09}-tile-{run.start:09}.bin", hashlib.sha256()
                 with system.open_output_stream(f"{folder}/{name}") as file:
@@ -93,11 +100,23 @@ class ShardFiles:
         ):
             if hashlib.sha256(content := file.read()).hexdigest() == entry["sha256"]:
                 return bytes(content)
-        raise DamagedError(f"{entry['name']} in {self.uri} is missing or damaged.")
+        raise DamagedError(f"{entry['name']} in {self.stored_uri} is missing or damaged.")
 
     @contextlib.contextmanager
-    def _opened(self) -> Iterator[tuple[fs.FileSystem, str]]:
+    def _opened(self, create: bool = False) -> Iterator[tuple[fs.FileSystem, str]]:
+        """An object store has no folders, and to make one would need the right to see the whole bucket."""
         try:
-            yield fs.FileSystem.from_uri(self.uri)
-        except ArrowException as error:
-            raise OSError(str(error)) from None
+            system, folder = fs.FileSystem.from_uri(self.uri)
+            if create and system.type_name not in _OBJECT_STORES:
+                system.create_dir(folder)
+            yield system, folder
+        except (ArrowException, OSError) as error:
+            message = str(error).replace(self.uri, self.stored_uri)
+            for secret in re.findall(r"[^:]{4,}", "".join(_CREDENTIALS.findall(self.uri))):
+                message = message.replace(secret, "...")
+            raise (FileNotFoundError if isinstance(error, FileNotFoundError) else OSError)(message) from None
+
+
+def without_secrets(text: str) -> str:
+    """Any URI in it loses its key and secret, and the parts of its query that may hold one."""
+    return _SECRET_QUERY.sub("", _CREDENTIALS.sub("", text)) if "://" in text else text

@@ -19,11 +19,10 @@ from roadfuse.experiments.running.hosts import (
     check_memory,
     hosting,
 )
-from roadfuse.experiments.running.simulation import simulated_sources, simulation_job, update_count
-from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.running.twins import Twin, job_of
 from roadfuse.experiments.scoring.scores import score_job
 from roadfuse.experiments.studies.grid import Run
-from roadfuse.fusion.errors import ClusterError, InputError
+from roadfuse.fusion.errors import ClusterError, InputError, own_line
 from roadfuse.fusion.filter.engine import BUSY_FACTOR
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.sensors.source import Stored, merged
@@ -34,23 +33,23 @@ _SHARDED_FROM = 32_768  # particles
 _MOST_SHARED_REPORTS = 5_000_000  # a larger day is made again by each run, rather than held
 
 
-def make_day(scenario: Scenario) -> Stored | None:
-    sources, emissions, reports = simulated_sources(scenario), [], 0
-    for update in range(update_count(scenario)):
-        emissions.append(merged(source.emit(update) for source in sources))
+def make_day(scenario: Twin) -> Stored | None:
+    feed, emissions, reports = job_of(scenario).feed, [], 0
+    for update in range(feed.updates):
+        emissions.append(merged(source.emit(update) for source in feed.sources))
         reports += sum(map(len, emissions[-1].reports.values()))
         if reports > _MOST_SHARED_REPORTS:
             return None
     return Stored(emissions)
 
 
-def _scores(scenario: Scenario, host: Host, shards: int | None, day: Stored | None) -> Scores:
-    job = simulation_job(scenario)
+def _scores(scenario: Twin, host: Host, shards: int | None, day: Stored | None) -> Scores:
+    job = job_of(scenario)
     return score_job(replace(job, feed=replace(job.feed, sources=[day])) if day else job, host, shards)
 
 
 def _failure(error: Exception) -> Scores:
-    return {"error": f"{type(error).__name__}: {error}"}
+    return {"error": f"{type(error).__name__}: {error} {own_line(error)}".strip()}
 
 
 def do_runs(runs: Sequence[Run], placement: Placement, save: Save, tell: Tell) -> None:
@@ -88,7 +87,7 @@ class _Queue:
         pool: Pool,
         save: Save,
         large: Callable[[Run], bool],
-        sharded: Callable[[Scenario, Stored | None], Scores],
+        sharded: Callable[[Twin, Stored | None], Scores],
     ) -> None:
         self.pool, self.save, self.large, self.sharded = pool, save, large, sharded
         self._small: deque[tuple[Run, Any]] = deque()

@@ -9,23 +9,23 @@ from typing import Any
 
 import pyarrow as pa
 
-from roadfuse.experiments.running.filters import gate_name
 from roadfuse.experiments.running.hosts import Placement, starting
 from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.running.publishing import Destination, Work, complete
+from roadfuse.experiments.running.twins import Twin, filter_facts
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage import files
 from roadfuse.experiments.storage.parquet import write_tables
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.studies import paper, statistics
-from roadfuse.experiments.studies.grid import SEEDS, Run
+from roadfuse.experiments.studies.grid import SEEDS, Run, shown
 from roadfuse.experiments.studies.schedule import Scores, do_runs
 from roadfuse.fusion.errors import InputError
 
 
 def run_study(
     kind: str,
-    base: Scenario,
+    base: Twin,
     runs: Sequence[Run],
     placement: Placement,
     to: Destination,
@@ -36,7 +36,7 @@ def run_study(
 
     def do(progress: Progress) -> dict[str, Any]:
         with starting(placement, max(len(runs), placement.shards or 1)):
-            day = paper.day_tables(base) if kind == "reproduce" else {}
+            day = paper.day_tables(base) if kind == "reproduce" and isinstance(base, Scenario) else {}
             rows = _rows(runs, _finish(runs, progress.path, placement, watcher))
         groups = statistics.summarise(rows)
         tables = {"results": _table(rows)} | ({"groups": _table(groups)} if groups else {})
@@ -52,14 +52,16 @@ def run_study(
         }
 
     identity = {"command": kind, "grid": _digest([run.changes for run in runs])} | base.identity()
-    identity["content of the tables"] = _digest([run.scenario.road.digests for run in runs])
+    identity["content of the tables"] = _digest(
+        [r.scenario.road.digests for r in runs if isinstance(r.scenario, Scenario)]
+    )
     tables = ("results", "groups", *["truth", "reports"] * (kind == "reproduce"))
     read = [*inputs, *dict.fromkeys(path for run in runs for path in run.scenario.files)]
     return complete(Work(kind, base, identity, tables, read, do), to)
 
 
 def _digest(content: Any) -> str:
-    return "sha256:" + hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
+    return "sha256:" + hashlib.sha256(json.dumps(content, sort_keys=True, default=repr).encode()).hexdigest()
 
 
 def _finish(runs: Sequence[Run], folder: Path, placement: Placement, watcher: Watcher) -> dict[int, Scores]:
@@ -91,20 +93,11 @@ def _rows(runs: Sequence[Run], done: dict[int, Scores]) -> list[statistics.Row]:
     days = {day: number for number, day in enumerate(dict.fromkeys(run.day for run in runs))}
     rows = []
     for run in runs:
-        scenario, settings = run.scenario, run.scenario.settings
-        row = {
-            "run": run.number,
-            "group": run.group,
-            "day": days[run.day],
-            "gate": gate_name(scenario, settings.probes),
-            "alpha": settings.probes.alpha or settings.filter.alpha,
-            "filter": settings.filter.kind,
-            "particles": settings.filter.particles,
-            "seed": settings.filter.seed,
-            "world_seed": settings.world.seed,
+        row = {"run": run.number, "group": run.group, "day": days[run.day]} | filter_facts(run.scenario)
+        row |= {key: shown(run.changes.get(key)) for key in keys} | {
+            name: done[run.number].get(name) for name in scores
         }
-        row |= {key: run.changes.get(key) for key in keys} | {name: done[run.number].get(name) for name in scores}
-        rows.append(row | {"settings": settings.model_dump_json()})
+        rows.append(row | {"settings": run.scenario.settings.model_dump_json()})
     return rows
 
 

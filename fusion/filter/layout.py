@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from roadfuse.fusion.errors import InputError, number, require_parts, whole_number
 from roadfuse.fusion.filter.protocols import Correction, Dynamics, Guard, SensorGroup
@@ -22,6 +23,7 @@ class Setup:
     """All that fixes a filter's results. `block_sites` of None is the bootstrap filter: one block.
 
     In a crowded update, the reports of the groups in `pooled` are rounded to a small part of their model's spread.
+    `jitter` is the share of the ensemble's spread that noise replaces in a block after it is resampled.
     """
 
     dynamics: Dynamics
@@ -36,11 +38,14 @@ class Setup:
     correction: Correction | None = None
     pooled: tuple[str, ...] = ()
     guard: Guard | None = None
+    jitter: float = 0.0
 
     def __post_init__(self) -> None:
         _check_dynamics(self.dynamics)
         number("The interval", self.interval_s, 0, above=True)
         number("The start", self.start_s)
+        number("jitter", self.jitter, 0, 1)
+        number("taper_sites", self.taper_sites, 0)
         if (
             not 0.5 < self.interval_s / self.dynamics.step_s <= _MOST_STEPS
             or abs(self.steps * self.dynamics.step_s - self.interval_s) > 1e-6
@@ -83,15 +88,24 @@ class Setup:
 
     @cached_property
     def taper(self) -> tuple[Array, Array, Array]:
-        """`reach[site]`, the first and stop block that a report there touches; `ends[block]`, its first and last site;
-        and the report's `strength[distance]` in a block whose nearest site is that far: a Gaussian, 1 within it.
+        """The blocks that a report at each site reaches, and its strength in them, as a sparse matrix's three arrays.
+        The strength is a Gaussian of the steps from the site to the block's nearest.
         """
-        sites, blocks = np.arange(self.dynamics.sites), np.arange(self.blocks)
-        strength = np.exp(-0.5 * (sites / max(self.taper_sites, 1e-9)) ** 2)
-        furthest = np.count_nonzero(strength >= _LEAST_TAPER) - 1
-        first, last = (self.site_blocks.take(sites + step, mode="clip") for step in (-furthest, furthest))
-        ends = [self.site_blocks.searchsorted(blocks), self.site_blocks.searchsorted(blocks, "right") - 1]
-        return np.stack([first, last + 1], axis=1), np.stack(ends, axis=1), strength
+        sites = self.dynamics.sites
+        strength = np.exp(-0.5 * (np.arange(sites) / max(self.taper_sites, 1e-9)) ** 2)
+        reached = sparse.csr_array((np.ones(sites), (np.arange(sites), self.site_blocks)), (sites, self.blocks))
+        taper = reached
+        for each in strength[1 : np.count_nonzero(strength >= _LEAST_TAPER) if self.blocks > 1 else 1]:
+            reached = (self._neighbours @ reached).sign()
+            taper = taper.maximum(each * reached)
+        taper.sort_indices()
+        return taper.indptr.astype(np.int64), taper.indices.astype(np.int64), taper.data
+
+    @cached_property
+    def _neighbours(self) -> sparse.csr_array:
+        sites = np.arange(self.dynamics.sites)
+        one, other = np.asarray(getattr(self.dynamics, "edges", np.stack([sites[:-1], sites[1:]], axis=1)), int).T
+        return sparse.csr_array((np.ones(2 * len(one)), (np.r_[one, other], np.r_[other, one])), (len(sites),) * 2)
 
     @cached_property
     def block_rows(self) -> tuple[Array, Array]:
@@ -129,7 +143,7 @@ class Setup:
         parts: list[object] = [self.dynamics]
         for group in self.groups.values():
             parts += [group.model, group.gate, *getattr(getattr(group.gate, "mixture", None), "faults", ())]
-        return all(is_own(part) or getattr(part, "thread_safe", False) for part in parts)
+        return all(is_built_in(part) or getattr(part, "thread_safe", False) for part in parts)
 
     def lone_shards(self, cores: int) -> int:
         """The number of shards of one thread each that these cores are worth."""
@@ -142,7 +156,7 @@ class Setup:
         return self.tiles * TILE * (8 * rows + 20 * self.blocks)
 
 
-def is_own(part: object) -> bool:
+def is_built_in(part: object) -> bool:
     return type(part).__module__.startswith("roadfuse.")
 
 
@@ -153,3 +167,6 @@ def _check_dynamics(dynamics: Dynamics) -> None:
     sites, row_sites = whole_number("The dynamics' sites", dynamics.sites, 1, 2**31), np.asarray(dynamics.row_sites)
     if row_sites.ndim != 1 or row_sites.dtype.kind not in "iuf" or not ((row_sites >= 0) & (row_sites < sites)).all():
         raise InputError(f"The dynamics' row_sites must give a site from 0 to {sites - 1} for each row of the state.")
+    edges = np.asarray(getattr(dynamics, "edges", [[0, 0]]))
+    if edges.shape[1:] != (2,) or edges.dtype.kind not in "iu" or not ((edges >= 0) & (edges < sites)).all():
+        raise InputError(f"The dynamics' edges must be pairs of sites from 0 to {sites - 1}, in an array [pairs, 2].")

@@ -20,6 +20,7 @@ from roadfuse.fusion.numerics.streams import Noise
 class Dynamics(Protocol):
     """A system in discrete time, laid out on a line of `sites`. One with no layout has a single site.
 
+    With an attribute `edges`, `[pairs, 2]` sites that are neighbours, they lie on that ring or graph instead.
     Quantiles are the dearest part of an estimate: an attribute `interval_quantities` limits them to those named.
     With an attribute `sample_steps`, a mean over a window looks at the state only that often.
     """

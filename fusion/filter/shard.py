@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from roadfuse.fusion.filter import likelihoods, weights
-from roadfuse.fusion.filter.layout import Setup, is_own
+from roadfuse.fusion.filter.jitter import Jitter
+from roadfuse.fusion.filter.layout import Setup, is_built_in
 from roadfuse.fusion.filter.likelihoods import Factors
 from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
 from roadfuse.fusion.filter.prediction import Prediction, observe
@@ -45,8 +46,9 @@ class Shard:
         self._marginal = setup.dynamics if isinstance(setup.dynamics, Marginalising) else None
         self._reseedable = setup.dynamics if isinstance(setup.dynamics, Reseedable) else None
         self._resampler = Resampler(setup, tiles, self._pool)
+        self._jitter: Jitter | None = None
         self._store, self._replaying = aligned((0,)), False
-        self._own_dynamics = is_own(setup.dynamics)  # a user's may reuse its buffer
+        self._own_dynamics = is_built_in(setup.dynamics)  # a user's may reuse its buffer
         self._outputs: dict[int, Array] = {}  # by the first tile of a chunk
 
     def _start(self, chunks: Chunks) -> None:
@@ -131,6 +133,9 @@ class Shard:
         if not self._weights_stale:
             return summary, np.zeros(setup.blocks, np.int64), []
         cumulative = weights.cumulative(plan.whole, before, self._totals)
+        if setup.jitter:
+            noise = Noise(setup.seed, self.tiles.start, len(self.tiles))
+            self._jitter = Jitter(setup, self.state, plan.resampled, self._weights, self._task.update, noise)
         left = self._resampler.resample(self.state, self._weights, plan.resampled, cumulative, plan.offset)
         self.log_weights[:, plan.resampled] = self._even
         return summary, *left
@@ -139,6 +144,9 @@ class Shard:
         """Finish the last resampling with the copies that other shards have made for this one."""
         for parcel in parcels:
             self._resampler.receive(self.state, parcel)
+        if self._jitter:
+            self._jitter.add_to(self.state)
+        self._jitter = None
 
     def export(self, tiles: range) -> tuple[Array, Array]:
         """The state and log-weights of some of this shard's tiles, by global number."""
@@ -148,6 +156,7 @@ class Shard:
     def restore(self, first_tile: int, state: Array, log_weights: Array) -> None:
         mine = slice(first_tile - self.tiles.start, first_tile - self.tiles.start + len(state))
         self.state[mine], self.log_weights[mine], self._weights_stale = state, log_weights, True
+        self._jitter = None
 
     def close(self) -> None:
         self._pool.close()

@@ -45,8 +45,8 @@ def add_likelihoods(
     log_floor: Array,
     power: Array,
     sites: Array,
-    reach: Array,
-    ends: Array,
+    starts: Array,
+    blocks: Array,
     strength: Array,
 ) -> None:
     """log w += strength power log(p0 + floor), in every block within reach of each report."""
@@ -60,10 +60,9 @@ def add_likelihoods(
                 high = most(term, log_floor[r])
                 term = high + log(exp(least(term, log_floor[r]) - high) + 1.0)
             wide, site = widen(term), sites[r]
-            for block in range(reach[site, 0], reach[site, 1]):
-                row = tile * log_weights.shape[1] + block
-                distance = max(ends[block, 0] - site, site - ends[block, 1], 0)
-                store(log_weights, row, multiply_add(wide, power[r] * strength[distance], load(log_weights, row)))
+            for at in range(starts[site], starts[site + 1]):
+                row = tile * log_weights.shape[1] + blocks[at]
+                store(log_weights, row, multiply_add(wide, power[r] * strength[at], load(log_weights, row)))
 
 
 @kernel

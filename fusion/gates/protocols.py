@@ -29,6 +29,9 @@ class SensorModel(Protocol):
     def cdf(self, values: Array, predicted: Array) -> Array:
         """Only `Predictive` needs it."""
 
+    def sample(self, true: Array, random: np.random.Generator) -> Array:
+        """A reading for each true value, `[reports]`. Only the simulation of a `System` needs it."""
+
 
 class FaultModel(Protocol):
     """What a faulty sensor reports. `share` is the weight of this fault among those given."""

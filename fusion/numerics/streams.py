@@ -29,6 +29,7 @@ class Stream(IntEnum):
     RESEED = -6
     DENSITY = -7
     MARGINAL = -8
+    JITTER = -9
 
 
 @helper

@@ -1,16 +1,30 @@
 """Simulated attackers: devices that act together, and whose tracks match what they claim."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.simulated.fleet import Fleet, Rows
 
 _GHOST_SPEED_M_S = 5.0
 _SLOWEST_LEAD_IN_M_S = 5.0  # they set out early enough to arrive through a queue this slow
 _IDS_A_DEVICE = 2**20
+
+
+class Situation(NamedTuple):
+    """What a user's own attack may build its claims on. All `[attackers]`, with speeds in m/s."""
+
+    speed: Array  # the traffic's
+    free_speed: Array
+    old_speed: Array  # an hour ago
+    position_m: Array  # from the upstream end
+    age_s: Array  # since the attack began
+    trait: Array  # uniform in (0, 1), fixed for each attacker
 
 
 @dataclass(frozen=True)
@@ -32,9 +46,15 @@ class Attack:
     forge_track: bool
     id_life_s: float | None
     source: str | None
+    own: Callable[[Situation], Array] | None = None
 
-    def lie(self, traffic: Array, free: Array, old: Array) -> Array:
+    def lie(self, situation: Situation) -> Array:
         """The speed that is claimed at full strength."""
+        traffic, free, old = situation[:3]
+        if self.own:
+            if np.shape(claims := self.own(situation)) not in ((), traffic.shape) or not np.isfinite(claims).all():
+                raise InputError(f"The attack {self.kind} must give a finite speed, or one for each attacker.")
+            return np.broadcast_to(claims, traffic.shape)
         if self.speed_share is not None:
             return self.speed_share * traffic
         if self.speed_m_s is not None:
@@ -75,8 +95,10 @@ class Attackers(Fleet):
         return np.where(lying & (self.devices["position_m"] >= self.attack.from_m), 0, -1)
 
     def claimed(self, rows: Rows, kind: Array, links: Array, traffic: Array, time_s: Array | float) -> Array:
-        lie = self.attack.lie(traffic, self.world.corridor.free_speed_m_s[links], self.old_speed[links])
-        part = self.attack.strength(time_s) * (self.devices["trait"][rows] if self.attack.spread else 1) * (kind >= 0)
+        trait, age_s = self.devices["trait"][rows], np.broadcast_to(time_s - self.attack.start_s, traffic.shape)
+        speeds = traffic, self.world.corridor.free_speed_m_s[links], self.old_speed[links]
+        lie = self.attack.lie(Situation(*speeds, self.devices["position_m"][rows], age_s, trait))
+        part = self.attack.strength(time_s) * (trait if self.attack.spread else 1) * (kind >= 0)
         return part * lie + (1 - part) * traffic
 
     def driven(self, kind: Array, links: Array, traffic: Array, now_s: float) -> Array:

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import roadfuse
 from roadfuse import Broad, Fisher, Gaussian, InputError, Reports, SensorGroup, Trust, Verdict
-from roadfuse.experiments.scenario.settings import Settings, all_keys
+from roadfuse.experiments.scenario.keys import all_keys
+from roadfuse.experiments.scenario.settings import Settings
 from tests import support
 from tests.fusion.linear import Walk, meter, walk_filter
 

@@ -11,7 +11,6 @@ from roadfuse.cluster import private, wire
 from roadfuse.cluster.nodes import Node
 from roadfuse.cluster.placing import placed
 from roadfuse.experiments.running.filters import simulation_setup
-from tests.support import SHORT, flags, roadfuse
 
 GIB = 2**30
 BIG, SMALL, BUSY = Node("a", "a", 6, 6, GIB), Node("b", "b", 2, 2, GIB), Node("c", "c", 4, 0, GIB)
@@ -46,9 +45,3 @@ def test_why_an_actor_died_reaches_the_user():
     assert "ImportError: no llvmlite" in wire.described(ray.exceptions.ActorDiedError(error))
     text = "The actor died.\n\tactor_id: 01\n\tpid: 7\nThe node ran out of memory."
     assert wire.described(ray.exceptions.RayActorError(error_msg=text)) == "The actor died. The node ran out of memory"
-
-
-def test_another_release_of_ray_is_not_started(monkeypatch, tmp_path):
-    monkeypatch.setattr(ray, "__version__", "2.99.0")
-    monkeypatch.setattr(ray, "init", None)
-    assert "runs inline" in roadfuse("run", *flags(SHORT), "--out", tmp_path)

@@ -11,8 +11,10 @@ from tests.cluster import sabotage
 from tests.cluster.network import ADDRESS, RAY, Network
 from tests.support import (
     COMMAND,
+    ROOT,
     assert_same,
     assert_same_results,
+    blocks,
     finish,
     flags,
     roadfuse,
@@ -96,6 +98,18 @@ def test_a_submitted_job_runs_a_sweep(network, tmp_path):
         tmp_path / "ray",
     )
     roadfuse(*sweep, "--engine", "inline", "--out", tmp_path / "inline")
+    assert_same(*(table(tmp_path / name, "results").select(["mape_pct", "tp"]) for name in ("ray", "inline")))
+
+
+def test_the_tutorial_runs_on_nodes_that_lack_its_code(network, tmp_path):
+    """Its gate is in a module that only the driver can import."""
+    imports, rest = blocks(ROOT / "docs" / "own-parts.md", "python")[0].split("print(roadfuse.check", 1)
+    (tmp_path / "own_gate.py").write_text(imports)
+    script = f"import os, sys; sys.path.append('{tmp_path}'); os.chdir('{tmp_path}'); from own_gate import *\nprint(roadfuse.check{rest}"
+    script = script.replace("range(5)", "range(1)").replace('out="gates"', "out=sys.argv[1]")
+    call(network, sys.executable, "-c", script, "inline")
+    call(network, sys.executable, "-c", script.replace('engine="inline"', f'address="{ADDRESS}"'), "ray")
+    assert table(tmp_path / "ray", "results")["error"].null_count == 8
     assert_same(*(table(tmp_path / name, "results").select(["mape_pct", "tp"]) for name in ("ray", "inline")))
 
 

@@ -10,7 +10,8 @@ import typer
 
 import roadfuse
 from roadfuse.experiments.commands.main import app
-from roadfuse.experiments.scenario.settings import FaultModelKeys, Settings, all_keys
+from roadfuse.experiments.scenario.keys import all_keys
+from roadfuse.experiments.scenario.settings import FaultModelKeys, Settings
 
 RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("interface-*.json"))]
 

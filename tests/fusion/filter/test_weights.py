@@ -37,8 +37,8 @@ def test_likelihoods_are_added_with_their_floors_and_powers_and_fade_with_distan
     random = np.random.default_rng(0)
     log_p0, logs = random.normal(-3, 2, (2, 2, TILE)).astype(np.float32), np.zeros((2, 3, TILE))
     floor, power, sites = np.array([0.05, 1e-30]), np.array([0.5, 2.0]), np.array([0, 2])
-    ends, reach, strength = np.array([[0, 0], [1, 1], [2, 2]]), np.array([[0, 2], [0, 3], [1, 3]]), np.array([1, 0.25])
-    weights.add_likelihoods(logs, log_p0, np.log(floor).astype(np.float32), power, sites, reach, ends, strength)
+    taper = np.array([0, 2, 2, 4]), np.array([0, 1, 1, 2]), np.array([1, 0.25, 0.25, 1])
+    weights.add_likelihoods(logs, log_p0, np.log(floor).astype(np.float32), power, sites, *taper)
     terms = power[:, None] * np.log(np.exp(log_p0) + floor[:, None])
     assert logs == pytest.approx(np.einsum("br,trp->tbp", [[1, 0], [0.25, 0.25], [0, 1]], terms), abs=1e-4)
 
