@@ -22,6 +22,7 @@ from tests.support import (
     flags,
     roadfuse,
     start,
+    summary,
     table,
     wait_for,
 )
@@ -53,6 +54,15 @@ def test_a_local_run_stays_on_loopback_and_out_of_the_home_folder(inline, tmp_pa
     assert len(addresses) > 10 and set(addresses) <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert not (tmp_path / "home").exists()
     assert_same_results(tmp_path / "out", inline)
+
+
+def test_another_release_of_ray_is_started_in_its_public_way(inline, tmp_path):
+    script = "from roadfuse.cluster import private; private.RELEASE = '0.0'; "
+    script += "from roadfuse.experiments.commands.main import main; main()"
+    command = [sys.executable, "-c", script, *RUN, "--out", tmp_path]
+    assert "ordinary way" in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert summary(tmp_path)["engine"] == "ray"
+    assert_same_results(tmp_path, inline)
 
 
 def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):

@@ -105,10 +105,10 @@ def test_the_tutorial_runs_on_nodes_that_lack_its_code(network, tmp_path):
     """Its gate is in a module that only the driver can import."""
     imports, rest = blocks(ROOT / "docs" / "own-parts.md", "python")[0].split("print(roadfuse.check", 1)
     (tmp_path / "own_gate.py").write_text(imports)
-    script = f"import os, sys; sys.path.append('{tmp_path}'); os.chdir('{tmp_path}'); from own_gate import *\nprint(roadfuse.check{rest}"
+    script = f"import sys; sys.path.append('{tmp_path}'); from own_gate import *\nprint(roadfuse.check{rest}"
     script = script.replace("range(5)", "range(1)").replace('out="gates"', "out=sys.argv[1]")
-    call(network, sys.executable, "-c", script, "inline")
-    call(network, sys.executable, "-c", script.replace('engine="inline"', f'address="{ADDRESS}"'), "ray")
+    call(network, sys.executable, "-c", script, tmp_path / "inline")
+    call(network, sys.executable, "-c", script.replace('engine="inline"', f'address="{ADDRESS}"'), tmp_path / "ray")
     assert table(tmp_path / "ray", "results")["error"].null_count == 8
     assert_same(*(table(tmp_path / name, "results").select(["mape_pct", "tp"]) for name in ("ray", "inline")))
 
