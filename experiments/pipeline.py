@@ -1,6 +1,8 @@
 """The stages of a run, in order: read, build, run, store, score, draw. A simulation has nothing to read."""
 
+import contextlib
 import functools
+import json
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,19 +12,22 @@ from typing import Any
 import pyarrow.compute as pc
 
 from roadfuse.experiments.field import holdout
+from roadfuse.experiments.field.ahead import Forecaster, ahead_tables
 from roadfuse.experiments.field.hindsight import hindsight
 from roadfuse.experiments.field.recorded import Request, recorded_job
 from roadfuse.experiments.field.resuming import Earlier
+from roadfuse.experiments.learning.days import read_days
+from roadfuse.experiments.learning.learning import learned
 from roadfuse.experiments.running import loop
 from roadfuse.experiments.running.filters import gate_names
-from roadfuse.experiments.running.hosts import InlineHost, Placement, check_memory, hosting_one, starting
+from roadfuse.experiments.running.hosts import InlineHost, Placement, check_memory, hosting, hosting_one, starting
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.running.loop import Watcher
-from roadfuse.experiments.running.publishing import Destination, Work, complete
+from roadfuse.experiments.running.publishing import Destination, Work, complete, require_room
 from roadfuse.experiments.running.simulation import wants_clean_floor
 from roadfuse.experiments.running.systems import SystemJob
 from roadfuse.experiments.running.upgrading import upgraded
-from roadfuse.experiments.scoring import contests, measures
+from roadfuse.experiments.scoring import contests, measures, unusual
 from roadfuse.experiments.scoring.scores import Scorer, score_job
 from roadfuse.experiments.scoring.sensor_health import sensor_tables, suspects
 from roadfuse.experiments.scoring.sources import source_table
@@ -33,12 +38,15 @@ from roadfuse.experiments.storage.journal import Journal
 from roadfuse.experiments.storage.parquet import Tables, read_maps, write_tables
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.storage.shard_files import ShardFiles
-from roadfuse.experiments.units import Clock
+from roadfuse.experiments.units import Clock, system_of
 from roadfuse.fusion.filter.coordinator import PHASES
-from roadfuse.fusion.filter.engine import sample_of
+from roadfuse.fusion.filter.engine import BUSY_FACTOR, sample_of
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Reseedable
 from roadfuse.fusion.gates.protocols import Reviewing
+from roadfuse.fusion.numerics.machine import usable_cores
+from roadfuse.fusion.traffic.history.predicting import FORESTS
+from roadfuse.sensors.recorded.inputs import Inputs
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.source import Feed
 
@@ -54,6 +62,37 @@ def estimate(request: Request, log: ReadLog, placement: Placement, to: Destinati
             watcher.tell(message)
         watcher.stage("Starting")
         return run_job(job, placement, to, watcher)
+
+
+def learn(
+    inputs: Inputs,
+    changes: dict[str, Any],
+    units: str | None,
+    log: ReadLog,
+    placement: Placement,
+    to: Destination,
+    watcher: Watcher,
+) -> dict[str, Any]:
+    """Read past days, learn their road, and store it. Returns the summary."""
+    require_room(to, inputs.files())
+    with hosting(placement, usable_cores(), watcher.tell) as host:
+        watcher.stage("Reading")
+        days = read_days(inputs, log)
+        if days.clock.zone == "UTC" and not inputs.hints.timezone:
+            log.note("Days are taken to begin at midnight UTC. If the road's clock is another, add --timezone.")
+        for message in log.messages():
+            watcher.tell(message)
+        watcher.stage("Learning")
+        with contextlib.closing(host.pool(len(FORESTS))) as pool:
+            scenario, tables, summary = learned(days, changes, log, pool, BUSY_FACTOR * placement.timeout_s)
+    summary |= {"units": units or system_of(log.files), "notes": log.messages(), "broken_lines": log.broken}
+
+    def do(progress: Progress) -> dict[str, Any]:
+        write_tables(progress.staging, [tables])
+        return summary
+
+    identity = {"command": "learn", "inputs": inputs.identity(), "set": json.dumps(changes, default=repr)}
+    return complete(Work("learned", scenario, identity, contents.LEARNED_TABLES, inputs.files(), do), to)
 
 
 def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -> dict[str, Any]:
@@ -78,6 +117,8 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
     )
     tables = (*contents.RUN_TABLES, *measures.TABLES, *own, *["forecast"] * bool(job.feed.ahead))
     tables += ("reference", *contests.TABLES) * bool(setup.guard) + ("sources",) * job.feed.sourced
+    if recording and job.scenario.history:
+        tables += ("station_estimates", *["ahead"] * bool(recording.ahead_s))
     kind, stored = ("recorded", recording.stored) if recording else ("simulation", None)
     return complete(Work(kind, job.scenario, job.identity, tables, job.files, do, stored), to)
 
@@ -145,7 +186,7 @@ def _score(job: Job, clock: Clock, folder: Path) -> dict[str, Any]:
         write_tables(folder, hindsight(scenario, setup, feed, folder), clock.stamp)
     maps = read_maps([best, *[folder / "forecast.parquet"] * bool(feed.ahead)], SPEEDS)
     trips = travel_times(maps, scenario.corridor.length_m)[: feed.updates - feed.ahead]
-    tables, keys = measures.measures(scenario, setup.interval_s, clock, job.counted, best, trips)
+    tables, keys = measures.measures(scenario, setup.interval_s, clock, job.counted, best, trips, bool(recording))
     if setup.guard:
         found, about = contests.contests(folder, setup.interval_s, clock)
         tables, keys = tables | found, keys | about
@@ -154,6 +195,10 @@ def _score(job: Job, clock: Clock, folder: Path) -> dict[str, Any]:
     if recording:
         tables["travel_time"], keys = trips, keys | trip_keys(trips, clock.text)
         keys["notes"] = [*job.about["notes"], *filter(None, [keys.get("closure")])]
+        if forecaster := Forecaster.of(scenario, recording.ahead_s):
+            end_s = setup.start_s + (feed.updates - feed.ahead) * setup.interval_s
+            write_tables(folder, ahead_tables(forecaster, folder, setup.start_s, setup.interval_s, end_s), clock.stamp)
+            keys["against_usual"] = unusual.departure(folder, forecaster.history.period_s)
         if held := recording.held_out:
             maps = read_maps([folder / "estimate.parquet"], {quantity for _, quantity in held})
             tables["holdout"], keys["holdout"] = holdout.score(held, maps, scenario, setup.start_s, setup.interval_s)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.history.usual import FIRST_MONDAY_S
 from roadfuse.sensors.recorded.formats.columns import MILE_M
 from roadfuse.sensors.recorded.inputs import Observed
 from roadfuse.sensors.recorded.text import times
@@ -94,6 +95,13 @@ class Clock:
 
     def offset_s(self, seconds: float) -> float:
         return (self.moment(seconds).utcoffset() or datetime.timedelta()).total_seconds()
+
+    def local_s(self, seconds: Array) -> Array:
+        """On the clock of the zone, as if that were UTC. Seconds with no date count from a Monday's start."""
+        if not self.dated or not self.zone:
+            return seconds + FIRST_MONDAY_S * (not self.dated)
+        quarters, quarter = np.unique(seconds // 900, return_inverse=True)
+        return seconds + np.array([self.offset_s(900 * each) for each in quarters.tolist()])[quarter]
 
     def midnight_s(self, seconds: float) -> float:
         """The start of the day that holds this moment."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from roadfuse.checking import check
     from roadfuse.experiments.operations.estimation import estimate
+    from roadfuse.experiments.operations.learning import learn
     from roadfuse.experiments.operations.result import Result, load_result
     from roadfuse.experiments.operations.simulations import sweep
     from roadfuse.experiments.scenario.scenario import Scenario, load_scenario
@@ -31,14 +32,14 @@ __all__ = [
     "AcceptAll", "Broad", "ClusterError", "Day", "Dynamics", "Fault", "FaultModel", "Filter", "Fisher", "Gate",
     "Gaussian", "InputError", "NeymanPearson", "Noise", "Predictive", "Readings", "Reports", "Result", "Scenario",
     "SensorGroup", "SensorModel", "Soft", "System", "Trust", "Update", "Verdict", "assimilate", "check", "estimate",
-    "load_result", "load_scenario", "score", "simulate", "sweep",
+    "learn", "load_result", "load_scenario", "score", "simulate", "sweep",
 ]  # fmt: skip
 _HOMES = (
     "fusion.errors", "fusion.gates.protocols", "fusion.filter.protocols", "fusion.gates.single_report",
     "fusion.gates.trust", "sensors.models", "sensors.simulated.faults", "fusion.filter.coordinator",
     "experiments.scenario.scenario", "live", "twin", "experiments.operations.result",
     "experiments.operations.simulations", "experiments.operations.estimation", "experiments.scenario.system",
-    "checking",
+    "experiments.operations.learning", "checking",
 )  # fmt: skip
 
 

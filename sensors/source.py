@@ -10,7 +10,8 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 
 PROBE, LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED = "probe", "loop", "loop_flow", "loop_speed"  # the road's sensor groups
-_FED = {"loops": (LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED), "probes": (PROBE,), "nothing": ()}
+RAMP = "ramp"
+_FED = {"loops": (LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, RAMP), "probes": (PROBE,), "nothing": ()}
 _UPDATES_AHEAD, _REPORTS_AHEAD = 256, 100_000
 
 

@@ -25,6 +25,8 @@ def estimate(
         list[str] | None, flag("Score on unseen data: 0.2, devices=0.2 or stations=A,B.", metavar="WHAT")
     ] = None,
     forecast: Annotated[float, flag("Run on past the data.", metavar="MINUTES")] = 0,
+    ahead: options.Ahead = None,
+    ramps: options.Ramps = None,
     units: options.Units = None,
     csv: options.Csv = False,
 ) -> None:
@@ -32,4 +34,4 @@ def estimate(
     with terminal.working("Runs" if each else "Updates", REAL_ROAD) as show:
         keywords = vars(out) | vars(given) | changes.keywords() | vars(where) | vars(checkpoints)
         keywords |= {"gate": gate, "alpha": alpha, "strict": strict, "each": each, "holdout": holdout}
-        show(roadfuse.estimate(scenario, **keywords, forecast=forecast, units=units, csv=csv))
+        show(roadfuse.estimate(scenario, **keywords, forecast=forecast, ahead=ahead, ramps=ramps, units=units, csv=csv))

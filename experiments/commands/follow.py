@@ -6,14 +6,15 @@ from typing import Annotated
 import typer
 
 from roadfuse.experiments.commands import terminal
-from roadfuse.experiments.commands.options import Changes, Gate, Out, flag, mapping
+from roadfuse.experiments.commands.options import Ahead, Changes, Gate, Out, flag, mapping
 
 
 def follow(
-    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The results of an `estimate` of this road.")],
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="What `estimate` or `learn` made of this road.")],
     out: Out,
     changes: Changes,
     gate: Gate = None,
+    ahead: Ahead = None,
     watch: Annotated[
         Path | None, flag("Read the files that arrive there. Default: standard input.", metavar="DIR")
     ] = None,
@@ -24,9 +25,11 @@ def follow(
     loop_columns: Annotated[list[str] | None, mapping("flow=n:count")] = None,
 ) -> None:
     """Estimate from CSV or JSON lines as they come. Prints a JSON line for each interval, and keeps DIR/latest.json."""
+    from roadfuse.experiments.field.ahead import leads_s
     from roadfuse.experiments.following import loop
     from roadfuse.experiments.scenario.scenario import load_scenario
 
     road = load_scenario(scenario, changes.keys(gate=gate))
     reader = loop.reader_of(road, timezone, loop_columns, probe_columns)
-    loop.follow(road, reader, loop.Options(watch=watch, late_s=late, idle_s=idle, **vars(out)), terminal.tell)
+    given = loop.Options(watch=watch, late_s=late, idle_s=idle, ahead_s=leads_s(ahead), **vars(out))
+    loop.follow(road, reader, given, terminal.tell)

@@ -39,6 +39,7 @@ app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty
 _EXAMPLES = {  # by the name of the command's module and function
     "estimate": "--loops loops.csv --probes fixes.csv --out results",
     "inspect": "--loops loops.csv",
+    "learn": "--loops past-days --out my-road",
     "follow": "results --out live < feed.jsonl",
     "run": "--gate soft --out morning",
     "sweep": "--gate none,soft --seed 0..4 --out grid",

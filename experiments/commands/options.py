@@ -30,6 +30,8 @@ WorldSeed = Annotated[int | None, flag("Seed of the simulated day.", metavar="N"
 Gate = Annotated[
     str | None, flag("none, fisher, np, predictive, soft, trust or FILE.py:NAME.", metavar="GATE", panel="Filter")
 ]
+Ahead = Annotated[str | None, flag("On a learned road: forecast this far ahead, as in 15,30,60.", metavar="MINUTES")]
+Keys = Annotated[list[str] | None, flag("Any scenario key. Repeatable.", metavar="KEY=VALUE", panel="Filter")]
 Alpha = Annotated[float | None, flag("The test's level. Default 0.01.", metavar="LEVEL", panel="Filter")]
 
 
@@ -55,11 +57,15 @@ class Checkpoints:
 
 
 @dataclass
-class Where:
+class Cluster:
     engine: Annotated[str, _engine("Default ray; inline is this process alone.", "ray|inline")] = "ray"
-    shards: Annotated[int | None, _engine("Actors. Default: one for each node that pays.", "N")] = None
     address: Annotated[str | None, _engine("A Ray cluster to join. Default: RAY_ADDRESS.", "HOST:PORT")] = None
     timeout: Annotated[float, _engine("Of silence, after which an actor is lost. Default 30.", "SECONDS")] = 30
+
+
+@dataclass
+class Where(Cluster):
+    shards: Annotated[int | None, _engine("Actors. Default: one for each node that pays.", "N")] = None
 
 
 @dataclass
@@ -70,7 +76,7 @@ class Changes:
     ] = None
     interval: Annotated[float | None, flag("Between updates.", metavar="SECONDS", panel="Filter")] = None
     seed: Annotated[int | None, flag("Seed of the filter.", metavar="N", panel="Filter")] = None
-    set: Annotated[list[str] | None, flag("Any scenario key. Repeatable.", metavar="KEY=VALUE", panel="Filter")] = None
+    set: Keys = None
 
     def keywords(self) -> dict[str, Any]:
         from roadfuse.experiments.scenario.keys import parse_value
@@ -103,9 +109,8 @@ Strict = Annotated[bool, _reading("Refuse broken lines instead of skipping them.
 
 
 @dataclass
-class Files:
+class LoopFiles:
     loops: Annotated[list[Path] | None, _files("Loop readings.")] = None
-    probes: Annotated[list[Path] | None, _files("GNSS fixes.")] = None
     stations: Annotated[list[Path] | None, _files("Where the loops stand.")] = None
     centre_line: Annotated[
         Path | None, flag("GeoJSON, KML or a shapefile, to match coordinates to.", metavar="FILE", panel="Files")
@@ -113,7 +118,6 @@ class Files:
     direction: Annotated[
         str | None, _reading("increasing or decreasing, as positions run along the travel; or N, S, E or W.", "WAY")
     ] = None
-    probe_columns: Annotated[list[str] | None, mapping("speed=v:km/h")] = None
     loop_columns: Annotated[list[str] | None, mapping("flow=n:count")] = None
     station_columns: Annotated[list[str] | None, mapping("position=pm:mi")] = None
     timezone: Annotated[str | None, _reading("Of dates that carry none, and of the report.", "ZONE")] = None
@@ -125,6 +129,15 @@ class Files:
     since: Annotated[str | None, _reading("Only data from this time.", "TIME")] = None
     until: Annotated[str | None, _reading("Only data up to this time.", "TIME")] = None
     reach: Annotated[float | None, _reading("How far from the centre line a fix may be.", "METRES")] = None
+
+
+@dataclass
+class Files(LoopFiles):
+    probes: Annotated[list[Path] | None, _files("GNSS fixes.")] = None
+    probe_columns: Annotated[list[str] | None, mapping("speed=v:km/h")] = None
+
+
+Ramps = Annotated[list[Path] | None, _files("Counts at on-ramps and off-ramps.")]
 
 
 def pairs(items: Sequence[str] | None, name: str) -> list[tuple[str, str]]:

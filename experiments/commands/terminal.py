@@ -33,7 +33,7 @@ def tell(message: str) -> None:
 
 
 @contextlib.contextmanager
-def working(unit: str, kernels: str) -> Iterator[Callable[["Result"], None]]:
+def working(unit: str, kernels: str | None) -> Iterator[Callable[["Result"], None]]:
     """An operation within it runs under a progress bar. Hand its result to what this yields, to be shown at the end."""
     results: list[Result] = []
     columns = (

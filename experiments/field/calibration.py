@@ -1,6 +1,5 @@
 """Fitting a derived scenario to its own data, by predicting each sensor's readings from the other sensors'."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +9,10 @@ import pyarrow as pa
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from roadfuse.experiments.running.filters import waves_of
+from roadfuse.experiments.field.feeds import on_corridor
+from roadfuse.experiments.running.filters import RECORDED_INTERVAL_S, waves_of
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.fusion.gates.reports import Batch, name_keys
+from roadfuse.fusion.gates.reports import Reports, name_keys
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.waves import kriging
 from roadfuse.fusion.traffic.waves.correction import (
@@ -25,6 +25,9 @@ from roadfuse.fusion.traffic.waves.correction import (
 )
 from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, SENSOR, SPEED_M_S, TIME, WINDOW, sensor_numbers
 from roadfuse.fusion.traffic.waves.shape import Shape
+from roadfuse.sensors.recorded.inputs import Observed
+from roadfuse.sensors.recorded.source import update_of
+from roadfuse.sensors.recorded.text.log import ReadLog
 
 _MOST_TRIALS, _LEAST_TRIALS, _LEAST_SENSORS = 3000, 30, 3
 _FITTED = ("wave_m_s", "wave_s", "dispersion_s_m", "blur", "station_free", "station_queued", "device_free")
@@ -88,12 +91,15 @@ class Trials:
         return np.abs(queued * speeds[0] + (1 - queued) * speeds[1] - self.points[SPEED_M_S])
 
 
-def calibrate(
-    scenario: Scenario, reports: Batch, known_s: Callable[[Array], Array]
-) -> tuple[dict[str, Any], dict[str, Any] | None]:
+def calibrate(scenario: Scenario, sound: Observed) -> tuple[dict[str, Any], dict[str, Any] | None]:
     """Keys for the scenario, and the check of the result, if there are sensors enough for one."""
-    waves = waves_of(scenario)
-    points = waves.points(reports, known_s)
+    waves, interval_s = waves_of(scenario), scenario.settings.time.interval_s or RECORDED_INTERVAL_S
+    start_s = float(np.floor(sound.span_s()[0] / interval_s) * interval_s)
+    groups = on_corridor(sound, scenario, ReadLog())
+    points = waves.points(
+        {name: _believable(each.reports(scenario.corridor)) for name, each in groups.items()},
+        lambda time_s: start_s + (update_of(time_s, start_s, interval_s) + 1) * interval_s,
+    )
     if not points.shape[1]:
         return {}, None
     scale_m, scale_s = _scales(points, scenario)
@@ -118,6 +124,11 @@ def calibrate(
     keys |= _offsets(scenario, trials, shape)
     check = {"error_m_s": float(errors.mean()), "smoothing_error_m_s": float(trials.plain_errors().mean())}
     return keys, check | {"sensors": int(sensors), "readings": len(errors)}
+
+
+def _believable(reports: Reports) -> Reports:
+    """An exact zero may be a fault, and calibration can do without the true ones."""
+    return reports.take(np.flatnonzero(reports.value > 0))
 
 
 def _scales(points: Array, scenario: Scenario) -> tuple[float, float]:

@@ -1,6 +1,8 @@
 """What was read, as the reports of each sensor group on a corridor."""
 
+import itertools
 from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +15,7 @@ from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.inputs import Observed
 from roadfuse.sensors.recorded.source import Recorded
 from roadfuse.sensors.recorded.text.log import ReadLog
-from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE, RAMP
 
 LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
 _FULL_OCCUPANCY_OVER_JAM = 3.0
@@ -71,6 +73,29 @@ def stations_of(loops: Sequence[Series], faulty: Collection[str] = ()) -> list[S
         )
         for s in loops
     ]
+
+
+def ramp_reports(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
+    """Of the ramps that the scenario lists."""
+    links, read = (
+        {ramp.name: ramp.link for ramp in scenario.settings.ramps},
+        [*itertools.chain(*observed.ramps.values())],
+    )
+    if unlisted := [series.name for series in read if series.name not in links]:
+        log.note(f"Left out {len(unlisted)} ramp(s) that the scenario does not list: {', '.join(unlisted[:8])}.")
+    ramps = [series.only(np.isfinite(series.readings["flow"])) for series in read if series.name in links]
+    if not any(len(series.end_s) for series in ramps):
+        return {}
+    columns = [(np.full(len(s.end_s), i), s.end_s, s.readings["flow"], s.start_s) for i, s in enumerate(ramps)]
+    sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
+    names, places = pa.array([s.name for s in ramps]), scenario.corridor.centres_m[[links[s.name] for s in ramps]]
+    return {RAMP: Recorded(names, sensor, end_s, places[sensor], value, start_s)}
+
+
+def reading_keys(observed: Observed, timezone: str | None, log: ReadLog) -> dict[str, Any]:
+    """What was understood of the files, for a live feed of the same kind."""
+    line = {"centre_line": observed.line.stored() if observed.line else {}, "timezone": timezone}
+    return {f"reading.{name}": value for name, value in (vars(log.understanding) | line).items()}
 
 
 def note_gaps(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> None:

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.field import holdout
+from roadfuse.experiments.field.ahead import steps_of
 from roadfuse.experiments.field.calibration import calibrate
 from roadfuse.experiments.field.derive import derive_road, derive_scenario
 from roadfuse.experiments.field.disputes import disputed_fixes, driver_spread
-from roadfuse.experiments.field.feeds import note_gaps, on_corridor, stations_of
+from roadfuse.experiments.field.feeds import note_gaps, on_corridor, ramp_reports, reading_keys, stations_of
 from roadfuse.experiments.field.resuming import Earlier, storable
 from roadfuse.experiments.field.suspects import faulty_stations, off_their_tracks
-from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, recorded_group
+from roadfuse.experiments.running.filters import MEASURES, RECORDED_INTERVAL_S, make_setup, ramp_group, recorded_group
 from roadfuse.experiments.running.job import Job, Recording
 from roadfuse.experiments.scenario.keys import merge
 from roadfuse.experiments.scenario.parts import separated
@@ -24,15 +25,14 @@ from roadfuse.experiments.scenario.scenario import Scenario, scenario_from
 from roadfuse.experiments.units import SYSTEMS, Clock, Units, system_of
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
-from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.inputs import Inputs, Observed
 from roadfuse.sensors.recorded.questions import read_or_ask
+from roadfuse.sensors.recorded.ramps import read_ramps
 from roadfuse.sensors.recorded.source import Recorded, RecordedSource, update_of
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import DAY_S
-from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE, Feed
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE, RAMP, Feed
 
 MOST_ROWS = 50_000_000  # of the estimate: updates times links
 _MOST_CALIBRATED_FIXES = 300_000
@@ -54,16 +54,27 @@ class Request:
     held_out: Sequence[str] = ()
     forecast_s: float = 0.0
     units: str | None = None
+    ahead_s: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        history = self.scenario.history if self.scenario else None
+        if self.inputs.ramps and not history:
+            raise InputError("--ramps needs a scenario that knows the ramps. Make one with `roadfuse learn --ramps`.")
+        steps_of(self.ahead_s, history)
 
     def read(self, log: ReadLog) -> Observed:
         if idle := [key for key in self.changes if re.match(_SIMULATION_KEYS, key)]:
             log.note(f"Only simulations use {', '.join(idle)}, so that does nothing here.")
-        return read_or_ask(_along(self.inputs, self.scenario), log)
+        observed = read_or_ask(inputs := _along(self.inputs, self.scenario), log)
+        if self.scenario and (self.scenario.settings.ramps or inputs.ramps):
+            return replace(observed, ramps=read_ramps(inputs, observed, log))
+        return observed
 
     def identity(self) -> dict[str, Any]:
         """The user's own inputs and flags. A scenario that is derived from them is no part of it."""
         changes = json.loads(json.dumps(self.changes, default=repr))
         asked = {"holdout": self.held_out, "forecast_s": self.forecast_s, "derived": not self.scenario}
+        asked |= {"ahead_s": list(self.ahead_s)}
         asked |= {} if self.scenario else {"set": {key: changes[key] for key in changes.keys() - {"name"}}}
         given = self.scenario.identity() if self.scenario else changes
         return given | {"command": "estimate", "inputs": self.inputs.identity() | asked}
@@ -95,8 +106,10 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
         _faulty_stations(fed, log)
     elif not scenario:
         units = SYSTEMS[about["units"]]
-        changes = _reading_keys(request.inputs, observed, log) | request.changes
+        changes = reading_keys(observed, request.inputs.hints.timezone, log) | request.changes
         scenario, about["left_out_check"] = _calibrated(fed, _extent(places, fed), clock, changes, units, log)
+    if scenario.history:
+        scenario = _on_clock(scenario, clock, log)
     timing = _Timing.of(scenario, span_s, request.forecast_s)
     ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
     if not (groups := on_corridor(fed, scenario, log)):
@@ -105,6 +118,8 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
         )
     note_gaps(fed, clock.text, log)
     sensors = _sensor_groups(scenario, groups, fed.loops)
+    groups |= ramp_reports(fed, scenario, log)
+    sensors |= {RAMP: ramp_group(scenario)} if RAMP in groups else {}
     midnight_s = clock.midnight_s(timing.start_s) if clock.dated else 0
     about |= {"outline": observed.line.outline(*ends).round(1).tolist()} if observed.line else {}
     about |= {"dated": clock.dated, "timezone": clock.zone, "notes": log.messages(), "broken_lines": log.broken}
@@ -126,7 +141,7 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
         [*scenario.files, *request.inputs.files()],
         bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and only in ("all", "loops"),
         about,
-        Recording(clock, kept_out, log.suspects, stored),
+        Recording(clock, kept_out, log.suspects, stored, request.ahead_s),
     )
 
 
@@ -158,10 +173,6 @@ class _Timing:
     def end_s(self) -> float:
         return self.start_s + self.updates * self.interval_s
 
-    def known_s(self, time_s: Array) -> Array:
-        """The end of the update that holds each time."""
-        return self.start_s + (update_of(time_s, self.start_s, self.interval_s) + 1) * self.interval_s
-
 
 def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
     if not scenario:
@@ -169,13 +180,17 @@ def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
     sign = 1 if scenario.settings.corridor.direction == "increasing" else -1
     if inputs.direction == -sign:
         raise scenario.error("its corridor.direction is not that of --direction. Leave the flag out, or edit the file.")
-    return replace(inputs, direction=sign)
+    zone = inputs.hints.timezone or (scenario.settings.reading.timezone if scenario.history else None)
+    return replace(inputs, direction=sign, hints=replace(inputs.hints, timezone=zone))
 
 
-def _reading_keys(inputs: Inputs, observed: Observed, log: ReadLog) -> dict[str, Any]:
-    """What was understood of the files, for a live feed of the same kind."""
-    line = {"centre_line": observed.line.stored() if observed.line else {}, "timezone": inputs.hints.timezone}
-    return {f"reading.{name}": value for name, value in (vars(log.understanding) | line).items()}
+def _on_clock(scenario: Scenario, clock: Clock, log: ReadLog) -> Scenario:
+    """Days that were learned with no zone were on the local clock, whatever that is."""
+    for lack in scenario.settings.history.lacks:
+        log.note(f"Of the past days: {lack}")
+    if not clock.dated:
+        log.note("The times have no date, so they are taken to count from the start of a Monday.")
+    return scenario.changed({"reading.timezone": scenario.settings.reading.timezone or clock.zone})
 
 
 def _extent(places: list[float], observed: Observed) -> tuple[float, float]:
@@ -197,11 +212,7 @@ def _calibrated(
             fixes.keep(~disputed)
     scenario = derive_scenario(sound, extent_m, listed | changes, units, log)
     timing = _Timing.of(scenario, fed.span_s(), 0)
-    reports = {
-        name: _believable(each.reports(scenario.corridor))
-        for name, each in on_corridor(sound, scenario, ReadLog()).items()
-    }
-    keys, check = calibrate(scenario, reports, timing.known_s)
+    keys, check = calibrate(scenario, sound)
     keys |= {
         "time.start_s": timing.start_s,
         "time.midnight_s": clock.midnight_s(timing.start_s) if clock.dated else 0,
@@ -223,11 +234,6 @@ def _sound(fed: Observed, faulty: Collection[str]) -> Observed:
     if not (off := off_their_tracks(sound)[sound.device]).all():
         sound.keep(~off)
     return replace(fed, loops=[series for series in fed.loops if series.name not in faulty], fixes=sound)
-
-
-def _believable(reports: Reports) -> Reports:
-    """An exact zero may be a fault, and calibration can do without the true ones."""
-    return reports.take(np.flatnonzero(reports.value > 0))
 
 
 def _as_derived_earlier(earlier: Earlier, fed: Observed, extents_m: Sequence[tuple[float, float]]) -> Scenario | None:

@@ -3,19 +3,20 @@
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from roadfuse.experiments.field.ahead import Forecaster
 from roadfuse.experiments.field.feeds import within_jam
+from roadfuse.experiments.following.forecasts import PUBLISHED, LiveForecasts
 from roadfuse.experiments.running.filters import live_setup
 from roadfuse.experiments.running.rows import estimate_columns
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 from roadfuse.sensors.recorded.feed import Reading, of_whole_stations
 from roadfuse.sensors.recorded.source import update_of
 from roadfuse.sensors.recorded.text.times import DAY_S
@@ -23,14 +24,14 @@ from roadfuse.sensors.source import LOOP_DENSITY, PROBE
 
 FAR_S = 7 * DAY_S  # from the feed's clock: a reading beyond it is of another time altogether
 _LONGEST_LAST_GAP_S = 6 * 3600.0
-_PUBLISHED = (SPEED, f"{SPEED}_p05", f"{SPEED}_p95", DENSITY, f"{DENSITY}_p05", f"{DENSITY}_p95", FLOW)
 
 
 class Follower:
     """It has no `start_s` until the feed has shown when it starts."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, ahead_s: Sequence[float] = ()) -> None:
         self.scenario, self._setup = scenario, live_setup(scenario, None)
+        self._forecasts = LiveForecasts(each) if (each := Forecaster.of(scenario, ahead_s)) else None
         self.engine, self.interval_s = InlineEngine(self._setup), self._setup.interval_s
         self.start_s: float | None = None
         self.done, self.dropped = 0, Counter[str]()
@@ -39,13 +40,16 @@ class Follower:
     def state(self) -> dict[str, Any]:
         """All but the engine's, as JSON."""
         waiting = [reading for each in self._waiting.values() for reading in each]
-        return {"start_s": self.start_s, "done": self.done, "dropped": self.dropped, "waiting": waiting}
+        state = {"start_s": self.start_s, "done": self.done, "dropped": self.dropped, "waiting": waiting}
+        return state | ({"recent": self._forecasts.recent} if self._forecasts else {})
 
     def recall(self, state: dict[str, Any]) -> None:
         if state["start_s"] is not None:
             self.start(state["start_s"])
         self.done, self.dropped = state["done"], Counter(state["dropped"])
         self.take([Reading(*each) for each in state["waiting"]])
+        if self._forecasts:
+            self._forecasts.recent = state["recent"]
 
     @property
     def next_end_s(self) -> float:
@@ -100,14 +104,15 @@ class Follower:
 
     def step(self) -> dict[str, Any]:
         """Run the next interval. Returns what is published of it."""
-        (update,) = self.engine.run([batch_of(self._waiting.pop(self.done, ()), self.scenario)])
+        (update,) = self.engine.run([batch := batch_of(self._waiting.pop(self.done, ()), self.scenario)])
         self.done += 1
         accepted = np.concatenate([np.empty(0, bool), *(verdict.accepted for verdict in update.verdicts.values())])
         counts = {"reports": len(accepted), "rejected": int((~accepted).sum()), "dropped": dict(self.dropped)}
         columns = estimate_columns(Estimate(update.mean, update.quantiles))
         places = {"position_m": self.scenario.position_m(self.scenario.corridor.centres_m).tolist()}
-        published = {name: columns[name].tolist() for name in _PUBLISHED} | {"contested": update.contested.tolist()}
-        return {"time_s": update.time_s} | counts | places | published
+        published = {name: columns[name].tolist() for name in PUBLISHED} | {"contested": update.contested.tolist()}
+        ahead = self._forecasts.after(update, batch, self.interval_s) if self._forecasts else {}
+        return {"time_s": update.time_s} | counts | places | published | ahead
 
 
 def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Reports]:

@@ -7,7 +7,7 @@ import math
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,7 @@ class Options:
     watch: Path | None
     late_s: float
     idle_s: float | None
+    ahead_s: Sequence[float] = ()
 
 
 def reader_of(scenario: Scenario, timezone: str | None, loop_columns: Columns, probe_columns: Columns) -> Reader:
@@ -72,9 +73,10 @@ def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[
     watch = user_path(options.watch) if options.watch else None
     if watch and (not watch.is_dir() or watch.resolve() == out.resolve()):
         raise InputError(f"--watch {watch}: it must be a folder, and not that of --out.")
+    follower = Follower(scenario, options.ahead_s)
     with claimed(out), contextlib.closing(WriteAheadLog(out, scenario.identity() | {"command": "follow"})) as wal:
         header = wal.begin(options.resume, options.overwrite) or {}
-        following = _Following(Follower(scenario), wal, late_s, tell)
+        following = _Following(follower, wal, late_s, tell)
         following.begin(header)
         arrivals = watched(reader, watch, following.learnt) if watch else stream(reader, following.learnt)
         tell(f"Following {options.watch or 'standard input'}. Reports may be up to {late_s:g} s late.")

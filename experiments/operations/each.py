@@ -182,7 +182,8 @@ class _Runs:
 
 def _expected(csv: bool) -> list[str]:
     tables = [f"{name}.{ending}" for name in contents.ALL_TABLES for ending in ("parquet", "csv")[: 1 + csv]]
-    return [contents.SUMMARY, *contents.scenario_files(), *tables, *contents.report_files("recorded")]
+    scenario = contents.scenario_files(names=contents.ROAD_TABLES + contents.LEARNED_FILES)
+    return [contents.SUMMARY, *scenario, *tables, *contents.report_files("recorded")]
 
 
 def _files_of(part: Part, command: Sequence[str], csv: bool) -> dict[str, bytes]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from roadfuse.experiments import pipeline
+from roadfuse.experiments.field.ahead import leads_s
 from roadfuse.experiments.field.recorded import Request, given_scenario
 from roadfuse.experiments.operations import callbacks, keys
 from roadfuse.experiments.operations.each import estimate_each, parts_of
@@ -30,6 +31,7 @@ def estimate(
     loops: Any = None,
     probes: Any = None,
     stations: Any = None,
+    ramps: Any = None,
     centre_line: str | Path | None = None,
     direction: str | None = None,
     probe_columns: Columns = None,
@@ -54,6 +56,7 @@ def estimate(
     set: Mapping[str, Any] | None = None,
     holdout: Iterable[str] | str | float | None = None,
     forecast: float = 0,
+    ahead: Iterable[float] | float | str | None = None,
     each: Iterable[str] | str | None = None,
     units: str | None = None,
     out: str | Path | None = None,
@@ -69,8 +72,8 @@ def estimate(
 ) -> Result:
     """Estimate traffic from loops and GNSS fixes, as `roadfuse estimate` does: each keyword is one of its flags.
 
-    `loops`, `probes` and `stations` each take a path, a pandas, Polars or Arrow table, or a list of those. With no
-    `scenario`, one is derived from them. With `out`, the files and the report are written there.
+    `loops`, `probes`, `stations` and `ramps` each take a path, a pandas, Polars or Arrow table, or a list of those.
+    With no `scenario`, one is derived from them. With `out`, the files and the report are written there.
     """
     reading: dict[str, Any] = {"direction": direction, "freeway": freeway, "postmiles": postmiles, "reach": reach}
     reading |= {"probe_columns": probe_columns, "loop_columns": loop_columns, "station_columns": station_columns}
@@ -82,7 +85,7 @@ def estimate(
     placement, parts = Placement(engine, shards, address, timeout), parts_of(each)
     output = Output(out, resume, overwrite, csv, checkpoint_every, checkpoint_to)
     held_out = [] if holdout is None else holdout if isinstance(holdout, list | tuple) else [holdout]
-    with as_files({"loops": loops, "probes": probes, "stations": stations}) as (files, plain):
+    with as_files({"loops": loops, "probes": probes, "stations": stations, "ramps": ramps}) as (files, plain):
         request = Request(
             inputs_of(files | {"centre_line": centre_line}, reading),
             given_scenario(scenario, changes),
@@ -90,6 +93,7 @@ def estimate(
             list(map(str, held_out)),
             60 * number("--forecast", forecast, 0, _MOST_FORECAST_MINUTES),
             chosen(units),
+            leads_s(ahead),
         )
 
         def work(to: Destination, watcher: Watcher) -> dict[str, Any]:

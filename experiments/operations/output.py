@@ -34,7 +34,7 @@ class Output:
         if self.checkpoint_every is not None:
             whole_number("--checkpoint-every", self.checkpoint_every, 1, 2**62)
 
-    def filled(self, kernels: str, work: Callable[[Destination, Watcher], dict[str, Any]]) -> Result:
+    def filled(self, kernels: str | None, work: Callable[[Destination, Watcher], dict[str, Any]]) -> Result:
         """`work` writes the results and returns their summary. `kernels` are as `callbacks.preparing` takes them."""
         who = callbacks.current()
         with contextlib.ExitStack() as stack:

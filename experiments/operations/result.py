@@ -73,7 +73,7 @@ def load_result(folder: str | Path) -> Result:
     path = user_path(folder)
     summary = contents.read_summary(path)
     needed = {"simulation": contents.RUN_TABLES, "recorded": contents.RUN_TABLES, "each": ("runs",)}
-    needed |= {"system": contents.SYSTEM_TABLES}
+    needed |= {"system": contents.SYSTEM_TABLES, "learned": contents.LEARNED_TABLES}
     written = set(Folder(path, RESULTS, ()).written())
     tables = {
         name: StoredTable(path / f"{name}.parquet").read()

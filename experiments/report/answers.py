@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report import contests, tables
+from roadfuse.experiments.report import contests, learned, tables
 from roadfuse.experiments.report.tables import Summary, Table, time_of
 from roadfuse.experiments.scoring.sources import UNNAMED
 from roadfuse.experiments.units import duration, units_of
@@ -17,12 +17,18 @@ _LEAST_QUEUED = 0.002  # of the road and the time, that is worth a word
 def sentences(summary: Summary) -> list[str]:
     """Format 1 did not keep what most of them need."""
     if summary["kind"] not in ("simulation", "recorded"):
-        return []
-    found = [*_congestion(summary), _worst_trip(summary), _sensors(summary)] if "measures" in summary else []
+        return list(learned.sentences(summary)) if summary["kind"] == "learned" else []
+    found = (
+        [*_congestion(summary), *learned.against_usual(summary), _worst_trip(summary), _sensors(summary)]
+        if "measures" in summary
+        else []
+    )
     return [*_mostly_rejected(summary), *contests.sentences(summary), *found, *_trust(summary)]
 
 
 def first_tables(summary: Summary) -> list[Table]:
+    if summary["kind"] == "learned":
+        return learned.recurring(summary)
     makers = {"worst_contests": contests.table, "worst_bottlenecks": bottlenecks}
     return [
         *(make(summary, summary[key]) for key, make in makers.items() if summary.get(key)),
@@ -136,6 +142,7 @@ def _trust(summary: Summary) -> Iterator[str]:
 
 def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
     units, doubted = units_of(summary), any(map(_doubt, rows))
+    compared = any("recurring" in row for row in rows)
     cells = [
         (
             row["rank"],
@@ -144,12 +151,23 @@ def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
             units.length.text(row["queue_m"]),
             f"{row['delay_veh_h']:,.0f}",
             f"{min(row['probability'], 0.99):.0%}",
+            *["recurring" if row.get("recurring") else "unusual"] * compared,
             *[_doubt(row)] * doubted,
         )
         for row in rows
     ]
     note = f"bottlenecks.parquet has all {summary['bottlenecks']:,}." * (len(rows) < summary["bottlenecks"])
-    header = "Rank", "Head", "From", "To", "Longest queue", "Delay, veh-h", "Chance", *["Doubt"] * doubted
+    header = (
+        "Rank",
+        "Head",
+        "From",
+        "To",
+        "Longest queue",
+        "Delay, veh-h",
+        "Chance",
+        *["Kind"] * compared,
+        *["Doubt"] * doubted,
+    )
     return Table("Bottlenecks", header, cells, note)
 
 

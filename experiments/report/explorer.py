@@ -110,7 +110,7 @@ def _reports(run: RunData, listed: Collection[str]) -> tuple[list[bytes], dict[s
     for batch in stored.batches(_COLUMNS):
         keys = name_keys(batch["sensor"])
         devices = (fractions(1, 0, keys.view(np.int64)) < shares["probe"]) | np.isin(keys, wanted)
-        loops = random.random(len(batch)) < shares["loop"]
+        loops = (random.random(len(batch)) < shares["loop"]) & np.isin(column(batch, "quantity"), QUANTITIES)
         kept.append(batch.filter(np.where(pc.equal(batch["kind"], "probe"), devices, loops)))
     table = pa.Table.from_batches(kept, stored.schema.empty_table().select(_COLUMNS).schema)
     if len(table) > 3 * _MOST_REPORTS:

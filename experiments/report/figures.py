@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from roadfuse.experiments.report import run_charts, run_maps, study_charts, system_charts
+from roadfuse.experiments.report import learned_charts, run_charts, run_maps, study_charts, system_charts
 from roadfuse.experiments.report.drawing import STYLE, grid, rendered
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage import contents
@@ -37,6 +37,9 @@ _MAKERS: dict[str, Callable[[RunData], Figure | None]] = {
     "sensors": run_charts.sensor_trust,
     "calibration": run_charts.calibration,
     "travel_time": run_charts.travel_time,
+    "unusual": learned_charts.unusual,
+    "usual_day": learned_charts.usual_day,
+    "usual_trips": learned_charts.usual_trips,
     "paper": run_maps.paper_figure,
     "states": system_charts.states,
     "scores": _scores,

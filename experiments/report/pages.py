@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jinja2
 
-from roadfuse.experiments.report import answers, contests, explorer, parallel_drawing, tables
+from roadfuse.experiments.report import answers, contests, explorer, learned, parallel_drawing, tables
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.report.tables import Summary, Table
 from roadfuse.experiments.running.publishing import write_csv_copies
@@ -32,6 +32,9 @@ _CAPTIONS = {
     "sensors": "Trust at the end.",
     "calibration": "Calibration of the intervals and of the probes' gate.",
     "travel_time": "The time to drive the whole road through the estimated speeds.",
+    "unusual": "At the stations, against the usual day. A silent station's speed is filled in.",
+    "usual_day": "The usual day at the sound stations, and the median of 64 simulated days with no data fed.",
+    "usual_trips": "The same two days, by the time to drive from the first station to the last, and by flow.",
     "paper": "The simulated morning, as the paper draws it.",
     "states": "The first quantity over the last updates, and its error over the whole run.",
     "scores": "Each score against each swept setting. Bars are 95% confidence intervals over seeds.",
@@ -119,7 +122,7 @@ def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]
         tables.phases(summary),
     ]
     sections = [
-        Section("Congestion", cost, ("travel_time", "overview", "speed", "density")),
+        Section("Congestion", cost, ("travel_time", "overview", "unusual", "speed", "density")),
         Section("Sensors", sensors, ("reports", "sensors")),
         Section("The filter", scores, ("history", "calibration")),
     ]
@@ -127,6 +130,12 @@ def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]
 
 
 def _study(run: RunData, summary: Summary) -> list[Section]:
+    if summary["kind"] == "learned":
+        sources = [learned.stations(summary, run.rows("station_health")), learned.days(run.rows("days"))]
+        return [
+            Section("The usual day", learned.recurring(summary), contents.FIGURES["learned"]),
+            Section("Data", sources),
+        ]
     shown = tables.headline(summary)
     if summary["kind"] == "system":
         return [Section("The filter", shown, contents.FIGURES["system"])]

@@ -16,13 +16,15 @@ from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
 from roadfuse.fusion.traffic.defence.guard import RoadGuard
+from roadfuse.fusion.traffic.history.usual import since_monday_s
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED, InputNoise, TrafficModel
+from roadfuse.fusion.traffic.ramps import RAMP_FLOW, RampModel
 from roadfuse.fusion.traffic.waves.correction import Waves, station_scales
 from roadfuse.fusion.traffic.waves.real_time import RealTime
 from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors import models
 from roadfuse.sensors.models import Gaussian
-from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE, RAMP
 
 _GATE_NAMES: dict[type, str] = {
     AcceptAll: "none",
@@ -37,6 +39,7 @@ LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 2.0, 9.0
 _REFERENCE_PARTICLES = {False: 1024, True: 256}  # at the most, by whether the road is real
 MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
 _MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
+_BUSY_RAMP_VEH_H, _MOST_RAMP_VEH_H, _RAMP_NOISE = 900.0, 5000.0, 0.2
 _WIDENING_POWER, _WIDENING_LINKS = 0.75, 1.65
 _NAMED_MODELS: dict[str, tuple[FaultModel, ...]] = {
     "right": models.PAPER_FAULTS,
@@ -108,14 +111,20 @@ def make_setup(
     midnight_s: float = 0,
     tracked: bool = True,
 ) -> Setup:
-    """The corridor's profiles count from `midnight_s`. Unless devices can be `tracked`, a guard has nothing to do."""
+    """The corridor's profiles count from `midnight_s`, unless they are weekly. Unless devices can be `tracked`, a
+    guard has nothing to do.
+    """
     settings, keys = scenario.settings, scenario.settings.filter
     noise = input_noise(scenario, min(60.0, interval) if recorded else 60.0)
-    model = scenario.corridor, noise, settings.time.step_s, start_s - midnight_s
+    weekly = recorded and scenario.corridor.weekly
+    profile_s = float(since_monday_s(scenario.local_s(np.array([start_s])))[0]) if weekly else start_s - midnight_s
+    model = scenario.corridor, noise, settings.time.step_s, profile_s
     drift, trusting = Drift(**settings.drift.model_dump()), any(isinstance(g.gate, Trust) for g in groups.values())
     adaptive = recorded or drift != Drift() or (trusting if keys.incidents is None else keys.incidents)
     setup = Setup(
-        AdaptiveModel(*model, drift, filled=recorded) if adaptive else TrafficModel(*model),
+        (RampModel if RAMP in groups and recorded else AdaptiveModel)(*model, drift, filled=recorded)
+        if adaptive
+        else TrafficModel(*model),
         groups,
         keys.particles,
         interval,
@@ -229,6 +238,14 @@ def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys
     return SensorGroup(
         MEASURES[name], expected, make_gate(scenario, keys, True, high), sites, float(windows.max()), barred
     )
+
+
+def ramp_group(scenario: Scenario) -> SensorGroup:
+    ramps, keys = scenario.settings.ramps, scenario.settings.loops
+    window_s = max(*(ramp.interval_s for ramp in ramps), scenario.settings.time.step_s)
+    model = Gaussian(float(np.sqrt(_BUSY_RAMP_VEH_H * 3600 / window_s)), _RAMP_NOISE)
+    gate = make_gate(scenario, keys, True, _MOST_RAMP_VEH_H)
+    return SensorGroup(RAMP_FLOW, model, gate, tuple(sorted({ramp.link for ramp in ramps})), window_s)
 
 
 def live_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None) -> Setup:

@@ -23,6 +23,7 @@ class Recording:
     held_out: dict[tuple[str, str], Recorded]  # by kind and quantity
     suspects: dict[str, str]  # loops whose files show a fault, and which
     stored: dict[str, Any]  # what a resumed run takes from the first one
+    ahead_s: Sequence[float] = ()  # of the forecasts, on a learned road
 
 
 @dataclass(frozen=True)

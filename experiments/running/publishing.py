@@ -48,8 +48,9 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
         resumed = to.resume and not to.overwrite and progress.resumes(work.identity)
         if not resumed or progress.under_way:
             # Where the user's own scenario stands in the folder, the copy takes another name.
-            suffix = "" if all(map(folder.is_free, contents.scenario_files())) else ".used"
-            texts = work.scenario.texts(suffix) if work.scenario else {}
+            texts = work.scenario.texts() if work.scenario else {}
+            if work.scenario and not all(map(folder.is_free, texts)):
+                texts = work.scenario.texts(".used")
             folder.check([contents.SUMMARY, *texts, *_names(work, to)], to.overwrite or resumed)
             if not resumed:
                 progress.begin({"identity": work.identity} | (work.stored or {}), to.overwrite)
@@ -66,6 +67,12 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
         if to.csv:
             write_csv_copies(folder)
         return contents.read_summary(folder.path)
+
+
+def require_room(to: Destination, inputs: Sequence[Path]) -> None:
+    """Refuse a folder that holds results, before long work that `complete` would only then refuse."""
+    with claimed(to.folder, RESULTS, inputs) as folder:
+        folder.check([contents.SUMMARY], to.overwrite or to.resume)
 
 
 def _names(work: Work, to: Destination) -> list[str]:

@@ -4,6 +4,7 @@ import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,25 @@ import tomlkit
 from pydantic import BaseModel
 
 from roadfuse.experiments.scenario.builtin import builtin_road
+from roadfuse.experiments.scenario.history_files import StoredHistory, read_history
 from roadfuse.experiments.scenario.keys import merge, validate
 from roadfuse.experiments.scenario.parts import described, separated
 from roadfuse.experiments.scenario.road import Road, read_road
 from roadfuse.experiments.scenario.settings import Settings
-from roadfuse.experiments.storage.contents import scenario_files
+from roadfuse.experiments.storage.contents import ROAD_TABLES, scenario_files
 from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
+from roadfuse.experiments.units import Clock
 from roadfuse.fusion.errors import InputError, user_path
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.fusion.traffic.history.predicting import History
 from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors.recorded.text.decoding import read_text
 
-_TABLES = ("links", "demand", "splits")
+_DATED_FROM_S = 1e8  # 1973
+_FILES = {name: f"corridor.{name}" for name in (*ROAD_TABLES, "capacity")}  # and the keys that name them
+_FILES |= {name: f"history.{name}" for name in ("usual", "predictors")}
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Scenario:
     road: Road
     path: Path | None = None
     parts: Mapping[str, Any] = field(default_factory=dict)  # the user's own, by the names that the settings give
+    learned: StoredHistory | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         settings, corridor = self.settings, self.corridor
@@ -51,6 +59,9 @@ class Scenario:
         for i, incident in enumerate(settings.incidents):
             if incident.link >= corridor.links:
                 raise self.error(f"incidents.{i}.link is {incident.link}. The links are 0 to {corridor.links - 1}.")
+        for i, ramp in enumerate(settings.ramps):
+            if ramp.link not in (*corridor.entries, *corridor.exits):
+                raise self.error(f"ramps.{i}.link is {ramp.link}, which has no demand or split. Take the ramp out.")
         for i, attack in enumerate(settings.attacks):
             if not attack.from_m < attack.to_m <= corridor.edges_m[-1]:
                 raise self.error(f"attacks.{i}.to_m must be above from_m and at most {corridor.edges_m[-1]:.0f}.")
@@ -60,9 +71,13 @@ class Scenario:
         return self.road.corridor
 
     @property
+    def history(self) -> History | None:
+        return self.learned.history if self.learned else None
+
+    @property
     def files(self) -> list[Path]:
         """Those that it was read from."""
-        return [path for path in (self.path, *_table_paths(self.settings, self.path)) if path]
+        return [path for path in (self.path, *_table_paths(self.settings, self.path).values()) if path]
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path or 'scenario'}: {problem}")
@@ -71,12 +86,14 @@ class Scenario:
         """A copy with these dotted keys set, as in `{"filter.gate": "trust"}`."""
         plain, parts = separated(changes)
         settings = validate(merge(self.settings.model_dump(), plain), str(self.path or "scenario"))
-        same = all(getattr(settings.corridor, name) == getattr(self.settings.corridor, name) for name in _TABLES)
-        return Scenario(settings, self.road if same else _road(settings, self.path), self.path, {**self.parts, **parts})
+        same = _table_paths(settings, self.path) == _table_paths(self.settings, self.path)
+        road, learned = (self.road, self.learned) if same else _tables(settings, self.path)
+        return Scenario(settings, road, self.path, {**self.parts, **parts}, learned)
 
     def identity(self) -> dict[str, Any]:
         """All that results depend on: the settings, with a digest of each table in place of its path."""
-        digests = {f"corridor.{name}": digest for name, digest in self.road.digests.items()}
+        found = self.road.digests | (self.learned.digests if self.learned else {})
+        digests = {_FILES[name]: digest for name, digest in found.items()}
         own = {name: described(part) for name, part in self.parts.items()}
         return merge(self.settings.model_dump(mode="json"), digests) | {"own parts": own}
 
@@ -88,6 +105,19 @@ class Scenario:
     def distance_m(self, position_m: Any) -> Any:
         keys = self.settings.corridor
         return position_m - keys.origin_m if keys.direction == "increasing" else keys.origin_m - position_m
+
+    def local_s(self, time_s: Array) -> Array:
+        """Times of a real road's data, on the clock that its days were learned by."""
+        return Clock(bool(np.min(time_s, initial=np.inf) > _DATED_FROM_S), self.settings.reading.timezone).local_s(
+            time_s
+        )
+
+    def learned_stations(self) -> tuple[Array, Array]:
+        """The position of each station of the `history`, and whether its usual readings are sound."""
+        assert self.history
+        always = {each.name for each in self.settings.stations if each.faulty and each.faulty_since_s is None}
+        sign = 1 if self.settings.corridor.direction == "increasing" else -1
+        return sign * self.history.position_m, np.array([name not in always for name in self.history.names])
 
     def link_at(self, position_m: Any) -> Any:
         """The link under each position, or -1 off the corridor."""
@@ -105,12 +135,13 @@ class Scenario:
 
     def texts(self, suffix: str = "") -> dict[str, str]:
         """The content of its files, by name."""
-        toml, *tables = scenario_files(suffix)
-        paths = {f"corridor.{name}": file for name, file in zip(_TABLES, tables, strict=True)}
+        texts = self.road.texts() | (self.learned.texts if self.learned else {})
+        toml, *tables = scenario_files(suffix, texts)
+        paths = {_FILES[name]: file for name, file in zip(texts, tables, strict=True)}
         keys = merge(self.settings.model_dump(), paths | {"format_version": FORMAT_VERSION})
         document = tomlkit.document()
         _fill(document, Settings.model_validate(keys))
-        return {toml: document.as_string()} | dict(zip(tables, self.road.texts().values(), strict=True))
+        return {toml: document.as_string()} | dict(zip(tables, texts.values(), strict=True))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -131,16 +162,17 @@ def load_scenario(path: str | Path | None = None, changes: Mapping[str, Any] | N
         raw = {"name": file.resolve().parent.name.encode(errors="replace").decode()} | keys
     plain, parts = separated({} if changes is None else changes)
     settings = validate(merge(raw, plain), str(file or "scenario"))
-    return Scenario(settings, _road(settings, file), file, parts)
+    road, learned = _tables(settings, file)
+    return Scenario(settings, road, file, parts, learned)
 
 
 def scenario_from(given: Scenario | str | Path | None, changes: Mapping[str, Any]) -> Scenario:
     return given.changed(changes) if isinstance(given, Scenario) else load_scenario(given, changes)
 
 
-def _table_paths(settings: Settings, file: Path | None) -> list[Path | None]:
-    folder, names = file.parent if file else Path(), (getattr(settings.corridor, name) for name in _TABLES)
-    return [folder / user_path(name.replace("\\", "/")) if name else None for name in names]
+def _table_paths(settings: Settings, file: Path | None) -> dict[str, Path | None]:
+    folder, given = file.parent if file else Path(), {name: attrgetter(key)(settings) for name, key in _FILES.items()}
+    return {name: folder / user_path(path.replace("\\", "/")) if path else None for name, path in given.items()}
 
 
 def _saved_by_format_1(folder: Path) -> list[str]:
@@ -155,13 +187,16 @@ def _saved_by_format_1(folder: Path) -> list[str]:
         return []
 
 
-def _road(settings: Settings, file: Path | None) -> Road:
-    links, demand, splits = _table_paths(settings, file)
+def _tables(settings: Settings, file: Path | None) -> tuple[Road, StoredHistory | None]:
+    links, demand, splits, capacity, usual, predictors = _table_paths(settings, file).values()
+    if bool(usual) != bool(predictors):
+        raise InputError(f"{file or 'scenario'}: give both history.usual and history.predictors, or neither.")
+    learned = read_history(usual, predictors) if usual and predictors else None
     if links and demand:
-        return read_road(links, demand, splits)
-    if links or demand or splits:
+        return read_road(links, demand, splits, capacity), learned
+    if links or demand or splits or capacity:
         raise InputError(f"{file or 'scenario'}: give both corridor.links and corridor.demand, or no table at all.")
-    return builtin_road()
+    return builtin_road(), learned
 
 
 def _fill(table: Any, section: BaseModel) -> None:

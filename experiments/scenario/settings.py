@@ -40,6 +40,7 @@ class CorridorKeys(Section):
     links: str | None = key(None, "CSV of the links, upstream first. Without it, the built-in corridor")
     demand: str | None = key(None, "CSV of demands in veh/h: time_s, then link_N for each entry")
     splits: str | None = key(None, "CSV of the shares that leave: time_s, then link_N for each off-ramp")
+    capacity: str | None = key(None, "CSV of lower capacities at some times, in veh/h: time_s, then link_N")
     origin_m: Place = key(0.0, "Position of the upstream end on the axis of the input and output files")
     direction: Literal["increasing", "decreasing"] = key("increasing", "How positions change along the travel")
 
@@ -93,9 +94,22 @@ class StationKeys(Section):
     offset_m_s: float = key(0.0, "How much too fast it reads on a free road", ge=-10, le=10)
     occupied_veh_km: Size = key(0.0, "For `follow`: the density that full occupancy stands for. 0 leaves occupancy out")
     faulty: bool = key(False, "Reject all its readings")
+    faulty_since_s: Moment | None = key(None, "When `learn` saw its fault begin. What it would read is then filled in")
     lanes: Size = key(0.0, "For `follow`: how many lanes the road has here. 0 is not known")
     lane_names: list[str] = key([], "For `follow`: the lanes whose readings are added up")
     dead_lanes: list[str] = key([], "For `follow`: those of them whose zeros are no readings")
+
+
+class RampKeys(Section):
+    name: str = key(..., "As in the files of ramp counts")
+    link: int = key(..., "The link at whose upstream end it joins or leaves", ge=1)
+    interval_s: Size = key(..., "The longest time that one of its counts covers", le=86400)
+
+
+class HistoryKeys(Section):
+    usual: str | None = key(None, "CSV of each station's usual readings, as `learn` writes it")
+    predictors: str | None = key(None, "The trees that `learn` fitted, as JSON")
+    lacks: list[str] = key([], "What the past days did not show. Reports repeat it")
 
 
 class ReadingKeys(Section):
@@ -247,6 +261,8 @@ class Settings(Section):
     drift: DriftKeys = DriftKeys()
     correction: CorrectionKeys = CorrectionKeys()
     reading: ReadingKeys = ReadingKeys()
+    history: HistoryKeys = HistoryKeys()
     stations: list[StationKeys] = key([], "The loop stations of a real road")
+    ramps: list[RampKeys] = key([], "The ramps of a learned road whose counts the filter can use")
     incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")
     attacks: list[AttackKeys] = key([], "Coordinated attacks. They need probes.mode = trips")

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from roadfuse.experiments.running.rows import estimate_in
 from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scoring import unusual
 from roadfuse.experiments.scoring.bottlenecks import bottlenecks, queued_below
 from roadfuse.experiments.scoring.sources import sole_sources
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
@@ -29,9 +30,11 @@ _NAMED = 5  # bottlenecks in the summary
 
 
 def measures(
-    scenario: Scenario, interval_s: float, clock: Clock, counted: bool, path: Path, trips: pa.Table
+    scenario: Scenario, interval_s: float, clock: Clock, counted: bool, path: Path, trips: pa.Table, on_record: bool
 ) -> tuple[Tables, dict[str, Any]]:
-    """Both `TABLES` and their keys for the summary, from the estimate at `path` and its travel times."""
+    """Both `TABLES` and their keys for the summary, from the estimate at `path` and its travel times. Only a
+    run that is `on_record`, and not simulated, is compared with past days.
+    """
     road = scenario.corridor
     times_s, trip_s = column(trips, "time_s"), column(trips, "travel_time_s")
     free_s = float((road.length_m / road.free_speed_m_s).sum())
@@ -54,6 +57,8 @@ def measures(
     found = bottlenecks(scenario, times_s, interval_s, *maps)
     sole = sole_sources(path.with_name("decisions.parquet"), found, road, times_s)
     found = found.append_column("sole_source", pa.array(sole, pa.string()))
+    if scenario.history and on_record:
+        found = found.append_column("recurring", unusual.recurring(scenario, scenario.history, found))
     tables = {"bottlenecks": clock.with_span(found), "measures": clock.with_span(pa.Table.from_pylist(rows))}
 
     worst = int(np.argmax(np.where(np.isfinite(trip_s), trip_s, 0)))

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ SUMMARY = "summary.json"
 REPORT, PICTURE = "report.html", "picture.png"
 RUN_TABLES = ("estimate", "decisions", "sensors", "updates")
 SYSTEM_TABLES = ("estimate", "truth", "decisions", "updates")
+LEARNED_TABLES = ("days", "station_health", "usual_day", "usual_trips", "recurring")
 ALL_TABLES = (
     *RUN_TABLES,
     "bottlenecks",
@@ -33,21 +35,27 @@ ALL_TABLES = (
     "results",
     "groups",
     "reports",
+    "ahead",
+    "station_estimates",
+    *LEARNED_TABLES,
 )
 _RUN_FIGURES = ("overview", "density", "speed", "reports", "history", "sensors")
 FIGURES: dict[str, tuple[str, ...]] = {
     "simulation": (*_RUN_FIGURES, "calibration"),
-    "recorded": (*_RUN_FIGURES, "travel_time"),
+    "recorded": (*_RUN_FIGURES, "travel_time", "unusual"),
+    "learned": ("usual_day", "usual_trips"),
     "sweep": ("scores", "roc"),
     "reproduce": ("paper", "roc"),
     "each": (),
     "system": ("states",),
 }
-_SCENARIO_TABLES = ("links", "demand", "splits")
+ROAD_TABLES, LEARNED_FILES = ("links", "demand", "splits"), ("capacity", "usual", "predictors")
 
 
-def scenario_files(suffix: str = "") -> list[str]:
-    return [f"scenario{suffix}.toml", *(f"{name}{suffix}.csv" for name in _SCENARIO_TABLES)]
+def scenario_files(suffix: str = "", names: Iterable[str] = ROAD_TABLES) -> list[str]:
+    """The TOML, and then the files with these names."""
+    endings = {"predictors": "json"}
+    return [f"scenario{suffix}.toml", *(f"{name}{suffix}.{endings.get(name, 'csv')}" for name in names)]
 
 
 def page_name(kind: str) -> str:

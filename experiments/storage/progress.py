@@ -14,7 +14,8 @@ from roadfuse.fusion.errors import ClusterError, InputError
 _STARTED = "run.json"
 _OURS = re.compile(rf"run(-\d{{6}})?\.json|checkpoint-\d{{9}}\.arrow|[a-z_]+-\d{{6}}\.arrow|results|{files.PARTIAL}")
 _STAGED = re.compile(
-    rf"[a-z_]+\.parquet|summary\.json|(scenario|links|demand|splits)(\.used)?\.(toml|csv)|{files.PARTIAL}"
+    rf"[a-z_]+\.parquet|summary\.json|{files.PARTIAL}"
+    rf"|(scenario|{'|'.join(contents.ROAD_TABLES + contents.LEARNED_FILES)})(\.used)?\.(toml|csv|json)"
 )
 _RESUMABLE = (KeyboardInterrupt, ClusterError, MemoryError, OSError)
 

@@ -91,7 +91,8 @@ class AdaptiveModel(TrafficModel):
             road, (fill, luck) = self.corridor, noise.uniform(2, 1, Stream.START).swapaxes(0, 1)[:, :, None]
             critical, jam = self._diagram.critical[:, None], self._diagram.jam[:, None]
             level = np.maximum(1 + self._upstream_sd * state[:, self.noise_rows.start, None], 0)
-            free = np.minimum(level * (road.demand_veh_s[0, 0] / road.capacity_veh_s)[:, None], 1) * critical
+            demand = road.demand_veh_s[road.period_at(self.start_s)[0] if road.weekly else 0, 0]
+            free = np.minimum(level * (demand / road.capacity_veh_s)[:, None], 1) * critical
             queued = luck < _QUEUED_AT_START
             state[:, : self.sites] = np.where(queued, critical + fill * (jam - critical), free)
             state[:, self.capacity_rows.stop - 1] = np.where(queued, 1 - fill, 1)[:, 0]  # which holds that queue

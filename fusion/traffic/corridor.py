@@ -7,6 +7,8 @@ import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
 
+DAY_S, WEEKDAYS = 86400, 5
+
 
 @dataclass(frozen=True)
 class Corridor:
@@ -23,6 +25,9 @@ class Corridor:
     demand_veh_s: Array  # [periods, entries]
     split: Array  # [periods, exits]
     unlisted_split: Array | None = None  # [links]: the usual share that leaves by ramps not listed; below 0, it joins
+    limited: Array | None = None  # the links whose capacity is lower at some times
+    limit_veh_s: Array | None = None  # [periods, limited]
+    weekly: bool = False  # the profiles are a weekday's and then a weekend day's, and time 0 is a Monday's start
 
     @cached_property
     def links(self) -> int:
@@ -45,6 +50,15 @@ class Corridor:
     def crossing_s(self) -> Array:
         """The time that the fastest wave takes over each link: the longest step that the link allows."""
         return self.length_m / np.maximum(self.free_speed_m_s, self.wave_speed_m_s)
+
+    def period_at(self, time_s: float) -> tuple[int, float]:
+        """The row of the profiles that holds at this time, and for how much longer it does."""
+        left_s = np.inf
+        if self.weekly:
+            day, of_day_s = divmod(time_s, DAY_S)
+            time_s, left_s = of_day_s + DAY_S * (day % 7 >= WEEKDAYS), DAY_S - of_day_s
+        period = max(int(self.times_s.searchsorted(time_s, "right")) - 1, 0)
+        return period, min(left_s, self.times_s[period + 1] - time_s if period + 1 < len(self.times_s) else np.inf)
 
     def link_at(self, distance_m: Array) -> Array:
         """The link under each distance, or -1 off the corridor."""

@@ -35,6 +35,7 @@ class TrafficModel:
         self, corridor: Corridor, noise: InputNoise, step_s: float, start_s: float = 0.0, varied: bool = False
     ) -> None:
         self.corridor, self.step_s, self.sites, self.varied = corridor, step_s, corridor.links, varied
+        self.start_s, self._scheduled = start_s, corridor.weekly or corridor.limited is not None
         links, entries = np.arange(corridor.links), corridor.entries
         unknown = (
             np.setdiff1d(links[1:], corridor.exits)
@@ -54,7 +55,7 @@ class TrafficModel:
         nodes[exits, kernel.EXIT] = len(entries) + np.arange(len(exits))
         period_starts = np.ceil((corridor.times_s - start_s) / step_s - 1e-6).astype(np.int64)
         period_starts[0] = min(period_starts[0], 0)
-        inputs = self._input_table(noise, unknown)
+        self.inputs = inputs = self._input_table(noise, unknown)
         self._drawn_rows = 2 * inputs.shape[1]
         factors = self.capacity_rows.start if varied else None
         self.tables: tuple[Any, ...] = (self._link_table(), nodes, len(entries), inputs, period_starts, factors)
@@ -97,11 +98,27 @@ class TrafficModel:
         if self.varied:
             state[:, self.capacity_rows] = state[:, self.free_speed_rows] = 1
 
+    def tables_at(self, step: int) -> tuple[tuple[Any, ...], float]:
+        """The kernel's tables for this step, and the step from which they no longer hold."""
+        if not self._scheduled:
+            return self.tables, np.inf
+        road, (links, nodes, entries, inputs, starts, factors) = self.corridor, self.tables
+        period, left_s = road.period_at(self.start_s + (step + 1e-4) * self.step_s)
+        if road.limit_veh_s is not None:
+            links, limited = links.copy(), (road.limited, kernel.CAPACITY)
+            links[limited] = np.minimum(links[limited], road.limit_veh_s[period] * self.step_s)
+        tables = links, nodes, entries, inputs[period : period + 1], starts[:1], factors
+        return tables, step + np.ceil(left_s / self.step_s)
+
     def advance(self, state: Array, steps: range, noise: Noise) -> None:
-        moves = steps.start, steps.stop, self.noise_steps, noise.seed, noise.first_tile
-        kernel.advance(state, *self.tables, *moves, aligned((self._drawn_rows, TILE)))
+        first, drawn = steps.start, aligned((self._drawn_rows, TILE))
+        while first < steps.stop:
+            tables, until = self.tables_at(first)
+            stop = int(min(until, steps.stop))
+            kernel.advance(state, *tables, first, stop, self.noise_steps, noise.seed, noise.first_tile, drawn)
+            first = stop
 
     def observe(self, state: Array, step: int) -> Array:
-        out = aligned((len(state), len(QUANTITIES), self.sites, TILE))
-        kernel.observe(state, *self.tables, step, out, aligned((self._drawn_rows, TILE)), aligned((self.sites, TILE)))
+        out, (tables, _) = aligned((len(state), len(QUANTITIES), self.sites, TILE)), self.tables_at(max(step - 1, 0))
+        kernel.observe(state, *tables, step, out, aligned((self._drawn_rows, TILE)), aligned((self.sites, TILE)))
         return out

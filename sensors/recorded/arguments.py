@@ -18,7 +18,7 @@ Columns = Mapping[str, str] | Iterable[str] | str | None  # by role; or as `ROLE
 
 
 def inputs_of(files: Mapping[str, Any], reading: Mapping[str, Any]) -> Inputs:
-    """`files` holds loops, probes, stations and centre_line; `reading` holds the rest, by keyword."""
+    """`files` holds loops, probes, stations, centre_line and any ramps; `reading` holds the rest, by keyword."""
     texts = {name: None if value is None else str(value) for name, value in reading.items()}
     time_zone(texts["timezone"] or "UTC")
     loops, probes, stations, lines = (
@@ -34,6 +34,7 @@ def inputs_of(files: Mapping[str, Any], reading: Mapping[str, Any]) -> Inputs:
         reach_m=None if reading["reach"] is None else number("--reach", reading["reach"], 0),
         since=texts["since"],
         until=texts["until"],
+        ramps=files_in(_paths("ramps", files.get("ramps"))),
     )
     answers = [
         (f"--{name.replace('_', '-')}", texts[name]) for name in ("direction", "date_order", "decimal", "freeway")

@@ -26,9 +26,13 @@ from roadfuse.sensors.recorded.formats.rows import Hints
 from roadfuse.sensors.recorded.loops import read_loops
 from roadfuse.sensors.recorded.stations import read_stations
 from roadfuse.sensors.recorded.text import times
-from roadfuse.sensors.recorded.text.log import QuestionError, ReadLog
+from roadfuse.sensors.recorded.text.log import EmptyError, QuestionError, ReadLog
 from roadfuse.sensors.recorded.text.times import Clock
 
+UNKNOWN_DIRECTION = (
+    "The data do not show the direction of travel, so positions are taken to rise along it. "
+    "If they fall, add --direction decreasing."
+)
 _FAR_APART_M = 10_000.0
 _CHOICES = {
     "--direction": ("increasing", "decreasing", "n", "s", "e", "w"),
@@ -53,6 +57,7 @@ class Inputs:
     since: str | None = None
     until: str | None = None
     most_days: float = 31
+    ramps: Sequence[Path] = ()
 
     def answered(self, flag: str, value: str) -> "Inputs":
         """With one more of the flags that say how to read the files."""
@@ -73,7 +78,7 @@ class Inputs:
         return replace(self, direction=1 if value.lower() == "increasing" else -1)
 
     def files(self) -> list[Path]:
-        return [*self.loops, *self.probes, *self.stations, *filter(None, [self.centre_line])]
+        return [*self.loops, *self.probes, *self.stations, *filter(None, [self.centre_line]), *self.ramps]
 
     def identity(self) -> dict[str, Any]:
         """What the user gave: a checksum of the files' bytes, and the flags. No reader's version changes these."""
@@ -93,12 +98,17 @@ class Observed:
     clock: Clock
     line: CentreLine | None = None
     zone: str | None = None  # of dated times, if they have one
+    ramps: Mapping[str, list[Series]] = field(default_factory=dict)  # by kind, where they were asked for
 
     def within(self, first_s: float, last_s: float) -> "Observed":
         """The fixes are cut in place."""
         self.fixes.keep((self.fixes.time_s >= first_s) & (self.fixes.time_s <= last_s))
-        loops = [series.only((series.start_s >= first_s) & (series.end_s <= last_s)) for series in self.loops]
-        return replace(self, loops=[series for series in loops if len(series.end_s)])
+
+        def cut(whole: list[Series]) -> list[Series]:
+            parts = (series.only((series.start_s >= first_s) & (series.end_s <= last_s)) for series in whole)
+            return [series for series in parts if len(series.end_s)]
+
+        return replace(self, loops=cut(self.loops), ramps={kind: cut(each) for kind, each in self.ramps.items()})
 
     def span_s(self) -> tuple[float, float]:
         parts = [each for series in self.loops for each in (series.start_s, series.end_s)] + [self.fixes.time_s]
@@ -210,10 +220,7 @@ def _direction(inputs: Inputs, loops: list[Series], fixes: Fixes, axis: Axis, lo
         log.note("Traffic is taken to run the way that the centre line is drawn. If not, add --direction.")
         sign = axis.drawn.runs
     if not (sign := sign or direction.from_loops(loops)):
-        log.note(
-            "The data do not show the direction of travel, so positions are taken to rise along it. "
-            "If they fall, add --direction decreasing."
-        )
+        log.note(UNKNOWN_DIRECTION)
         sign = 1
     if (against := headings == -sign).any():
         if against.sum() > 0.95 * np.count_nonzero(headings) > 10:
@@ -230,7 +237,7 @@ def _check_span(inputs: Inputs, observed: Observed) -> None:
     first, last = observed.span_s()
     path = [*inputs.probes, *inputs.loops][0]
     if first > last:
-        raise InputError(f"{path}: no reading is left. Check --since, --until and --postmiles.")
+        raise EmptyError(f"{path}: no reading is left. Check --since, --until and --postmiles.")
     if last - first > inputs.most_days * times.DAY_S:
         raise InputError(
             f"{path}: the times span {(last - first) / times.DAY_S:,.0f} days, and the limit is {inputs.most_days}. "

@@ -20,7 +20,7 @@ from roadfuse.sensors.recorded.cleaning.mixtures import look_at_unread
 from roadfuse.sensors.recorded.cleaning.physics import check_loops
 from roadfuse.sensors.recorded.cleaning.roads import Selection
 from roadfuse.sensors.recorded.cleaning.screening import (
-    keep_main_line,
+    keep_part,
     mend_spellings,
     respell,
     screen_names,
@@ -185,7 +185,7 @@ def _tidy(rows: Rows, listed: Collection[str], hints: Hints, log: ReadLog) -> No
         if not rows.columns.keys() & {role, "travel_time"} and role not in rows.layout.given:
             for name in likely(role, rows.unused)[:1]:
                 log.note(f"Column {name!r} was not read. If it is the {role}, add {rows.layout.advice(role, name)}.")
-    keep_main_line(rows, log)
+    keep_part(rows, hints.part, log)
     mend_spellings(rows, log)
     respell(rows, listed, log)
     leave_out_imputed(rows, log)

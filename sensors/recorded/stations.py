@@ -10,7 +10,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.mixtures import look_at_unread
 from roadfuse.sensors.recorded.cleaning.roads import road_of
-from roadfuse.sensors.recorded.cleaning.screening import keep_main_line, screen_names, screen_places
+from roadfuse.sensors.recorded.cleaning.screening import keep_part, screen_names, screen_places
 from roadfuse.sensors.recorded.cleaning.series import Station
 from roadfuse.sensors.recorded.formats import datex
 from roadfuse.sensors.recorded.formats.columns import IGNORE, Layout
@@ -97,7 +97,7 @@ def stations_in(rows: Rows) -> dict[str, Station]:
 
 @dataclass(frozen=True)
 class Listed:
-    """What the station tables hold. `ramps` are the names of those that are not on the main line."""
+    """What the station tables hold. `ramps` are the names of those that are not of the part that is read."""
 
     stations: dict[str, Station]
     ramps: set[str]
@@ -119,7 +119,7 @@ def read_stations(paths: Sequence[Path], given: Mapping[str, str], hints: Hints,
     for table, its_layout in tables + ([(listed.network.table(), layout)] if listed.network else []):
         rows = read_rows(table, its_layout, replace(hints, most_rows=None), log)
         rows.require("station", "the station")
-        listed.ramps.update(keep_main_line(rows, log))
+        listed.ramps.update(keep_part(rows, hints.part, log))
         screen_names(rows, "station", log)
         screen_places(rows, log, strays_too=False)
         if "x" not in rows or "y" not in rows:

@@ -77,7 +77,7 @@ class TripProbes(SimulatedSource):
                 random.random(count) * edges[-1], np.full(count, begin_s), np.full(count, edges[-1]), random
             )
             return
-        period = max(int(road.times_s.searchsorted(begin_s, "right")) - 1, 0)
+        period, _ = road.period_at(begin_s)
         demand = np.minimum(road.demand_veh_s[period], road.entry_capacity_veh_s)
         entry = np.repeat(road.entries, random.poisson(self.probes.penetration * demand * world.interval_s))
         leaves = (random.random((len(entry), len(road.exits))) < road.split[period]) & (road.exits > entry[:, None])

@@ -36,7 +36,7 @@ def open_recorded(path: Path, layout: Layout, hints: Hints, log: ReadLog) -> tup
 def _table(path: Path, layout: Layout, hints: Hints, log: ReadLog) -> Table:
     if is_xml(path):
         return _xml(path, layout)
-    if table := pems.open_clearinghouse(path, log) or loggers.open_nmea(path, log):
+    if table := pems.open_clearinghouse(path, hints.part, log) or loggers.open_nmea(path, log):
         return table
     if found := re.match(_NGSIM_TEXT, decoding.first_bytes(path).decode("ascii", "ignore")):
         header = _NGSIM_HEADER.format(_NGSIM_ARTERIAL * bool(found[1])).split()

@@ -23,7 +23,7 @@ _FIVE_MINUTE_FIELDS, _HOURLY_FIELDS = 12 + 5 * _LANES, 18 + 3 * _LANES
 _READINGS = ("count", "occupancy (share)", "speed (mph)")
 
 
-def open_clearinghouse(path: Path, log: ReadLog) -> Table | None:
+def open_clearinghouse(path: Path, part: str, log: ReadLog) -> Table | None:
     """None if it is no such file."""
     line = next(iter(decoding.first_bytes(path).replace(b"\0", b"").decode("ascii", "ignore").split("\n")), "")
     if re.match(_RAW, line):
@@ -34,7 +34,7 @@ def open_clearinghouse(path: Path, log: ReadLog) -> Table | None:
     hourly = fields == _HOURLY_FIELDS or (fields != _FIVE_MINUTE_FIELDS and "station_hour" in path.name)
     if re.search("station_(day|month)", path.name):
         raise InputError(f"{path}: PeMS's daily totals show no traffic. Download Station 5-Minute or Station Hour.")
-    return _aggregate(path, 3600 if hourly else 300, log)
+    return _aggregate(path, 3600 if hourly else 300, part, log)
 
 
 def _numbered(path: Path, fields: int, log: ReadLog) -> Table:
@@ -47,13 +47,13 @@ def _stamps(cells: pa.Array, *offsets_s: int) -> list[pa.Array]:
     return [pa.array(np.nan_to_num(seconds + each).astype("M8[s]"), mask=np.isnan(seconds)) for each in offsets_s]
 
 
-def _aggregate(path: Path, seconds: int, log: ReadLog) -> Table:
-    """The mainline rows. Their time is the interval's start."""
+def _aggregate(path: Path, seconds: int, part: str, log: ReadLog) -> Table:
+    """The rows of that lane type. Their time is the interval's start."""
     raw = _numbered(path, _FIVE_MINUTE_FIELDS, log)
 
     def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
         for chunk in raw.chunks([_TIME, _STATION, _TYPE, _OBSERVED, _COUNT, _OCCUPANCY, _SPEED]):
-            if (keep := np.asarray(pc.equal(chunk.columns[_TYPE], "ML"))).any():
+            if (keep := np.asarray(pc.equal(chunk.columns[_TYPE], part))).any():
                 cells = _stamps(chunk.columns[_TIME].filter(keep), 0, seconds)
                 cells += [chunk.columns[at].filter(keep) for at in (_STATION, _OBSERVED, _COUNT, _OCCUPANCY, _SPEED)]
                 yield Chunk(chunk.lines[keep], {at: cells[at] for at in wanted})

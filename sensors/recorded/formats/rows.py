@@ -33,6 +33,7 @@ class Hints:
     date_order: str | None = None  # dmy, mdy or ymd
     timezone: str | None = None
     most_rows: int | None = None  # of each file, for a quick trial
+    part: str = "ML"  # the rows to read, as PeMS calls them: the main line, on-ramps (OR) or off-ramps (FR)
 
 
 @dataclass

@@ -19,6 +19,10 @@ MAIN_LINE = r"(?i)ml|gp|main[ _-]?(line|lanes?|carriageway)?|through|freeway|hig
 OFF_THE_MAIN_LINE = (
     r"(?i)or|fr|ff|hv|cd|ch|.*(ramp|entrance|entry|exit|slip|connector|hov|carpool|collector|frontage).*"
 )
+RAMPS = {
+    "OR": r"(?i)or|on|(on|entrance|entry)[ _-]?(ramp|slip)|entrance|entry",
+    "FR": r"(?i)fr|off|(off|exit)[ _-]?(ramp|slip)|exit",
+}
 YES = {"true", "t", "yes", "y", "1", "ok", "good", "valid", "a", "pass", "online", "measured", "observed", "normal"}
 NO = {"false", "f", "no", "n", "0", "none"}
 FAULTY = {"bad", "invalid", "v", "error", "err", "fail", "failed", "fault", "faulty", "offline", "imputed", "suspect"}
@@ -86,6 +90,8 @@ def _role(heading: str, values: set[str], at: int, columns: dict[str, list[Colum
     if all_match(f"(?i){MAIN_LINE[4:]}|{OFF_THE_MAIN_LINE[4:]}") and any(
         re.fullmatch(MAIN_LINE, each) for each in words
     ):
+        return "type"
+    if all_match("|".join(each[4:] for each in RAMPS.values())) and (not words <= {"on", "off"} or "ramp" in heading):
         return "type"
     if re.fullmatch(_INTERVAL, heading) and len(words) <= _MOST_INTERVALS and all_match(r"[\d.,:]*[1-9][\d.,:]*"):
         return "interval"

@@ -92,6 +92,16 @@ class ReadLog:
         room = max(_LISTED - len(self.broken), 0)
         self.broken += [{"file": self.reworded(str(path)), "line": int(line), "problem": why} for line in lines[:room]]
 
+    def take(self, other: "ReadLog", broken: bool = True) -> None:
+        """Add its notes and, if asked, its broken lines."""
+        for note in other.notes:
+            self.note(note)
+        if broken:
+            self.broken, self.broken_count = (
+                (self.broken + other.broken)[:_LISTED],
+                self.broken_count + other.broken_count,
+            )
+
     def messages(self) -> list[str]:
         """The notes, then the broken lines by file."""
         messages = list(self.notes)

@@ -1,0 +1,21 @@
+"""`roadfuse learn`."""
+
+import roadfuse
+from roadfuse.experiments.commands import options, terminal
+from roadfuse.experiments.commands.options import Changes, Cluster, LoopFiles, Out, Strict
+
+
+def learn(
+    out: Out,
+    given: LoopFiles,
+    cluster: Cluster,
+    ramps: options.Ramps = None,
+    strict: Strict = False,
+    set: options.Keys = None,
+    units: options.Units = None,
+    csv: options.Csv = False,
+) -> None:
+    """Learn a road from past days of loop readings: a scenario that simulates it and forecasts on it."""
+    with terminal.working("Days", None) as show:
+        keywords = vars(out) | vars(given) | vars(cluster) | {"set": Changes(set=set).keywords()["set"]}
+        show(roadfuse.learn(**keywords, ramps=ramps, strict=strict, units=units, csv=csv))

@@ -1,0 +1,1 @@
+"""Learning a road from its past days."""

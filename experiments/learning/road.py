@@ -1,0 +1,144 @@
+"""A road's tables from its usual days: capacities, and demands, splits and bottlenecks by time and kind of day."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from roadfuse.experiments.learning.days import Days
+from roadfuse.experiments.learning.screening import Screened
+from roadfuse.experiments.scenario.number_tables import Columns
+from roadfuse.experiments.scenario.road import LINK_COLUMNS, RAMP_CAPACITY_VEH_H_LANE, WEEKEND, Road
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.corridor import DAY_S, Corridor
+from roadfuse.fusion.traffic.history.imputing import Profiles, Sections, imputed
+from roadfuse.fusion.traffic.history.usual import FLOW, MEDIAN, is_weekend
+
+_OVER_USUAL, _OVER_PEAK = 1.12, 1.05  # a capacity is at least this much over the usual day's peak, and over any day's
+_QUEUED_SHARE, _LEAST_QUEUED = 0.6, 12  # of the free speed; readings
+_ASSUMED_LOAD = 0.6  # of the capacity, on a free road with no counts
+_RAMP_ROOM = 2.0  # a ramp's capacity over its peak, which lets it push into a queue
+_UPSTREAM_RANGE, _RAMPS_RANGE, _CORRELATION_RANGE = (0.02, 0.3), (0.05, 0.4), (0.8, 0.995)
+_LEAST_DAYS_FOR_SPREAD, _BUSY_SHARE = 3, 0.5
+
+
+def learned_road(base: Scenario, days: Days, found: Screened, usual: Array) -> tuple[Road, list[dict[str, Any]]]:
+    """`base` gives the links, and `usual` is `[weekday and weekend, statistics, periods, stations]`. Returns the road,
+    and the keys of the ramps whose counts a filter can use.
+    """
+    corridor, links = base.corridor, base.link_at(days.position_m)
+    counted, ramp_links = _counted_ramps(base, days, found)
+    sections = Sections.of(np.unique(links[found.timing]), np.array(list(ramp_links.values())))
+    speed = _by_section(usual[:, MEDIAN], links, found.timing, sections)
+    if found.counting.any():
+        flow = _by_section(usual[:, FLOW], links, found.counting, sections)
+    else:
+        flow = _assumed_flow(corridor, sections, speed)
+    kinds = [imputed(corridor, sections, *each) for each in zip(speed, flow, counted, strict=True)]
+    plan = Profiles(*(np.vstack(each) for each in zip(*kinds, strict=True)))
+
+    table = {name: base.road.links[name] for name in LINK_COLUMNS}
+    measured = _capacities(corridor, found, links, sections)[sections.of_links(corridor.links)]
+    table["capacity_veh_h_lane"] = np.ceil(np.maximum(measured, _OVER_USUAL * plan.inflow.max(axis=0)) / table["lanes"])
+    capacity, demand, split = table["capacity_veh_h_lane"] * table["lanes"], plan.demand.round(), plan.split.round(4)
+    joins, leaves = demand.any(axis=0) | (np.arange(corridor.links) == 0), split.any(axis=0)
+    table["on_ramp_lanes"] = np.ceil(_RAMP_ROOM * demand.max(axis=0) / RAMP_CAPACITY_VEH_H_LANE * 10) / 10
+    table["on_ramp_lanes"][0] = 0
+    limited = np.isfinite(plan.limit).any(axis=0)
+    limits = _profiles(np.minimum(plan.limit, capacity).round(), limited) if limited.any() else None
+    alone = [link for link in ramp_links.values() if list(ramp_links.values()).count(link) == 1]
+    ramps = [
+        {"name": series.name, "link": link, "interval_s": float(series.end_s[0] - series.start_s[0])}
+        for at, link in ramp_links.items()
+        if link in alone and link not in sections.firsts and (joins | leaves)[link]
+        for series in [days.ramps[at].series]
+    ]
+    return Road(table, _profiles(demand, joins), _profiles(split, leaves), limits), ramps
+
+
+def _profiles(values: Array, links: Any) -> Columns:
+    weekend, period = np.divmod(np.arange(len(values), dtype=float), len(values) // 2)
+    times = {WEEKEND: weekend, "time_s": period * (2 * DAY_S // len(values))}
+    return times | {f"link_{link}": values[:, link] for link in np.flatnonzero(links)}
+
+
+def _by_section(values: Array, links: Array, sound: Array, sections: Sections) -> Array:
+    """The mean of the sound stations on each section's link, or the line between the nearest ones."""
+    places = np.unique(links[sound])
+    means = np.stack([values[..., sound & (links == link)].mean(axis=-1) for link in places], axis=-1)
+    return np.apply_along_axis(lambda row: np.interp(sections.stations, places, row), -1, means)
+
+
+def _assumed_flow(road: Corridor, sections: Sections, speed: Array) -> Array:
+    """A queue's flow is what the diagram gives for its speed. A free section has that of the nearest queues."""
+    at = sections.stations
+    wave, capacity = road.wave_speed_m_s[at], 3600 * road.capacity_veh_s[at]
+    load = 3600 * wave * road.jam_density_veh_m[at] * speed / (speed + wave) / capacity
+
+    def filled(loads: Array, queued: Array) -> Array:
+        return np.interp(at, at[queued], loads[queued]) if queued.any() else np.full(len(at), _ASSUMED_LOAD)
+
+    queued = speed < 0.75 * road.free_speed_m_s[at]
+    loads = np.array([[filled(*row) for row in zip(*kind, strict=True)] for kind in zip(load, queued, strict=True)])
+    return np.asarray(uniform_filter1d(loads, 5, axis=1, mode="wrap") * capacity)
+
+
+def _counted_ramps(base: Scenario, days: Days, found: Screened) -> tuple[Array, dict[int, int]]:
+    """What joins at each link's head, as `[kinds, periods, links]`, and each ramp's link by its number.
+
+    An on-ramp joins just past its position and an off-ramp leaves just before, as PeMS places them beside a station.
+    """
+    counted, links = np.zeros((2, days.speed.shape[1], base.corridor.links)), {}
+    for at, ramp in enumerate(days.ramps):
+        link = int(base.link_at(ramp.series.station.position_m))
+        flow = np.where((ramp.flow > 0).any(axis=1, keepdims=True), ramp.flow, np.nan)[..., None]  # or it was dead
+        if link >= 0 and 0 < link + ramp.joins < base.corridor.links and np.isfinite(flow).any():
+            past, links[at] = found.past._replace(speed=flow, flow=flow), link + ramp.joins
+            usual = np.nan_to_num([past.usual(weekend)[FLOW, :, 0] for weekend in (False, True)])
+            counted[..., links[at]] += usual if ramp.joins else -usual
+    return counted, links
+
+
+def _capacities(road: Corridor, found: Screened, links: Array, sections: Sections) -> Array:
+    """By section: that whose diagram passes through the station's queued readings, and not under its peak flow."""
+    if not found.counting.any():
+        return np.asarray(3600 * road.capacity_veh_s[sections.stations])
+    capacities = np.zeros(len(links))
+    for at in np.flatnonzero(found.counting):
+        speed, flow, link = found.past.speed[..., at], found.past.flow[..., at], links[at]
+        free, wave = road.free_speed_m_s[link], road.wave_speed_m_s[link]
+        capacities[at] = _OVER_PEAK * np.nanquantile(flow, 0.99)
+        if (queued := (speed > 0) & (speed < _QUEUED_SHARE * free) & (flow > 0)).sum() >= _LEAST_QUEUED:
+            through = np.median(flow[queued] * (1 / speed[queued] + 1 / wave)) / (1 / free + 1 / wave)
+            capacities[at] = max(capacities[at], through)
+    return _by_section(capacities, links, found.counting, sections)
+
+
+def spread_keys(found: Screened, usual: Array, road: Road) -> dict[str, float]:
+    """How far a day's flows stray from the usual day's, and for how long, at busy times."""
+    past = found.past
+    if not found.counting.any() or past.ordinary.sum() < _LEAST_DAYS_FOR_SPREAD:
+        return {"noise.upstream": 0.1, "noise.ramps": 0.2}
+    expected = usual[is_weekend(past.midnight_s[past.ordinary]).astype(int), FLOW][..., found.counting]
+    busy = expected > _BUSY_SHARE * expected.max(axis=(0, 1))
+    apart = np.where(busy, past.flow[past.ordinary][..., found.counting] - expected, np.nan)
+    lag, corridor = max(past.flow.shape[1] // 96, 1), road.corridor  # a quarter of an hour
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        level = np.nanmedian(apart / np.maximum(expected, 1), axis=2)
+        upstream = _spread(level)
+        kept = 1 - (_spread(level[:, lag:] - level[:, :-lag]) / upstream) ** 2 / 2
+        ramp_flow = corridor.demand_veh_s[:, 1:].mean() * 3600
+        ramps = _spread(np.diff(apart, axis=2)) / (2 * ramp_flow)
+    found_values = upstream, ramps, np.maximum(kept, 0) ** (60 * past.flow.shape[1] / DAY_S / lag)
+    ranges = {"upstream": _UPSTREAM_RANGE, "ramps": _RAMPS_RANGE, "correlation_per_min": _CORRELATION_RANGE}
+    return {
+        f"noise.{name}": round(float(np.clip(np.nan_to_num(value), *limits)), 3)
+        for (name, limits), value in zip(ranges.items(), found_values, strict=True)
+    }
+
+
+def _spread(values: Array) -> Any:
+    """A standard deviation that incidents do not move."""
+    return 1.4826 * np.nanmedian(np.abs(values))

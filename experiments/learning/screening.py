@@ -1,0 +1,112 @@
+"""Which stations are faulty and since when, and which days are unlike the others of their kind."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from roadfuse.experiments.field.suspects import faulty_stations
+from roadfuse.experiments.learning.days import Days
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.history.examples import Past
+from roadfuse.fusion.traffic.history.usual import is_weekend
+
+SILENT, FEW, MANY = "silent", "counts too few", "counts too many"
+_COUNT_RANGE = (0.6, 1.6)  # of both neighbours'
+_LEAST_READ = 0.25  # of the readings of the best day
+_UNUSUAL_FACTOR, _UNUSUAL_FLOW, _UNUSUAL_SPEED, _LEAST_DAYS = 3.0, 0.1, 0.06, 3
+_LASTING_SHARE, _LEAST_LASTING_DAYS = 0.6, 2
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One that lasts to the last day, from day number `since` of those read."""
+
+    name: str
+    since: int
+
+    @property
+    def of_speed(self) -> bool:
+        return self.name not in (SILENT, FEW, MANY)
+
+
+@dataclass(frozen=True)
+class Screened:
+    """`past` lacks the readings of passing faults. A station that was faulty throughout keeps them, since they are all
+    that it is known to read. `set_aside` says, for each day, why it is no part of the usual day.
+    """
+
+    past: Past
+    faults: list[Fault | None]
+    faulty_days: Array
+    set_aside: list[str]
+
+    @property
+    def timing(self) -> Array:
+        """The stations whose usual speeds are the road's."""
+        sound = np.array([not (each and each.of_speed and not each.since) for each in self.faults])
+        return sound if sound.any() else ~sound
+
+    @property
+    def counting(self) -> Array:
+        """And those whose usual flows are."""
+        sound = np.array([not each or each.since > 0 for each in self.faults])
+        return np.asarray(sound & (self.past.flow > 0).any(axis=(0, 1)))
+
+
+def screened(days: Days, direction: int) -> Screened:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # means of no reading
+        found = np.array([_faults_of_day(days, day) for day in range(len(days.number))], object)
+        faults = [_lasting(each) for each in found.T]
+        always = np.array([bool(each and not each.since) for each in faults])
+        since = np.array([each.since if each else len(found) for each in faults])
+        names = np.where(np.arange(len(found))[:, None] >= since, [each.name if each else "" for each in faults], found)
+        bad, miscounted = (names != "") & ~always, np.isin(names, (FEW, MANY))
+        bad &= ~(bad | (found == SILENT)).all(axis=0)
+        speed = np.where((bad & ~miscounted)[:, None], np.float32("nan"), days.speed)
+        flow = np.where(bad[:, None], np.float32("nan"), days.flow)
+        reasons = _set_aside(speed, flow, is_weekend(days.midnight_s))
+    past = Past(days.midnight_s, speed, flow, np.array([not each for each in reasons]), direction * days.position_m)
+    return Screened(past, faults, (found != "").sum(axis=0), reasons)
+
+
+def _faults_of_day(days: Days, day: int) -> list[str]:
+    speed, flow, end_s = days.speed[day], days.flow[day], days.period_s * (1.0 + np.arange(days.speed.shape[1]))
+    of_speed = faulty_stations(
+        [
+            replace(each, start_s=end_s - days.period_s, end_s=end_s, readings={"speed": speed[:, at]})
+            for at, each in enumerate(days.stations)
+        ]
+    )
+    faults = [of_speed.get(each.name, "") for each in days.stations]
+    counting = np.flatnonzero((flow > 0).any(axis=0) & (np.array(faults) == ""))
+    for trio in zip(counting, counting[1:], counting[2:], strict=False):
+        above, own, below = np.nanmean(flow[np.isfinite(flow[:, trio]).all(axis=1)][:, trio], axis=0)
+        few, many = own < _COUNT_RANGE[0] * min(above, below), own > _COUNT_RANGE[1] * max(above, below)
+        faults[trio[1]] = FEW if few else MANY if many else ""
+    return [fault if read else SILENT for fault, read in zip(faults, np.isfinite(speed).any(axis=0), strict=True)]
+
+
+def _lasting(by_day: Array) -> Fault | None:
+    """From the day that best parts sound days before from faulty days after."""
+    bad = by_day != ""
+    since = int(np.argmax(np.cumsum(np.where(bad, 1 - _LASTING_SHARE, -_LASTING_SHARE)[::-1])[::-1] + 1e-9 * bad))
+    if bad.mean() >= _LASTING_SHARE and bad[: len(bad) // 2 + 1].mean() >= _LASTING_SHARE and bad[-3:].any():
+        since = 0
+    if bad[since:].mean() < _LASTING_SHARE or bad[since:].sum() < min(_LEAST_LASTING_DAYS, len(bad)):
+        return None
+    return Fault(Counter(by_day[since:][bad[since:]]).most_common(1)[0][0], since)
+
+
+def _set_aside(speed: Array, flow: Array, weekend: Array) -> list[str]:
+    """A holiday is known by its traffic, which needs no calendar: the whole road departs from its kind of day."""
+    read = np.isfinite(speed).sum(axis=(1, 2))
+    reasons = np.where(read < _LEAST_READ * read.max(), "too few readings", "").astype(object)
+    values, least = (flow, _UNUSUAL_FLOW) if np.isfinite(flow).any() else (speed, _UNUSUAL_SPEED)
+    for kind in (weekend, ~weekend):
+        if len(alike := np.flatnonzero(kind & (reasons == ""))) >= _LEAST_DAYS:
+            usual = np.nanmedian(values[alike], axis=0)
+            apart = np.nanmean(np.abs(np.nanmean(values[alike] - usual, axis=2)), axis=1) / np.nanmean(usual)
+            reasons[alike[apart > max(_UNUSUAL_FACTOR * np.nanmedian(apart), least)]] = "unusual traffic"
+    return list(reasons)

@@ -1,0 +1,113 @@
+"""The learned road's simulated days beside its measured ones, and the bottlenecks that recur."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.experiments.learning.days import Days
+from roadfuse.experiments.learning.screening import Screened
+from roadfuse.experiments.running.filters import input_noise
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scoring.bottlenecks import bottlenecks, queued_below
+from roadfuse.fusion.numerics.arrays import Array, aligned
+from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.numerics.streams import Noise
+from roadfuse.fusion.traffic.corridor import DAY_S, WEEKDAYS
+from roadfuse.fusion.traffic.history.usual import FLOW, MEDIAN, is_weekend
+from roadfuse.fusion.traffic.model import TrafficModel
+
+_WARM_UP_S, _SAMPLE_S = 7200, 60.0
+_MOST_GEH, _MOST_TRIP_ERROR, _DAYTIME_H = 5.0, 0.15, (6, 20)
+_LEAST_M_S, _NEAR_HEAD_M = 0.5, 1000.0
+
+
+class Simulated(NamedTuple):
+    """The median of a tile of days. `flow` and `speed` are `[periods, links]`, and `trip_s` is by period."""
+
+    flow: Array
+    speed: Array
+    trip_s: Array
+
+
+def simulated_day(scenario: Scenario, weekend: bool, periods: int, stretch: Array) -> Simulated:
+    """`stretch` is the length of each link that a trip covers."""
+    step_s, period_s = scenario.settings.time.step_s, DAY_S / periods
+    start_s = (WEEKDAYS + 1 if weekend else 1) * DAY_S - _WARM_UP_S
+    model, noise = TrafficModel(scenario.corridor, input_noise(scenario), step_s, start_s), Noise(0, 0, 1)
+    model.start(state := aligned((1, len(model.row_sites), TILE)), noise)
+    samples, done, rows = round(period_s / _SAMPLE_S), 0, []
+    for period in range(periods):
+        total = np.zeros((2, model.sites, TILE))
+        for sample in range(samples):
+            step = round((_WARM_UP_S + period_s * (period + (sample + 0.5) / samples)) / step_s)
+            model.advance(state, range(done, done := step), noise)
+            total += model.observe(state, step)[0, :2]
+        free = scenario.corridor.free_speed_m_s[:, None]
+        speed = np.where(total[0] > 1e-3, np.clip(total[1] / np.maximum(3.6 * total[0], 1e-9), _LEAST_M_S, free), free)
+        rows.append([np.median(each, axis=-1) for each in (total[1] / samples, speed, stretch @ (1 / speed))])
+    return Simulated(*map(np.array, zip(*rows, strict=True)))
+
+
+def compared(scenario: Scenario, days: Days, found: Screened, usual: Array) -> tuple[dict[str, pa.Table], list[Any]]:
+    """The tables `usual_day` and `usual_trips`, and how well each kind of day meets the usual criteria."""
+    road, links, periods = scenario.corridor, scenario.link_at(days.position_m), usual.shape[2]
+    at_m = scenario.distance_m(days.position_m)[found.timing]
+    stretch = np.diff(np.clip(road.edges_m, at_m[0], at_m[-1])) if np.ptp(at_m) else road.length_m
+    start_s, stations, trips, fits = np.arange(periods) * float(days.period_s), [], [], []
+    for weekend in np.unique(is_weekend(days.midnight_s[found.past.ordinary])).tolist():
+        model, measured = simulated_day(scenario, weekend, periods, stretch), usual[int(weekend)]
+        pace = [
+            np.interp(road.centres_m, at_m, 1 / np.maximum(row, _LEAST_M_S))
+            for row in measured[MEDIAN][:, found.timing]
+        ]
+        trip_s = np.array(pace) @ stretch
+        columns = {"weekend": weekend, "start_s": start_s[:, None], "position_m": days.position_m}
+        columns |= {"speed_m_s": measured[MEDIAN], "simulated_speed_m_s": model.speed[:, links]}
+        columns |= {"flow_veh_h": measured[FLOW], "simulated_flow_veh_h": model.flow[:, links]}
+        columns |= {"station": np.array([each.name for each in days.stations], object), "sound": found.timing}
+        stations.append(
+            pa.table({name: np.broadcast_to(each, measured[0].shape).ravel() for name, each in columns.items()})
+        )
+        columns = {"weekend": np.full(periods, weekend), "start_s": start_s, "travel_time_s": trip_s}
+        trips.append(pa.table(columns | {"simulated_travel_time_s": model.trip_s}))
+        flows = measured[FLOW][:, found.counting], model.flow[:, links[found.counting]]
+        fits.append({"weekend": weekend, "flows_met": flows_met(*flows), "trips_met": trips_met(trip_s, model.trip_s)})
+    return {"usual_day": pa.concat_tables(stations), "usual_trips": pa.concat_tables(trips)}, fits
+
+
+def flows_met(measured: Array, simulated: Array) -> float | None:
+    """The share of hourly flows whose GEH, the usual measure of a traffic model's error, is under 5."""
+    one, other = (each.reshape(24, len(each) // 24, each.shape[1]).mean(axis=1) for each in (measured, simulated))
+    return float(np.mean(2 * (one - other) ** 2 <= _MOST_GEH**2 * (one + other))) if one.size else None
+
+
+def trips_met(measured: Array, simulated: Array) -> float:
+    """The share of the daytime's quarter hours whose travel time is within 15%."""
+    quarters = (np.repeat(each, 288 // len(each)).reshape(96, 3).mean(axis=1) for each in (measured, simulated))
+    one, other = (each[4 * _DAYTIME_H[0] : 4 * _DAYTIME_H[1]] for each in quarters)
+    return float(np.mean(np.abs(other / one - 1) <= _MOST_TRIP_ERROR))
+
+
+def recurring(scenario: Scenario, days: Days, found: Screened, usual: Array) -> pa.Table:
+    """The usual days' bottlenecks, each with the share of the days of that kind on which it had a queue."""
+    road, past, period_s, tables = scenario.corridor, found.past, days.period_s, []
+    at_m, ends_s = scenario.distance_m(days.position_m), period_s * (1.0 + np.arange(usual.shape[2]))
+    limit = queued_below(road)[scenario.link_at(days.position_m)]
+    for weekend in np.unique(is_weekend(days.midnight_s[past.ordinary])).tolist():
+        speed, flow = (
+            np.array([np.interp(road.centres_m, at_m[sound], row[sound]) for row in usual[int(weekend), statistic]])
+            if sound.any()
+            else np.tile(3600 * road.capacity_veh_s, (len(ends_s), 1))
+            for statistic, sound in ((MEDIAN, found.timing), (FLOW, found.counting))
+        )
+        lost_h = np.maximum(1 / np.maximum(speed, _LEAST_M_S) - 1 / road.free_speed_m_s, 0) * road.length_m / 3600
+        table = bottlenecks(scenario, ends_s, period_s, speed, lost_h * flow * period_s / 3600, 0 * speed, 0 * speed)
+        alike, shares = past.ordinary & (is_weekend(past.midnight_s) == weekend), []
+        for row in table.to_pylist():
+            gap_m = np.where(found.timing, np.abs(at_m - scenario.distance_m(row["position_m"])), np.inf)
+            near, then = gap_m <= gap_m.min() + _NEAR_HEAD_M, (ends_s > row["start_s"]) & (ends_s <= row["end_s"])
+            shares.append((past.speed[alike][:, then][..., near] < limit[near]).any(axis=(1, 2)).mean())
+        table = table.drop_columns(["probability", "contested"]).append_column("share_of_days", pa.array(shares, "f8"))
+        tables.append(table.add_column(0, "weekend", pa.array([weekend] * len(table), pa.bool_())))
+    return pa.concat_tables(tables)

@@ -1,0 +1,105 @@
+"""What the report says of past days: what was learned from them, and how a run differs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from roadfuse.experiments.report.tables import Summary, Table, time_of
+from roadfuse.experiments.units import Clock, units_of
+
+KINDS = ("weekday", "weekend day")
+_MOST_NAMED, _MOST_LETTERS = 5, 60
+_SAME_FLOW = 0.015
+
+
+def sentences(summary: Summary) -> Iterator[str]:
+    kinds = zip((summary["weekdays"], summary["weekend_days"]), KINDS, strict=True)
+    days = " and ".join(_counted(count, kind if summary["dated"] else "day") for count, kind in kinds if count)
+    ramps = f" and {_counted(summary['ramps'], 'ramp')}" * bool(summary["ramps"])
+    yield f"Learned from {days}, at {_counted(summary['loops'], 'station')}{ramps}."
+    if aside := summary["set_aside"]:
+        yield f"Left out of the usual day: {_some([f'{day} ({why})' for day, why in aside.items()])}."
+    for fit in summary["fits"]:
+        flows = "" if fit["flows_met"] is None else f"{fit['flows_met']:.0%} of the hourly flows (GEH under 5) and "
+        yield (
+            f"The simulated {KINDS[fit['weekend']]} matches {flows}{fit['trips_met']:.0%} of the daytime travel times "
+            "(within 15%). A traffic model is commonly asked for 85%."
+        )
+    if rows := summary["recurring"]:
+        worst = max(rows, key=lambda row: row["delay_veh_h"])
+        yield (
+            f"{_counted(len(rows), 'bottleneck')} {'recur' if len(rows) > 1 else 'recurs'}. The worst is at "
+            f"{units_of(summary).place(worst['position_m'])} on {KINDS[worst['weekend']]}s, from {_span(worst)}."
+        )
+    else:
+        yield "No bottleneck recurs."
+    faults = [f"{row['station'][:_MOST_LETTERS]} ({_fault(row)})" for row in summary["faults"]]
+    yield f"Faulty: {_some(faults)}." if faults else "No station is faulty."
+    yield from summary["lacks"]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+
+
+def _fault(row: dict[str, Any]) -> str:
+    return row["fault"] and row["fault"] + (f" since {row['since']}" if row["since"] else " throughout")
+
+
+def _span(row: dict[str, Any]) -> str:
+    return " to ".join(Clock().text(row[name], with_day=False) for name in ("start_s", "end_s"))
+
+
+def recurring(summary: Summary) -> list[Table]:
+    units = units_of(summary)
+    rows = [
+        (
+            units.place(row["position_m"]) + " or past it" * row["beyond_end"],
+            f"{KINDS[row['weekend']]}s",
+            _span(row),
+            units.length.text(row["queue_m"]),
+            f"{row['delay_veh_h']:,.0f}",
+            f"{row['share_of_days']:.0%}",
+        )
+        for row in summary["recurring"]
+    ]
+    header = "Head", "On", "Usual time", "Longest queue", "Delay, veh-h a day", "Days with a queue"
+    return [Table("Recurring bottlenecks", header, rows)] * bool(rows)
+
+
+def stations(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
+    place = units_of(summary).place
+    cells = [
+        (r["station"][:200], place(r["position_m"]), f"{r['share_read']:.0%}", r["faulty_days"], _fault(r))
+        for r in rows
+    ]
+    return Table("Stations", ("Station", "At", "Read", "Days faulty or silent", "Lasting fault"), cells)
+
+
+def days(rows: Sequence[dict[str, Any]]) -> Table:
+    cells = [(row["day"], KINDS[row["weekend"]], f"{row['share_read']:.0%}", row["set_aside"]) for row in rows]
+    return Table("Days", ("Day", "Kind", "Read", "Left out of the usual day for"), cells)
+
+
+def against_usual(summary: Summary) -> Iterator[str]:
+    if not (found := summary.get("against_usual")):
+        return
+    units, ratio = units_of(summary), found["flow_ratio"]
+    flow = "" if ratio is None else " Flow was as usual."
+    if ratio is not None and abs(ratio - 1) > _SAME_FLOW:
+        flow = f" Flow was {abs(ratio - 1):.0%} {'above' if ratio > 1 else 'below'} the usual."
+    yield (
+        f"Against the usual day, the stations were much slower {found['slower_share']:.0%} of the time, and much "
+        f"faster {found['faster_share']:.0%}.{flow}"
+    )
+    if worst := found["worst"]:
+        yield (
+            f"The furthest from usual was {units.place(worst['position_m'])} at about "
+            f"{time_of(summary, worst['time_s'])}: {units.speed.text(worst['speed_m_s'], 0)}, where "
+            f"{units.speed.text(worst['usual'], 0)} is usual."
+        )
+    if unusual := [str(row["rank"]) for row in summary["worst_bottlenecks"] if not row["recurring"]]:
+        yield f"Of the worst bottlenecks, these are unusual at that place and time: {', '.join(unusual)}."

@@ -1,0 +1,116 @@
+"""Examples to learn from, out of past days. Each day is seen beside a usual day that was made without it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.corridor import DAY_S
+from roadfuse.fusion.traffic.history import features
+from roadfuse.fusion.traffic.history.predicting import MOST_AHEAD_S
+from roadfuse.fusion.traffic.history.usual import Grid, is_weekend, usual_day, without_gaps
+
+_FOLDS = 6
+_FIRST_HOUR_WEIGHT = 7.0  # of a lead up to an hour, against a longer one
+_SILENT_SHARES, _SILENT_ODDS = (0, 0.3, 0.7, 1), (0.7, 0.22, 0.06, 0.02)  # of the stations, in one hour
+_CHECKED_EVERY, _BLOCK_S = 5, 3 * 3600
+
+
+class Examples(NamedTuple):
+    """`error` is that of the first guess at speed, and `flow_error` is over its scale. Those that are `checked` lie
+    in blocks of time that the intervals are not fitted to.
+    """
+
+    rows: Array
+    error: Array
+    flow_error: Array
+    step: Array
+    checked: Array
+
+
+class Past(NamedTuple):
+    """`speed` and `flow` are `[days, periods, stations]`. Days that are not `ordinary` are no part of a usual day."""
+
+    midnight_s: Array
+    speed: Array
+    flow: Array
+    ordinary: Array
+    position_m: Array
+
+    def usual(self, weekend: bool, without: Array | bool = False) -> Array:
+        """If there is no day of that kind the others stand in, and failing those, the mean of the day itself."""
+        usable = self.ordinary & ~np.asarray(without)
+        if not usable.any():
+            whole = usual_day(*(each.reshape(-1, 1, each.shape[2]) for each in (self.speed, self.flow)))
+            return np.repeat(whole, self.speed.shape[1], axis=1)
+        alike = usable & (is_weekend(self.midnight_s) == weekend)
+        usual = usual_day(self.speed[alike], self.flow[alike]) if alike.any() else None
+        if usual is None or np.isnan(usual[0]).any():
+            others = usual_day(self.speed[usable], self.flow[usable])
+            usual = others if usual is None else np.where(np.isnan(usual), others, usual)
+        return without_gaps(usual)
+
+    def examples(self, count: int, seed: int) -> tuple[Examples, Examples]:
+        """About that many for filling in, and twice that many for forecasts."""
+        random, total = np.random.default_rng(seed), max(np.isfinite(self.speed).sum(), 1)
+        filling, forecasts = [], []
+        for grid, usual in self._days():
+            wanted = round(count * np.isfinite(grid.speed).sum() / total)
+            filling.append(_for_filling(grid, usual, self.position_m, wanted, random))
+            forecasts.append(_for_forecast(grid, usual, 2 * wanted, random))
+        return _joined(filling, random), _joined(forecasts, random)
+
+    def _days(self) -> Iterator[tuple[Grid, Array]]:
+        periods = self.speed.shape[1]
+        for weekend in (False, True):
+            days = np.flatnonzero(is_weekend(self.midnight_s) == weekend)
+            for fold in (days[first::_FOLDS] for first in range(min(len(days), _FOLDS))):
+                usual = self.usual(weekend, np.isin(np.arange(len(self.speed)), fold))
+                for day in fold:
+                    start_s = self.midnight_s[day] + np.arange(periods) * (DAY_S / periods)
+                    yield Grid(start_s, self.speed[day].astype(float), self.flow[day].astype(float)), usual
+
+
+def _joined(parts: list[Examples], random: np.random.Generator) -> Examples:
+    order = random.permutation(sum(len(each.error) for each in parts))
+    return Examples(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
+
+
+def _chosen(known: Array, count: int, random: np.random.Generator) -> tuple[Array, ...]:
+    cells = np.flatnonzero(known)
+    return np.unravel_index(random.choice(cells, min(count, len(cells)), replace=False), known.shape)
+
+
+def _examples(grid: Grid, at: tuple[Array, Array], guess: Array, rows: Array, flow: Array, step: Array) -> Examples:
+    """`at` are the periods and stations that are predicted."""
+    flow_error, error = (grid.flow[at] - flow) / features.flow_scale(flow), grid.speed[at] - guess
+    checked = grid.start_s[at[0]] // _BLOCK_S % _CHECKED_EVERY == 0
+    return Examples(*(each[np.isfinite(error)] for each in (rows, error, flow_error, step, checked)))
+
+
+def _for_filling(grid: Grid, usual: Array, position_m: Array, count: int, random: np.random.Generator) -> Examples:
+    """Other stations fall silent at random too, as they will in use."""
+    hour, (periods, stations) = (
+        (grid.start_s % DAY_S // 3600).astype(int),
+        _chosen(np.isfinite(grid.speed), count, random),
+    )
+    silent = (random.random((24, len(position_m))) < random.choice(_SILENT_SHARES, (24, 1), p=_SILENT_ODDS))[hour]
+    seen = Grid(grid.start_s, *(np.where(silent, np.nan, each) for each in (grid.speed, grid.flow)))
+    flow = features.flow_filled(seen, usual, position_m)[periods, stations]
+    guess, rows = features.for_filling(seen, usual, position_m, periods, stations)
+    return _examples(grid, (periods, stations), guess, rows, flow, 0 * periods)
+
+
+def _for_forecast(grid: Grid, usual: Array, count: int, random: np.random.Generator) -> Examples:
+    period_s, length = DAY_S // len(grid.start_s), len(grid.start_s)
+    steps = np.arange(1, MOST_AHEAD_S // period_s + 1)
+    weights = np.where(steps * period_s <= 3600, _FIRST_HOUR_WEIGHT, 1)
+    known = np.isfinite(grid.speed)
+    periods, stations, _ = _chosen(np.repeat(known[..., None], len(steps) // 2, axis=2), count, random)
+    step = random.choice(steps, len(periods), p=weights / weights.sum())
+    periods, stations, step = (each[periods + step < length] for each in (periods, stations, step))
+    asked = grid, usual, usual[:, periods + step, stations], periods, stations, step * float(period_s)
+    return _examples(
+        grid, (periods + step, stations), *features.for_forecast(*asked), features.flow_forecast(*asked), step
+    )

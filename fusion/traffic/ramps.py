@@ -1,0 +1,29 @@
+"""A traffic model whose ramps can be counted."""
+
+import numpy as np
+
+from roadfuse.fusion.numerics.arrays import Array, aligned
+from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.traffic import kernel
+from roadfuse.fusion.traffic.adaptive import AdaptiveModel
+from roadfuse.fusion.traffic.model import FLOW, QUANTITIES
+
+RAMP_FLOW = "ramp_flow_veh_h"
+
+
+class RampModel(AdaptiveModel):
+    """A link's ramp flow is the demand at its on-ramp or, if it has none, the flow into its off-ramp."""
+
+    quantities = (*QUANTITIES, RAMP_FLOW)
+
+    def observe(self, state: Array, step: int) -> Array:
+        road, entries = self.corridor, len(self.corridor.entries)
+        out = aligned((len(state), len(self.quantities), self.sites, TILE))
+        out[:, :-1], out[:, -1] = super().observe(state, step), 0
+        period, _ = road.period_at(self.start_s + (step - 0.5) * self.step_s)
+        inputs = self.inputs[period, : entries + len(road.exits), :, None]
+        draws = state[:, self.noise_rows][:, : len(inputs)]
+        values = np.maximum(inputs[:, kernel.MEAN] + inputs[:, kernel.SPREAD] * draws, 0)
+        out[:, -1, road.exits] = values[:, entries:] * out[:, QUANTITIES.index(FLOW), road.exits - 1]
+        out[:, -1, road.entries] = values[:, :entries] * (3600 / self.step_s)
+        return out
