@@ -25,6 +25,8 @@ from roadfuse.fusion.traffic.history.usual import is_weekend
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 _ENOUGH_DAYS = 3  # of a kind
+# The filter must follow unusual days too. It is surer of itself than with no past days, but not that much better.
+_FILTER_KEYS = {"drift.upstream_sd": 0.2, "drift.capacity_slack": 0.2, "correction.filter_weight": 0.5}
 
 
 class Learned(NamedTuple):
@@ -39,7 +41,7 @@ def learned(days: Days, changes: dict[str, Any], log: ReadLog, pool: Pool, limit
     history = start_fitting(found.past, pool)
     usual = np.array([found.past.usual(weekend) for weekend in (False, True)], float).round(2)
     scenario, check = _scenario(days, found, usual, reading_keys(days.sample, days.clock.zone, log), changes)
-    tables, fits = validation.compared(scenario, days, found, usual)
+    scenario, tables, fits = validation.with_fitted_noise(scenario, days, found, usual, changes.get("noise.scale"))
     tables |= {"recurring": validation.recurring(scenario, days, found, usual)}
     tables |= {"days": _day_table(days, found), "station_health": _health_table(days, found)}
     lacks = list(_lacks(days, found))
@@ -80,7 +82,8 @@ def _scenario(
     base = derive_scenario(sound, extent_m, keys | changes, SYSTEMS["metric"], ReadLog())
     road, ramps = learned_road(base, days, found, usual)
     _, first = np.unique(base.link_at(days.position_m), return_index=True)
-    keys = spread_keys(found, usual, road) | {"noise.unknown_ramps": 0.0, "ramps": ramps}
+    keys = spread_keys(found, usual, road) | _FILTER_KEYS | {"ramps": ramps}
+    keys |= {"noise.unknown_ramps": 0.0, "drift.unknown_ramps_sd": base.settings.noise.unknown_ramps}
     keys["loops.positions_m"] = days.position_m[first].tolist()
     scenario = replace(base, road=road).changed(keys | changes)
     fitted, check = calibrate(scenario, sound)

@@ -20,7 +20,8 @@ _OVER_USUAL, _OVER_PEAK = 1.12, 1.05  # a capacity is at least this much over th
 _QUEUED_SHARE, _LEAST_QUEUED = 0.6, 12  # of the free speed; readings
 _ASSUMED_LOAD = 0.6  # of the capacity, on a free road with no counts
 _RAMP_ROOM = 2.0  # a ramp's capacity over its peak, which lets it push into a queue
-_UPSTREAM_RANGE, _RAMPS_RANGE, _CORRELATION_RANGE = (0.02, 0.3), (0.05, 0.4), (0.8, 0.995)
+_SPREAD_RANGES = {"noise.upstream": (0.02, 0.3), "noise.ramps": (0.02, 0.3), "noise.correlation_per_min": (0.8, 0.995)}
+_ASSUMED_SPREAD = {"noise.upstream": 0.05, "noise.ramps": 0.08, "noise.correlation_per_min": 0.96}
 _LEAST_DAYS_FOR_SPREAD, _BUSY_SHARE = 3, 0.5
 
 
@@ -36,7 +37,9 @@ def learned_road(base: Scenario, days: Days, found: Screened, usual: Array) -> t
         flow = _by_section(usual[:, FLOW], links, found.counting, sections)
     else:
         flow = _assumed_flow(corridor, sections, speed)
-    kinds = [imputed(corridor, sections, *each) for each in zip(speed, flow, counted, strict=True)]
+    kinds = [
+        imputed(corridor, sections, *each, flow.max(axis=(0, 1))) for each in zip(speed, flow, counted, strict=True)
+    ]
     plan = Profiles(*(np.vstack(each) for each in zip(*kinds, strict=True)))
 
     table = {name: base.road.links[name] for name in LINK_COLUMNS}
@@ -117,25 +120,30 @@ def _capacities(road: Corridor, found: Screened, links: Array, sections: Section
 
 
 def spread_keys(found: Screened, usual: Array, road: Road) -> dict[str, float]:
-    """How far a day's flows stray from the usual day's, and for how long, at busy times."""
-    past = found.past
-    if not found.counting.any() or past.ordinary.sum() < _LEAST_DAYS_FOR_SPREAD:
-        return {"noise.upstream": 0.1, "noise.ramps": 0.2}
-    expected = usual[is_weekend(past.midnight_s[past.ordinary]).astype(int), FLOW][..., found.counting]
-    busy = expected > _BUSY_SHARE * expected.max(axis=(0, 1))
-    apart = np.where(busy, past.flow[past.ordinary][..., found.counting] - expected, np.nan)
-    lag, corridor = max(past.flow.shape[1] // 96, 1), road.corridor  # a quarter of an hour
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        level = np.nanmedian(apart / np.maximum(expected, 1), axis=2)
-        upstream = _spread(level)
-        kept = 1 - (_spread(level[:, lag:] - level[:, :-lag]) / upstream) ** 2 / 2
-        ramp_flow = corridor.demand_veh_s[:, 1:].mean() * 3600
-        ramps = _spread(np.diff(apart, axis=2)) / (2 * ramp_flow)
-    found_values = upstream, ramps, np.maximum(kept, 0) ** (60 * past.flow.shape[1] / DAY_S / lag)
-    ranges = {"upstream": _UPSTREAM_RANGE, "ramps": _RAMPS_RANGE, "correlation_per_min": _CORRELATION_RANGE}
+    """How far a day's flows stray from the usual day's, and for how long, at busy times.
+
+    The upstream demand has what all the stations share. The ramps have what grows between the two halves of the road:
+    a station's own error of counting does not add up along it.
+    """
+    past, counting = found.past, found.counting
+    if counting.sum() < 2 or past.ordinary.sum() < _LEAST_DAYS_FOR_SPREAD:
+        return _ASSUMED_SPREAD
+    expected = usual[is_weekend(past.midnight_s[past.ordinary]).astype(int), FLOW][..., counting]
+    busy = expected.mean(axis=2) > _BUSY_SHARE * expected.mean(axis=2).max()
+    apart = np.where(busy[..., None], past.flow[past.ordinary][..., counting] / np.maximum(expected, 1) - 1, np.nan)
+    corridor, lag = road.corridor, max(len(busy[0]) // 96, 1)  # a quarter of an hour
+    shares = corridor.demand_veh_s[:, 1:] * 3600 / expected[busy].mean(), corridor.split
+    reach = np.sqrt(np.quantile(sum((each**2).sum(axis=1) for each in shares), 0.75) / 3)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # at quiet times
+        level, (above, below) = (
+            np.nanmedian(apart, axis=2),
+            (np.nanmedian(each, axis=2) for each in np.array_split(apart, 2, axis=2)),
+        )
+        kept = np.maximum(1 - (_spread(level[:, lag:] - level[:, :-lag]) / _spread(level)) ** 2 / 2, 0)
+        values = _spread(level), _spread(below - above) / reach, kept ** (60 * len(busy[0]) / DAY_S / lag)
     return {
-        f"noise.{name}": round(float(np.clip(np.nan_to_num(value), *limits)), 3)
-        for (name, limits), value in zip(ranges.items(), found_values, strict=True)
+        key: round(float(np.clip(np.nan_to_num(value), *limits)), 3)
+        for (key, limits), value in zip(_SPREAD_RANGES.items(), values, strict=True)
     }
 
 

@@ -12,8 +12,9 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.history.examples import Past
 from roadfuse.fusion.traffic.history.usual import is_weekend
 
-SILENT, FEW, MANY = "silent", "counts too few", "counts too many"
-_COUNT_RANGE = (0.6, 1.6)  # of both neighbours'
+SILENT, SLOW, FEW, MANY = "silent", "reads too slow", "counts too few", "counts too many"
+_BESIDE, _COUNT_RANGE = 2, (0.6, 1.6)  # stations on each side; of their counts
+_FLOWING_M_S, _SLOW_SHARE = 22.0, 0.72
 _LEAST_READ = 0.25  # of the readings of the best day
 _UNUSUAL_FACTOR, _UNUSUAL_FLOW, _UNUSUAL_SPEED, _LEAST_DAYS = 3.0, 0.1, 0.06, 3
 _LASTING_SHARE, _LEAST_LASTING_DAYS = 0.6, 2
@@ -80,12 +81,26 @@ def _faults_of_day(days: Days, day: int) -> list[str]:
         ]
     )
     faults = [of_speed.get(each.name, "") for each in days.stations]
-    counting = np.flatnonzero((flow > 0).any(axis=0) & (np.array(faults) == ""))
-    for trio in zip(counting, counting[1:], counting[2:], strict=False):
-        above, own, below = np.nanmean(flow[np.isfinite(flow[:, trio]).all(axis=1)][:, trio], axis=0)
-        few, many = own < _COUNT_RANGE[0] * min(above, below), own > _COUNT_RANGE[1] * max(above, below)
-        faults[trio[1]] = FEW if few else MANY if many else ""
+    for values, fault_of in ((speed, _speed_fault), (flow, _count_fault)):
+        sound = np.flatnonzero((values > 0).any(axis=0) & (np.array(faults) == ""))
+        for place, at in list(enumerate(sound))[1:-1]:
+            above, below = sound[max(place - _BESIDE, 0) : place], sound[place + 1 : place + 1 + _BESIDE]
+            faults[at] = fault_of(values[:, above], values[:, at], values[:, below])
     return [fault if read else SILENT for fault, read in zip(faults, np.isfinite(speed).any(axis=0), strict=True)]
+
+
+def _speed_fault(above: Array, own: Array, below: Array) -> str:
+    """Slow through most of the time that the stations on both sides are flowing."""
+    around = np.minimum(above[:, -1], below[:, 0])
+    flowing = (around > _FLOWING_M_S) & np.isfinite(own)
+    return SLOW if flowing.mean() > _LEAST_READ and np.median((own / around)[flowing]) < _SLOW_SHARE else ""
+
+
+def _count_fault(above: Array, own: Array, below: Array) -> str:
+    """Ramps change the flow for good, so only a count that is out of line with both sides is wrong."""
+    sides = [np.nanmax(np.nanmean(each[np.isfinite(own)], axis=0)) for each in (above, below)]
+    mean = np.nanmean(own)
+    return FEW if mean < _COUNT_RANGE[0] * min(sides) else MANY if mean > _COUNT_RANGE[1] * max(sides) else ""
 
 
 def _lasting(by_day: Array) -> Fault | None:

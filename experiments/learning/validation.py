@@ -19,6 +19,7 @@ from roadfuse.fusion.traffic.model import TrafficModel
 
 _WARM_UP_S, _SAMPLE_S = 7200, 60.0
 _MOST_GEH, _MOST_TRIP_ERROR, _DAYTIME_H = 5.0, 0.15, (6, 20)
+_NOISE_SCALES, _WELL_MET = (1.0, 0.7, 0.5, 0.3, 0.2), 0.94
 _LEAST_M_S, _NEAR_HEAD_M = 0.5, 1000.0
 
 
@@ -47,6 +48,20 @@ def simulated_day(scenario: Scenario, weekend: bool, periods: int, stretch: Arra
         speed = np.where(total[0] > 1e-3, np.clip(total[1] / np.maximum(3.6 * total[0], 1e-9), _LEAST_M_S, free), free)
         rows.append([np.median(each, axis=-1) for each in (total[1] / samples, speed, stretch @ (1 / speed))])
     return Simulated(*map(np.array, zip(*rows, strict=True)))
+
+
+def with_fitted_noise(
+    scenario: Scenario, days: Days, found: Screened, usual: Array, given: float | None
+) -> tuple[Scenario, dict[str, pa.Table], list[Any]]:
+    """With the largest `noise.scale` at which the simulated days still match, and what `compared` then gives.
+
+    Drivers avoid a long queue and the model's do not, so the measured spread of flows can make its queues too long.
+    """
+    for scale in _NOISE_SCALES if given is None else [given]:
+        tables, fits = compared(scenario := scenario.changed({"noise.scale": scale}), days, found, usual)
+        if min(fit["trips_met"] for fit in fits) >= _WELL_MET:
+            break
+    return scenario, tables, fits
 
 
 def compared(scenario: Scenario, days: Days, found: Screened, usual: Array) -> tuple[dict[str, pa.Table], list[Any]]:

@@ -74,6 +74,9 @@ class DriftKeys(Section):
     end_capacity_sd: Share = key(0.0, "Spread that the last link's log capacity gains in a minute, as a random walk")
     free_speed_sd: Share = key(0.0, "Long-run relative spread of each link's free speed")
     free_speed_memory_s: Positive = key(3600.0, "How long a change in free speed lasts")
+    upstream_sd: Size = key(0.0, "The filter's spread of the upstream demand, where that is more than `noise` gives")
+    unknown_ramps_sd: Share = key(0.0, "The same for noise.unknown_ramps")
+    capacity_slack: Size = key(0.0, "The filter's corridor.capacity is higher by this share, as a queue may not form")
 
 
 class CorrectionKeys(Section):

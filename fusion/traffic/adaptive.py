@@ -1,6 +1,6 @@
 """A traffic model that allows for being wrong: about incidents, capacities, free speeds and where the vehicles are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,9 @@ class Drift:
     end_capacity_sd: float = 0.0  # if above 0, the last link's log capacity is a random walk of this much in a minute
     free_speed_sd: float = 0.0  # relative, in the long run
     free_speed_memory_s: float = 3600.0
+    upstream_sd: float = 0.0  # these two raise the noise of the inputs
+    unknown_ramps_sd: float = 0.0
+    capacity_slack: float = 0.0  # added to the capacities that the corridor lowers at some times, as a share
 
 
 class AdaptiveModel(TrafficModel):
@@ -47,6 +50,10 @@ class AdaptiveModel(TrafficModel):
     def __init__(
         self, corridor: Corridor, noise: InputNoise, step_s: float, start_s: float, drift: Drift, filled: bool
     ) -> None:
+        unknown_ramps = max(noise.unknown_ramps, drift.unknown_ramps_sd)
+        noise = replace(noise, upstream=max(noise.upstream, drift.upstream_sd), unknown_ramps=unknown_ramps)
+        if corridor.limit_veh_s is not None:
+            corridor = replace(corridor, limit_veh_s=corridor.limit_veh_s * (1 + drift.capacity_slack))
         super().__init__(corridor, noise, step_s, start_s, varied=True)
         self.drift, self.filled, self._upstream_sd = drift, filled, noise.upstream
         self.marginal_quantity = SPEED if drift.free_speed_sd else None

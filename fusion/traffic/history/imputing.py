@@ -1,7 +1,7 @@
 """The demands, splits and capacities under which the traffic model gives a measured day.
 
 The road is cut into sections, one round each station. What enters a section and does not stay must leave it, so the
-difference between neighbouring sections is the flow of the ramps that nobody counted. Where a slow section meets a
+difference between neighbouring sections is the flow of the ramps that nobody counted. Where a queued section meets a
 faster one there is a bottleneck, whose capacity is the flow that got through.
 """
 
@@ -15,6 +15,7 @@ from roadfuse.fusion.traffic.corridor import DAY_S, Corridor
 
 _QUEUED_BELOW, _FREE_ABOVE = 0.8, 0.9  # of the free speed
 _INNER_RISE = 1.25  # of speed from one queued section to the next, at which a second bottleneck is taken to lie
+_LIGHT = 0.9  # of the density at the busiest time, were it free
 _MOST_SPLIT = 0.9
 
 
@@ -44,15 +45,16 @@ class Profiles(NamedTuple):
     limit: Array
 
 
-def imputed(road: Corridor, sections: Sections, speed: Array, flow: Array, counted: Array) -> Profiles:
+def imputed(road: Corridor, sections: Sections, speed: Array, flow: Array, counted: Array, busiest: Array) -> Profiles:
     """`speed` and `flow` are `[periods, sections]` over one day. `counted[periods, links]` is what joins at each
-    link's head by the ramps' own counts, less what leaves.
+    link's head by the ramps' own counts, less what leaves. `busiest` is each section's greatest usual flow.
     """
     section, period_h = sections.of_links(road.links), DAY_S / len(speed) / 3600
     own = sections.stations[section]
     joined = counted.cumsum(axis=1)
     passing = np.maximum(flow[:, section] + joined - joined[:, own], 0)
     relative = speed / road.free_speed_m_s[sections.stations]
+    relative = np.where(flow < _LIGHT * busiest * relative, 1, relative)  # slow in light traffic is no queue
     in_model = np.interp(relative, [0, 0.02, _QUEUED_BELOW, _FREE_ABOVE], [0.02, 0.02, _QUEUED_BELOW, 1])
     vehicles = passing / 3600 * road.length_m / (in_model[:, section] * road.free_speed_m_s)
     gain = (np.roll(vehicles, -1, axis=0) - np.roll(vehicles, 1, axis=0)) / (2 * period_h)
