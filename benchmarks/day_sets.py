@@ -69,14 +69,19 @@ class Road:
         return self.grid(self.loops, "flow_veh_h", column(self.loops, "end_s"))
 
     def usual(self, values: Array) -> Array:
-        """For every period: the median over the past days of its kind, and over 25 minutes."""
+        """For every period: the median over the other past days of its kind, and over 25 minutes."""
         days, weekend = values.reshape(-1, PERIODS, values.shape[1]), (self.start_s[::PERIODS] // DAY_S + 3) % 7 > 4
-        past, kinds = np.arange(len(days)) < self.first // PERIODS, []
-        for kind in (False, True):
-            alike = days[past & (weekend == kind) if (past & (weekend == kind)).any() else past]
-            with warnings.catch_warnings(action="ignore"):
-                kinds.append(np.nanmedian(np.concatenate([np.roll(alike, by, 1) for by in range(-2, 3)]), axis=0))
-        return np.concatenate([kinds[int(each)] for each in weekend])
+        found, numbers = [], np.arange(len(days))
+        for day in numbers:
+            past = (numbers < self.first // PERIODS) & (numbers != day)
+            alike = days[past & (weekend == weekend[day]) if (past & (weekend == weekend[day])).any() else past]
+            found.append(usual_day(alike))
+        return np.concatenate(found)
+
+
+def usual_day(days: Array) -> Array:
+    with warnings.catch_warnings(action="ignore"):
+        return np.asarray(np.nanmedian(np.concatenate([np.roll(days, by, 1) for by in range(-2, 3)]), axis=0))
 
 
 def roads_of(name: str) -> list[Road]:
@@ -108,8 +113,12 @@ def _boosted(roads: list[Road], tasks: list[tuple[list[Array], Array, Array]]) -
     known = np.isfinite(x[chosen]).any(axis=0)
     model = HistGradientBoostingRegressor(loss="absolute_error", max_iter=250, early_stopping=False, random_state=0)
     model.fit(x[chosen][:, known], y[chosen])
-    changes = [model.predict(each[..., known].reshape(-1, known.sum())).reshape(each.shape[:2]) for each in rows]
-    return [guess + change for (_, guess, _), change in zip(tasks, changes, strict=True)]
+    found = [guess.copy() for _, guess, _ in tasks]
+    for road, each, values in zip(roads, rows, found, strict=True):
+        values[road.first - 12 :] += model.predict(np.vstack(each[road.first - 12 :, :, known])).reshape(
+            -1, values.shape[1]
+        )
+    return found
 
 
 def boosted_forecasts(roads: list[Road], steps: int) -> list[Array]:

@@ -103,8 +103,10 @@ def simulator_rows(name: str, folder: Path) -> Iterator[Row]:
     """From `simulate`, by the benchmark's own usual day."""
     (road,) = day_sets.roads_of(name)
     sound = ~np.isin(road.stations["station"], [row["station"] for row in learned(road, folder).summary["faults"]])
-    weekday = int(np.argmax((road.start_s // DAY_S + 3) % 7 < 5))
-    speed, flow = (road.usual(each)[weekday:][: DAY_S // PERIOD_S, sound] for each in (road.speed, road.flow))
+    weekdays = ((road.start_s // DAY_S + 3) % 7 < 5) & (road.start_s < road.scored_from_s)
+    speed, flow = (
+        day_sets.usual_day(each[weekdays][:, sound].reshape(-1, 288, sound.sum())) for each in (road.speed, road.flow)
+    )
     at_m, keys = column(road.stations, "position_m")[sound], _NO_DATA
     along_m, days = np.linspace(at_m[0], at_m[-1], 500), []
     scenario = roadfuse.load_scenario(folder, keys)

@@ -24,7 +24,7 @@ from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 
 READING_COLUMNS = ("time_s", "sensor", "quantity", "value", "trust")
 _CELLS_AT_A_TIME = 2**15
-_DISTRUSTED = 0.5
+_DISTRUSTED = 0.01  # a sound station in a sudden queue can fall well under a half
 
 
 def leads_s(minutes: Iterable[float] | float | str | None) -> list[float]:

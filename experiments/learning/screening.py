@@ -107,9 +107,13 @@ def _lasting(by_day: Array) -> Fault | None:
     """From the day that best parts sound days before from faulty days after."""
     bad = by_day != ""
     since = int(np.argmax(np.cumsum(np.where(bad, 1 - _LASTING_SHARE, -_LASTING_SHARE)[::-1])[::-1] + 1e-9 * bad))
-    if bad.mean() >= _LASTING_SHARE and bad[: len(bad) // 2 + 1].mean() >= _LASTING_SHARE and bad[-3:].any():
+    if bad.mean() >= _LASTING_SHARE and bad[: len(bad) // 2 + 1].mean() >= _LASTING_SHARE:
         since = 0
-    if bad[since:].mean() < _LASTING_SHARE or bad[since:].sum() < min(_LEAST_LASTING_DAYS, len(bad)):
+    if (
+        not bad[-1 - len(bad) // 7 :].any()
+        or bad[since:].mean() < _LASTING_SHARE
+        or bad[since:].sum() < min(_LEAST_LASTING_DAYS, len(bad))
+    ):
         return None
     return Fault(Counter(by_day[since:][bad[since:]]).most_common(1)[0][0], since)
 

@@ -14,6 +14,7 @@ from roadfuse.fusion.traffic.history.usual import Grid, is_weekend, usual_day, w
 _FOLDS = 6
 _FIRST_HOUR_WEIGHT = 7.0  # of a lead up to an hour, against a longer one
 _SILENT_SHARES, _SILENT_ODDS = (0, 0.3, 0.7, 1), (0.7, 0.22, 0.06, 0.02)  # of the stations, in one hour
+_MOVED_DAYS, _MOVED_RANGE, _MOVED_COPIES, _MOVED_S = 1.4, (0.08, 0.4), 24, (1800, 6 * 3600)
 _CHECKED_EVERY, _BLOCK_S = 5, 3 * 3600
 
 
@@ -54,11 +55,16 @@ class Past(NamedTuple):
     def examples(self, count: int, seed: int) -> tuple[Examples, Examples]:
         """About that many for filling in, and twice that many for forecasts."""
         random, total = np.random.default_rng(seed), max(np.isfinite(self.speed).sum(), 1)
-        filling, forecasts = [], []
+        moved_share, filling, forecasts = np.clip(_MOVED_DAYS / len(self.speed), *_MOVED_RANGE), [], []
         for grid, usual in self._days():
             wanted = round(count * np.isfinite(grid.speed).sum() / total)
             filling.append(_for_filling(grid, usual, self.position_m, wanted, random))
-            forecasts.append(_for_forecast(grid, usual, 2 * wanted, random))
+            forecasts.append(_for_forecast(grid, usual, round(2 * wanted * (1 - moved_share)), random))
+            forecasts += [
+                _for_forecast(_moved(grid, random), usual, round(2 * wanted * moved_share / copies), random)
+                for copies in [max(_MOVED_COPIES // len(self.speed), 1)]
+                for _ in range(copies)
+            ]
         return _joined(filling, random), _joined(forecasts, random)
 
     def _days(self) -> Iterator[tuple[Grid, Array]]:
@@ -70,6 +76,14 @@ class Past(NamedTuple):
                 for day in fold:
                     start_s = self.midnight_s[day] + np.arange(periods) * (DAY_S / periods)
                     yield Grid(start_s, self.speed[day].astype(float), self.flow[day].astype(float)), usual
+
+
+def _moved(grid: Grid, random: np.random.Generator) -> Grid:
+    """The day, some hours early or late. A few days hold no unusual one, and trees that never saw one would believe
+    the usual day over their own readings.
+    """
+    periods = round(random.choice([-1, 1]) * random.uniform(*_MOVED_S) / DAY_S * len(grid.start_s))
+    return Grid(grid.start_s, np.roll(grid.speed, periods, axis=0), np.roll(grid.flow, periods, axis=0))
 
 
 def _joined(parts: list[Examples], random: np.random.Generator) -> Examples:

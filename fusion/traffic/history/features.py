@@ -9,7 +9,7 @@ from roadfuse.fusion.traffic.history.usual import FLOW, MEAN, MEDIAN, SLOW, Grid
 COLUMNS = {"now": 31, "ahead": 47}  # in a row for each task. Stored trees know them by number, so their order is fixed
 PAST_PERIODS = 12  # the furthest back that a row looks
 _LIGHT_VEH_H, _FLOW_FADES_S = 200.0, 7200.0
-_FADES_S = 2400.0  # after this long, the usual day says as much as the present does
+_FADES_S = 3000.0  # after this long, the usual day says more than the present does
 
 
 def _before(values: Array, periods: int) -> Array:
@@ -104,7 +104,7 @@ def for_forecast(
         _before(whole[2], 2) - whole[2],
     ]
     columns += [grid.flow, grid.flow / np.maximum(speed, 1), _recent(flow, 3), _around(_recent(flow, 2), -4, 0)]
-    now, kept = ((speed + lately) / 2)[periods, stations], np.exp(-ahead_s / _FADES_S)
+    now, kept = ((speed + lately) / 2)[periods, stations], np.exp(-((ahead_s / _FADES_S) ** 2))
     guess = np.where(np.isnan(then[MEDIAN]), now, kept * now + (1 - kept) * then[MEDIAN])
     change = then[MEAN] - usual[MEAN][periods, stations]
     ahead = [ahead_s, (grid.start_s[periods] + ahead_s) % DAY_S, guess, now - guess, change, then[FLOW]]
