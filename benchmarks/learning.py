@@ -29,7 +29,7 @@ Row = Sequence[object]
 MINUTES = (15, 30, 60)
 INLINE: dict[str, Any] = {"engine": "inline", "direction": "increasing"}
 _FEW: dict[str, Any] = {"particles": 64, "interval": 300}  # the stations' forecasts do not use the particles
-_NO_DATA = {
+NO_DATA = {
     "time.interval_s": 300,
     "probes.penetration": 0,
     "probes.fault_rate": 0,
@@ -107,7 +107,7 @@ def simulator_rows(name: str, folder: Path) -> Iterator[Row]:
     speed, flow = (
         day_sets.usual_day(each[weekdays][:, sound].reshape(-1, 288, sound.sum())) for each in (road.speed, road.flow)
     )
-    at_m, keys = column(road.stations, "position_m")[sound], _NO_DATA
+    at_m, keys = column(road.stations, "position_m")[sound], NO_DATA
     along_m, days = np.linspace(at_m[0], at_m[-1], 500), []
     scenario = roadfuse.load_scenario(folder, keys)
     for seed in range(9):

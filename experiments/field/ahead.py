@@ -24,7 +24,6 @@ from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 
 READING_COLUMNS = ("time_s", "sensor", "quantity", "value", "trust")
 _CELLS_AT_A_TIME = 2**15
-_DISTRUSTED = 0.01  # a sound station in a sudden queue can fall well under a half
 
 
 def leads_s(minutes: Iterable[float] | float | str | None) -> list[float]:
@@ -79,24 +78,27 @@ class Forecaster:
         return self.history.predicted(self._grid(readings, moments_s), steps_of(self.ahead_s, self.history))
 
     def _grid(self, readings: pa.Table, moments_s: Array) -> Grid:
-        """A station that the gate has come to distrust, or whose fault began on the past days, counts as silent."""
+        """A station counts as silent if its fault began on the past days, or while it is distrusted and stuck.
+        Distrust alone is not enough: a sound station can earn it in a queue that the filter did not expect.
+        """
         names, period_s, periods = self.history.names, self.history.period_s, len(moments_s) + NEEDED_PERIODS
         first_s = moments_s[0] - (NEEDED_PERIODS + 1) * period_s
         station = pc.index_in(readings["sensor"], pa.array(names, pa.string())).fill_null(-1).to_numpy()
-        always = ~self.scenario.learned_stations()[1]
-        faulty = np.isin(names, [each.name for each in self.scenario.settings.stations if each.faulty])
-        used = (station >= 0) & (always[station] | ~(faulty[station] | (column(readings, "trust") < _DISTRUSTED)))
-        cell = period_of(column(readings, "time_s") - first_s, period_s) * len(names) + station
-        speed, flow, density = (
-            cell_means(
-                np.where(used & (column(readings, "quantity") == name), cell, -1),
-                column(readings, "value"),
-                periods * len(names),
-            ).reshape(periods, -1)
-            for name in (SPEED, FLOW, DENSITY)
+        cell = np.where(
+            station >= 0, period_of(column(readings, "time_s") - first_s, period_s) * len(names) + station, -1
         )
+
+        def means(quantity: str, name: str = "value") -> Array:
+            own = np.where(column(readings, "quantity") == quantity, cell, -1)
+            return cell_means(own, column(readings, name), periods * len(names)).reshape(periods, -1)
+
+        speed, flow, density = map(means, (SPEED, FLOW, DENSITY))
         speed = np.where(np.isnan(speed), flow / np.where(density > 0, density, np.nan) / 3.6, speed)
-        return Grid(self.scenario.local_s(first_s + period_s * np.arange(periods)), speed, flow)
+        stuck = (np.diff(speed, axis=0, prepend=np.nan) == 0) & (means(SPEED, "trust") < 0.5)
+        faulty = np.isin(names, [each.name for each in self.scenario.settings.stations if each.faulty])
+        silent = stuck | (faulty & self.scenario.learned_stations()[1])
+        start_s = self.scenario.local_s(first_s + period_s * np.arange(periods))
+        return Grid(start_s, np.where(silent, np.nan, speed), np.where(silent, np.nan, flow))
 
     def station_columns(self, moments_s: Array, speed: Array, flow: Array) -> dict[str, Array]:
         """Each as `[moments, now and each lead, stations]`."""

@@ -32,9 +32,9 @@ def learned_road(base: Scenario, days: Days, found: Screened, usual: Array) -> t
     corridor, links = base.corridor, base.link_at(days.position_m)
     counted, ramp_links = _counted_ramps(base, days, found)
     sections = Sections.of(np.unique(links[found.timing]), np.array(list(ramp_links.values())))
-    speed = _by_section(usual[:, MEDIAN], links, found.timing, sections)
+    speed = _by_kind(usual[:, MEDIAN], found, links, found.timing, sections)
     if found.counting.any():
-        flow = _by_section(usual[:, FLOW], links, found.counting, sections)
+        flow = _by_kind(usual[:, FLOW], found, links, found.counting, sections)
     else:
         flow = _assumed_flow(corridor, sections, speed)
     kinds = [
@@ -65,6 +65,15 @@ def _profiles(values: Array, links: Any) -> Columns:
     weekend, period = np.divmod(np.arange(len(values), dtype=float), len(values) // 2)
     times = {WEEKEND: weekend, "time_s": period * (2 * DAY_S // len(values))}
     return times | {f"link_{link}": values[:, link] for link in np.flatnonzero(links)}
+
+
+def _by_kind(usual: Array, found: Screened, links: Array, sound: Array, sections: Sections) -> Array:
+    """A station that was silent on one kind of day takes no part in that one."""
+    read, kinds = np.isfinite(found.past.speed).any(axis=1) & found.past.ordinary[:, None], []
+    for weekend, values in enumerate(usual):
+        heard = sound & read[is_weekend(found.past.midnight_s) == weekend].any(axis=0)
+        kinds.append(_by_section(values, links, heard if heard.any() else sound, sections))
+    return np.array(kinds)
 
 
 def _by_section(values: Array, links: Array, sound: Array, sections: Sections) -> Array:

@@ -20,7 +20,7 @@ from roadfuse.fusion.traffic.model import TrafficModel
 _WARM_UP_S, _SAMPLE_S = 7200, 60.0
 _MOST_GEH, _MOST_TRIP_ERROR, _DAYTIME_H = 5.0, 0.15, (6, 20)
 _NOISE_SCALES, _WELL_MET = (1.0, 0.7, 0.5, 0.3, 0.2), 0.94
-_LEAST_M_S, _NEAR_HEAD_M = 0.5, 1000.0
+_LEAST_M_S, _NEAR_HEAD_M, _LEAST_DELAY_SHARE = 0.5, 1000.0, 0.01
 
 
 class Simulated(NamedTuple):
@@ -105,7 +105,7 @@ def trips_met(measured: Array, simulated: Array) -> float:
 
 
 def recurring(scenario: Scenario, days: Days, found: Screened, usual: Array) -> pa.Table:
-    """The usual days' bottlenecks, each with the share of the days of that kind on which it had a queue."""
+    """The usual days' lasting bottlenecks, each with the share of the days of that kind on which it had a queue."""
     road, past, period_s, tables = scenario.corridor, found.past, days.period_s, []
     at_m, ends_s = scenario.distance_m(days.position_m), period_s * (1.0 + np.arange(usual.shape[2]))
     limit = queued_below(road)[scenario.link_at(days.position_m)]
@@ -118,11 +118,15 @@ def recurring(scenario: Scenario, days: Days, found: Screened, usual: Array) -> 
         )
         lost_h = np.maximum(1 / np.maximum(speed, _LEAST_M_S) - 1 / road.free_speed_m_s, 0) * road.length_m / 3600
         table = bottlenecks(scenario, ends_s, period_s, speed, lost_h * flow * period_s / 3600, 0 * speed, 0 * speed)
+        delay = table["delay_veh_h"].to_numpy()
+        table = table.filter(table["sustained"].to_numpy() & (delay >= _LEAST_DELAY_SHARE * delay.sum()))
         alike, shares = past.ordinary & (is_weekend(past.midnight_s) == weekend), []
         for row in table.to_pylist():
             gap_m = np.where(found.timing, np.abs(at_m - scenario.distance_m(row["position_m"])), np.inf)
             near, then = gap_m <= gap_m.min() + _NEAR_HEAD_M, (ends_s > row["start_s"]) & (ends_s <= row["end_s"])
             shares.append((past.speed[alike][:, then][..., near] < limit[near]).any(axis=(1, 2)).mean())
-        table = table.drop_columns(["probability", "contested"]).append_column("share_of_days", pa.array(shares, "f8"))
+        table = table.drop_columns(["probability", "contested", "sustained"]).append_column(
+            "share_of_days", pa.array(shares, "f8")
+        )
         tables.append(table.add_column(0, "weekend", pa.array([weekend] * len(table), pa.bool_())))
     return pa.concat_tables(tables)

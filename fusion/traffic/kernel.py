@@ -227,7 +227,7 @@ def observe(
     drawn: Array,
     flows: Array,
 ) -> None:
-    """Write density, flow and speed after `step` steps into `out[tiles, 3, links, TILE]`."""
+    """Write density, flow and speed after `step` steps as the first three of `out[tiles, :, links, TILE]`."""
     count = len(links)
     period = _period(period_starts, step - 1 if step else 0)
     for tile in range(len(state)):
@@ -241,7 +241,7 @@ def observe(
                 free = least(free * load(state, base + factors + count + link), 1.0)
             # Speed is outflow over density, and exactly the free speed where nothing holds the link back.
             share = where_less(outflow + _TINY, free * vehicles * 0.999999, outflow / vehicles, free)
-            row = tile * 3 * count + link
+            row = tile * out.shape[1] * count + link
             store(out, row, vehicles * links[link, TO_VEH_KM])
             store(out, row + count, outflow * links[link, TO_VEH_H])
             store(out, row + 2 * count, share * links[link, TO_M_S])

@@ -119,6 +119,9 @@ class TrafficModel:
             first = stop
 
     def observe(self, state: Array, step: int) -> Array:
-        out, (tables, _) = aligned((len(state), len(QUANTITIES), self.sites, TILE)), self.tables_at(max(step - 1, 0))
+        out, (tables, _) = (
+            aligned((len(state), len(self.quantities), self.sites, TILE)),
+            self.tables_at(max(step - 1, 0)),
+        )
         kernel.observe(state, *tables, step, out, aligned((self._drawn_rows, TILE)), aligned((self.sites, TILE)))
         return out

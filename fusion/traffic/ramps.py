@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from roadfuse.fusion.numerics.arrays import Array, aligned
-from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic import kernel
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel
 from roadfuse.fusion.traffic.model import FLOW, QUANTITIES
@@ -18,8 +17,8 @@ class RampModel(AdaptiveModel):
 
     def observe(self, state: Array, step: int) -> Array:
         road, entries = self.corridor, len(self.corridor.entries)
-        out = aligned((len(state), len(self.quantities), self.sites, TILE))
-        out[:, :-1], out[:, -1] = super().observe(state, step), 0
+        out = super().observe(state, step)
+        out[:, -1] = 0
         period, _ = road.period_at(self.start_s + (step - 0.5) * self.step_s)
         inputs = self.inputs[period, : entries + len(road.exits), :, None]
         draws = state[:, self.noise_rows][:, : len(inputs)]

@@ -11,7 +11,7 @@ from roadfuse.fusion.traffic.history import features
 from roadfuse.fusion.traffic.history.predicting import MOST_AHEAD_S
 from roadfuse.fusion.traffic.history.usual import Grid, is_weekend, usual_day, without_gaps
 
-_FOLDS = 6
+_FOLDS, _LEADS_A_READING = 6, 8
 _FIRST_HOUR_WEIGHT = 7.0  # of a lead up to an hour, against a longer one
 _SILENT_SHARES, _SILENT_ODDS = (0, 0.3, 0.7, 1), (0.7, 0.22, 0.06, 0.02)  # of the stations, in one hour
 _MOVED_DAYS, _MOVED_RANGE, _MOVED_COPIES, _MOVED_S = 1.4, (0.08, 0.4), 24, (1800, 6 * 3600)
@@ -121,7 +121,9 @@ def _for_forecast(grid: Grid, usual: Array, count: int, random: np.random.Genera
     steps = np.arange(1, MOST_AHEAD_S // period_s + 1)
     weights = np.where(steps * period_s <= 3600, _FIRST_HOUR_WEIGHT, 1)
     known = np.isfinite(grid.speed)
-    periods, stations, _ = _chosen(np.repeat(known[..., None], len(steps) // 2, axis=2), count, random)
+    periods, stations, _ = _chosen(
+        np.repeat(known[..., None], min(len(steps), _LEADS_A_READING), axis=2), count, random
+    )
     step = random.choice(steps, len(periods), p=weights / weights.sum())
     periods, stations, step = (each[periods + step < length] for each in (periods, stations, step))
     asked = grid, usual, usual[:, periods + step, stations], periods, stations, step * float(period_s)

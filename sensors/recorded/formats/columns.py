@@ -82,7 +82,7 @@ _NAMES = {
     "freeway": r"fwy|freeway|(?:highway|road|route)(?: ?id| name| number)?",
     "heading": r"dir|direction|carriageway|bound",
     "type": r"(?:lane )?type",
-    "observed": r"(?:pct|percent) observed|observed pct",
+    "observed": r"(?:(?:pct|percent) )?observed|observed pct",
     # The rest come from a known format or from a flag alone.
     **dict.fromkeys(("site", "order", "length", "travel_time", "end_latitude", "end_longitude"), r"(?!)"),
     **dict.fromkeys(("samples", "distance_driven", IGNORE), r"(?!)"),
