@@ -1,6 +1,6 @@
-"""Whole commands on two cores, beside release 0.1 where that is the baseline.
+"""Whole commands on two cores.
 
-Usage: python -m benchmarks.whole RELEASED_COMMAND [morning first day week days study follow]
+Usage: python -m benchmarks.whole [morning first day week days study follow]
 """
 
 import functools
@@ -28,36 +28,31 @@ def _ratio(ours: float, theirs: float) -> str:
     return f"{ours:.1f} s / {theirs:.1f} s = {ours / theirs:.2f}"
 
 
-def _imported(released: str, scratch: Path) -> Path:
-    """By the release, so that both can read it."""
-    command = [released, "import", data("i210/I210WB_Data.xlsx"), "--out", scratch / "i210", "--overwrite"]
+def _imported(scratch: Path) -> Path:
+    command = [COMMAND, "import", data("i210/I210WB_Data.xlsx"), "--out", scratch / "i210", "--overwrite"]
     subprocess.run(command, check=True, capture_output=True)
     return scratch / "i210"
 
 
-def _seconds(program: str, *arguments: object, cores: int = 2) -> float:
-    return float(measured(*arguments, program=[program], cores=cores)["wall_seconds"])
+def _seconds(*arguments: object, cores: int = 2) -> float:
+    return float(measured(*arguments, cores=cores)["wall_seconds"])
 
 
-def _over_release(released: str, turns: int, *arguments: object) -> str:
-    best = best_of(turns, {each: functools.partial(_seconds, each, *arguments) for each in (COMMAND, released)})
-    return _ratio(best[COMMAND], best[released])
+def _best(turns: int, *arguments: object) -> str:
+    return f"{min(_seconds(*arguments) for _ in range(turns)):.1f} s"
 
 
-def morning(released: str, scratch: Path) -> Rows:
-    scenario = _imported(released, scratch)
+def morning(scratch: Path) -> Rows:
+    scenario = _imported(scratch)
     for name, flags in (("`inline`", INLINE), ("on Ray", ())):
-        yield f"The I-210 morning, {name}, over release 0.1", _over_release(released, 3, "run", scenario, *flags)
+        yield f"The I-210 morning, {name}", _best(3, "run", scenario, *flags)
     helping = functools.partial(subprocess.run, [COMMAND, "--help"], capture_output=True)
     yield "`--help`", f"{min(seconds_of(helping) for _ in range(5)):.2f} s"
 
 
-def first(released: str, scratch: Path) -> Rows:
-    seconds = [
-        measured("run", program=["env", f"NUMBA_CACHE_DIR={tempfile.mkdtemp(dir=scratch)}", each])["wall_seconds"]
-        for each in (COMMAND, released)
-    ]
-    yield "The first `roadfuse run`, with nothing compiled, over release 0.1", _ratio(*seconds)
+def first(scratch: Path) -> Rows:
+    cold = measured("run", program=["env", f"NUMBA_CACHE_DIR={tempfile.mkdtemp(dir=scratch)}", COMMAND])
+    yield "The first `roadfuse run`, with nothing compiled", f"{cold['wall_seconds']:.1f} s"
 
 
 def _repeated(road: str, days: int, scratch: Path) -> Path:
@@ -70,14 +65,14 @@ def _repeated(road: str, days: int, scratch: Path) -> Path:
     return path
 
 
-def day(released: str, scratch: Path) -> Rows:
+def day(scratch: Path) -> Rows:
     command = "estimate", "--loops", data("field/i5/loops.csv.gz")
-    yield "`estimate` on i5, a day on 70 km, over release 0.1", _over_release(released, 2, *command)
+    yield "`estimate` on i5, a day on 70 km", _best(2, *command)
     ours = measured(*command, memory=True)  # apart, since watching its memory slows it
     yield "Its peak memory, with Ray; its report", f"{ours['peak_gib']:.1f} GiB; {ours['report_mb']:.1f} MB"
 
 
-def week(released: str, scratch: Path) -> Rows:
+def week(scratch: Path) -> Rows:
     seven, one = (measured("estimate", "--loops", _repeated("i5", days, scratch), memory=True) for days in (7, 1))
     yield (
         "A week of it, over a day; its peak memory",
@@ -85,16 +80,16 @@ def week(released: str, scratch: Path) -> Rows:
     )
 
 
-def days(released: str, scratch: Path) -> Rows:
+def days(scratch: Path) -> Rows:
     command = "estimate", "--loops", _repeated("i405", 8, scratch), "--each", "day"
     yield (
         "Eight days of i405 with `--each day`, over one core",
-        _ratio(_seconds(COMMAND, *command), _seconds(COMMAND, *command, *INLINE, cores=1)),
+        _ratio(_seconds(*command), _seconds(*command, *INLINE, cores=1)),
     )
 
 
-def study(released: str, scratch: Path) -> Rows:
-    command = COMMAND, "reproduce", _imported(released, scratch)
+def study(scratch: Path) -> Rows:
+    command = "reproduce", _imported(scratch)
     rivals = {
         "ray": functools.partial(_seconds, *command),
         "ray, one": functools.partial(_seconds, *command, cores=1),
@@ -105,7 +100,7 @@ def study(released: str, scratch: Path) -> Rows:
     yield "The same, over `inline` on one core", _ratio(best["ray"], best["inline, one"])
 
 
-def follow(released: str, scratch: Path) -> Rows:
+def follow(scratch: Path) -> Rows:
     """The sample's 90 minutes, again and again for a week, with devices that are new each time."""
     for command in (
         ["init", ".", "--sample"],
@@ -133,5 +128,5 @@ def follow(released: str, scratch: Path) -> Rows:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (morning, first, day, week, days, study, follow)}
     with tempfile.TemporaryDirectory() as folder:
-        chosen = (parts[name](sys.argv[1], Path(folder)) for name in sys.argv[2:] or parts)
+        chosen = (parts[name](Path(folder)) for name in sys.argv[1:] or parts)
         print_table(("Measure", "Result"), (row for rows in chosen for row in rows))

@@ -56,15 +56,14 @@ class Past(NamedTuple):
         """About that many for filling in, and twice that many for forecasts."""
         random, total = np.random.default_rng(seed), max(np.isfinite(self.speed).sum(), 1)
         moved_share, filling, forecasts = np.clip(_MOVED_DAYS / len(self.speed), *_MOVED_RANGE), [], []
-        for grid, usual in self._days():
-            wanted = round(count * np.isfinite(grid.speed).sum() / total)
-            filling.append(_for_filling(grid, usual, self.position_m, wanted, random))
-            forecasts.append(_for_forecast(grid, usual, round(2 * wanted * (1 - moved_share)), random))
-            forecasts += [
-                _for_forecast(_moved(grid, random), usual, round(2 * wanted * moved_share / copies), random)
-                for copies in [max(_MOVED_COPIES // len(self.speed), 1)]
-                for _ in range(copies)
-            ]
+        copies = max(_MOVED_COPIES // len(self.speed), 1)
+        for day, usual in self._days():
+            read = np.isfinite(day.speed).sum()
+            fills, leads = read * min(count / total, 1 + moved_share), read * min(2 * count / total, _LEADS_A_READING)
+            moved = [(_moved(day, random), moved_share / copies) for _ in range(copies)]
+            for grid, share in [(day, 1 - moved_share), *moved]:
+                filling.append(_for_filling(grid, usual, self.position_m, round(share * fills), random))
+                forecasts.append(_for_forecast(grid, usual, round(share * leads), random))
         return _joined(filling, random), _joined(forecasts, random)
 
     def _days(self) -> Iterator[tuple[Grid, Array]]:

@@ -108,11 +108,8 @@ def test_a_queue_on_a_saturday_is_unusual_and_a_dead_station_in_it_is_filled_in(
     result = rf.estimate(road, loops=loops, ramps=made_up.ramps(12), **QUICK)
     assert result.bottlenecks["recurring"].to_pylist() == [False]
     assert result.summary["against_usual"]["worst"]["usual"] > 28
-    assert (
-        errors(result.station_estimates, 0, 1, "S4")[0]
-        < 3.5
-        < np.mean(30 - made_up.speed_at(3200, np.arange(5, 10, 0.1), 1)) / 2
-    )
+    usual_error = np.mean(30 - made_up.speed_at(3200, np.arange(5, 10, 0.1), 1))
+    assert errors(result.station_estimates, 0, 1, "S4")[0] < 0.25 * usual_error
     counts = result.decisions.filter(pc.field("sensor") == "R1")
     assert len(counts) == 60 and np.mean(column(counts, "accepted")) > 0.9
 
