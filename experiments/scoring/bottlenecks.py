@@ -1,4 +1,4 @@
-"""Bottlenecks: places where the head of a queue stands still. `docs/outputs.md` sets the rule beside that of PeMS."""
+"""Bottlenecks: places where the head of a queue stands still. `docs/answers.md` sets the rule beside that of PeMS."""
 
 import math
 from collections import defaultdict
