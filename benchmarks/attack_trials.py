@@ -75,7 +75,7 @@ class Morning:
     def estimate(self, probes: bool = True) -> tuple[Outcome, Outcome]:
         """In real time and with hindsight, from files as an agency would have them."""
         truth, loops, fixes = self._recording()
-        tables, _ = Case("I-210", truth, loops, fixes if probes else None).run()
+        tables, _ = Case("I-210", truth, loops, fixes if probes else None, attacked=True).run()
 
         def reader(table: pa.Table) -> Any:
             return lambda name: roads.interpolated(table, name)(truth["time_s"], truth["position_m"])

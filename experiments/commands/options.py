@@ -6,12 +6,15 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from roadfuse.experiments.operations.keys import changes
 from roadfuse.fusion.errors import InputError
+
+if TYPE_CHECKING:
+    from roadfuse.experiments.running.hosts import Placement
 
 
 def flag(meaning: str, *names: str, metavar: str = "", panel: str | None = None, **more: Any) -> Any:
@@ -66,6 +69,11 @@ class Cluster:
 @dataclass
 class Where(Cluster):
     shards: Annotated[int | None, _engine("Actors. Default: one for each node that pays.", "N")] = None
+
+    def placement(self) -> "Placement":
+        from roadfuse.experiments.running.hosts import Placement
+
+        return Placement(self.engine, self.shards, self.address, self.timeout)
 
 
 @dataclass

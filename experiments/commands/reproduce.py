@@ -16,7 +16,6 @@ def reproduce(
     with terminal.working("Runs", SIMULATION) as show:
         from roadfuse.experiments.operations import simulations
         from roadfuse.experiments.operations.output import Output
-        from roadfuse.experiments.running.hosts import Placement
 
         keys = changes.keys(world_seed=world_seed)
-        show(simulations.reproduce(scenario, keys, Placement(*vars(where).values()), Output(**vars(out))))
+        show(simulations.reproduce(scenario, keys, where.placement(), Output(**vars(out))))

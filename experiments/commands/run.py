@@ -20,9 +20,8 @@ def run(
     with terminal.working("Updates", SIMULATION) as show:
         from roadfuse.experiments.operations import simulations
         from roadfuse.experiments.operations.output import Output
-        from roadfuse.experiments.running.hosts import Placement
         from roadfuse.experiments.running.simulation import simulation_job
         from roadfuse.experiments.scenario.scenario import load_scenario
 
         job = simulation_job(load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)))
-        show(simulations.run(job, Placement(*vars(where).values()), Output(**vars(out), **vars(checkpoints)), units))
+        show(simulations.run(job, where.placement(), Output(**vars(out), **vars(checkpoints)), units))
