@@ -21,7 +21,7 @@ from roadfuse.experiments.running.job import Job
 from roadfuse.fusion.numerics.arrays import aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
-from roadfuse.fusion.traffic import kernel
+from roadfuse.fusion.traffic import kernel, link_flows
 from roadfuse.sensors.recorded.inputs import Inputs
 
 BOOTSTRAP = {"filter.kind": "bootstrap"}
@@ -35,12 +35,19 @@ def problem_of(job: Job) -> dict[str, Any]:
         [job.feed.sources[0].emit(update) for update in range(job.feed.updates)],
     )
     names = ("free", "capacity", "wave", "space", "ramp_capacity", "to_density", "to_speed")
-    problem = dict(zip(names, links.T, strict=False)) | {"entry": nodes[:, kernel.ENTRY], "exit": nodes[:, kernel.EXIT]}
-    problem |= {
-        "mean": inputs[: job.feed.updates, :, kernel.MEAN],
-        "spread": inputs[: job.feed.updates, :, kernel.SPREAD],
+    problem = dict(zip(names, links.T, strict=False)) | {
+        "entry": nodes[:, link_flows.ENTRY],
+        "exit": nodes[:, link_flows.EXIT],
     }
-    problem |= {"high": inputs[0, :, kernel.HIGH], "keep": inputs[0, 0, kernel.KEEP], "kick": inputs[0, 0, kernel.KICK]}
+    problem |= {
+        "mean": inputs[: job.feed.updates, :, link_flows.MEAN],
+        "spread": inputs[: job.feed.updates, :, link_flows.SPREAD],
+    }
+    problem |= {
+        "high": inputs[0, :, link_flows.HIGH],
+        "keep": inputs[0, 0, link_flows.KEEP],
+        "kick": inputs[0, 0, link_flows.KICK],
+    }
     most = max(sum(map(len, emission.reports.values())) for emission in emissions)
     columns = np.zeros((5, job.feed.updates, most), np.float32)
     for update, emission in enumerate(emissions):
@@ -62,7 +69,7 @@ def bare_kernel(job: Job) -> None:
     model.start(state := aligned((setup.tiles, len(setup.row_sites), TILE)), Noise(0, 0, setup.tiles))
     drawn = aligned((2 * model.tables[3].shape[1], TILE))
     for update in range(job.feed.updates):
-        kernel.advance(state, *model.tables, update * setup.steps, (update + 1) * setup.steps, 0, 0, 0, drawn)
+        kernel.advance(state, *model.tables, None, update * setup.steps, (update + 1) * setup.steps, 0, 0, 0, drawn)
 
 
 def fastest_jax(problem: dict[str, Any]) -> tuple[int, int]:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from roadfuse.experiments.field import holdout
 from roadfuse.experiments.field.ahead import Forecaster, ahead_tables
 from roadfuse.experiments.field.hindsight import hindsight
+from roadfuse.experiments.field.network import network_job, read_roads
 from roadfuse.experiments.field.recorded import Request, recorded_job
 from roadfuse.experiments.field.resuming import Earlier
 from roadfuse.experiments.learning.days import read_days
@@ -27,7 +28,7 @@ from roadfuse.experiments.running.publishing import Destination, Work, complete,
 from roadfuse.experiments.running.simulation import wants_clean_floor
 from roadfuse.experiments.running.systems import SystemJob
 from roadfuse.experiments.running.upgrading import upgraded
-from roadfuse.experiments.scoring import contests, measures, unusual
+from roadfuse.experiments.scoring import by_road, contests, measures, unusual
 from roadfuse.experiments.scoring.scores import Scorer, score_job
 from roadfuse.experiments.scoring.sensor_health import sensor_tables, suspects
 from roadfuse.experiments.scoring.sources import source_table
@@ -54,10 +55,13 @@ from roadfuse.sensors.source import Feed
 def estimate(request: Request, log: ReadLog, placement: Placement, to: Destination, watcher: Watcher) -> dict[str, Any]:
     """Read the files and build their job, then go on as any job does. Returns the summary."""
     watcher.stage("Reading")
-    observed = request.read(log)
+    if request.is_network:
+        build = functools.partial(network_job, request, read_roads(request, log), log)
+    else:
+        build = functools.partial(recorded_job, request, request.read(log), log)
     with starting(placement, placement.shards or 1):
         watcher.stage("Calibrating")
-        job = recorded_job(request, observed, log, Earlier.of(to.folder) if to.resume else None)
+        job = build(Earlier.of(to.folder) if to.resume else None)
         for message in log.messages():
             watcher.tell(message)
         watcher.stage("Starting")
@@ -117,6 +121,7 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
     )
     tables = (*contents.RUN_TABLES, *measures.TABLES, *own, *["forecast"] * bool(job.feed.ahead))
     tables += ("reference", *contests.TABLES) * bool(setup.guard) + ("sources",) * job.feed.sourced
+    tables += ("network",) * bool(job.scenario.road_names)
     if recording and job.scenario.history:
         tables += ("station_estimates", *["ahead"] * bool(recording.ahead_s))
     kind, stored = ("recorded", recording.stored) if recording else ("simulation", None)
@@ -185,15 +190,20 @@ def _score(job: Job, clock: Clock, folder: Path) -> dict[str, Any]:
     if recording:
         write_tables(folder, hindsight(scenario, setup, feed, folder), clock.stamp)
     maps = read_maps([best, *[folder / "forecast.parquet"] * bool(feed.ahead)], SPEEDS)
-    trips = travel_times(maps, scenario.corridor.length_m)[: feed.updates - feed.ahead]
+    if scenario.road_names:
+        trips, own_trips = by_road.road_trips(scenario, maps, feed.updates - feed.ahead)
+    else:
+        trips = own_trips = travel_times(maps, scenario.corridor.length_m)[: feed.updates - feed.ahead]
     tables, keys = measures.measures(scenario, setup.interval_s, clock, job.counted, best, trips, bool(recording))
     if setup.guard:
         found, about = contests.contests(folder, setup.interval_s, clock)
         tables, keys = tables | found, keys | about
+    if scenario.road_names:
+        tables["network"], keys["roads"] = by_road.link_table(scenario), len(scenario.road_names)
     if feed.sourced:
         tables["sources"] = source_table(folder / "sensors.parquet")
     if recording:
-        tables["travel_time"], keys = trips, keys | trip_keys(trips, clock.text)
+        tables["travel_time"], keys = own_trips, keys | ({} if scenario.road_names else trip_keys(trips, clock.text))
         keys["notes"] = [*job.about["notes"], *filter(None, [keys.get("closure")])]
         if forecaster := Forecaster.of(scenario, recording.ahead_s):
             end_s = setup.start_s + (feed.updates - feed.ahead) * setup.interval_s

@@ -26,6 +26,7 @@ def estimate(
     ] = None,
     forecast: Annotated[float, flag("Run on past the data.", metavar="MINUTES")] = 0,
     ahead: options.Ahead = None,
+    network: Annotated[str | None, flag("All the roads of the files, joined.", metavar="stations|NETWORK")] = None,
     ramps: options.Ramps = None,
     units: options.Units = None,
     csv: options.Csv = False,
@@ -34,4 +35,8 @@ def estimate(
     with terminal.working("Runs" if each else "Updates", REAL_ROAD) as show:
         keywords = vars(out) | vars(given) | changes.keywords() | vars(where) | vars(checkpoints)
         keywords |= {"gate": gate, "alpha": alpha, "strict": strict, "each": each, "holdout": holdout}
-        show(roadfuse.estimate(scenario, **keywords, forecast=forecast, ahead=ahead, ramps=ramps, units=units, csv=csv))
+        show(
+            roadfuse.estimate(
+                scenario, **keywords, forecast=forecast, ahead=ahead, ramps=ramps, network=network, units=units, csv=csv
+            )
+        )

@@ -10,19 +10,26 @@ from roadfuse.experiments.commands.options import flag
 
 
 def import_(
-    workbook: Annotated[Path, typer.Argument(metavar="WORKBOOK", help="Laid out like that of the I-210 West model.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="NETWORK", help="A SUMO network, a GMNS folder, or a workbook like I-210 West's.")
+    ],
     out: Annotated[Path, flag("The folder for the scenario.", metavar="DIR")],
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Turn a corridor workbook into a scenario and its tables."""
+    """Turn a freeway network or a corridor workbook into a scenario and its tables."""
+    from roadfuse.experiments.scenario.network_import import import_network, is_network
     from roadfuse.experiments.scenario.workbook import import_workbook
     from roadfuse.fusion.errors import user_path
     from roadfuse.sensors.recorded.text.log import ReadLog
 
-    scenario = import_workbook(user_path(workbook), log := ReadLog())
+    scenario = (import_network if is_network(source := user_path(source)) else import_workbook)(
+        source, log := ReadLog()
+    )
     path, road = scenario.save(out, overwrite=overwrite), scenario.corridor
     for message in log.messages():
         terminal.tell(message)
-    size = f"{road.links} links, {road.edges_m[-1] / 1000:.1f} km"
+    size = f"{road.links} links, {road.length_m.sum() / 1000:.1f} km"
     ramps = f"{len(road.entries) - 1} on-ramps, {len(road.exits)} off-ramps"
-    terminal.out.print(terminal.printable(f"Wrote {path}: {size}, {ramps}."))
+    terminal.out.print(
+        terminal.printable(f"Wrote {path}: {size}, {f'{len(road.roads)} roads and ramps' if road.network else ramps}.")
+    )

@@ -1,5 +1,6 @@
 """Fitting a derived scenario to its own data, by predicting each sensor's readings from the other sensors'."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,6 @@ import pyarrow as pa
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from roadfuse.experiments.field.feeds import on_corridor
 from roadfuse.experiments.running.filters import RECORDED_INTERVAL_S, waves_of
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.fusion.gates.reports import Reports, name_keys
@@ -25,9 +25,7 @@ from roadfuse.fusion.traffic.waves.correction import (
 )
 from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, SENSOR, SPEED_M_S, TIME, WINDOW, sensor_numbers
 from roadfuse.fusion.traffic.waves.shape import Shape
-from roadfuse.sensors.recorded.inputs import Observed
-from roadfuse.sensors.recorded.source import update_of
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.recorded.source import Recorded, update_of
 
 _MOST_TRIALS, _LEAST_TRIALS, _LEAST_SENSORS = 3000, 30, 3
 _FITTED = ("wave_m_s", "wave_s", "dispersion_s_m", "blur", "station_free", "station_queued", "device_free")
@@ -91,11 +89,14 @@ class Trials:
         return np.abs(queued * speeds[0] + (1 - queued) * speeds[1] - self.points[SPEED_M_S])
 
 
-def calibrate(scenario: Scenario, sound: Observed) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """Keys for the scenario, and the check of the result, if there are sensors enough for one."""
+def calibrate(
+    scenario: Scenario, groups: Mapping[str, Recorded], first_s: float
+) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """Keys for the scenario, and the check of the result, if there are sensors enough for one. `first_s` is when the
+    data begin.
+    """
     waves, interval_s = waves_of(scenario), scenario.settings.time.interval_s or RECORDED_INTERVAL_S
-    start_s = float(np.floor(sound.span_s()[0] / interval_s) * interval_s)
-    groups = on_corridor(sound, scenario, ReadLog())
+    start_s = float(np.floor(first_s / interval_s) * interval_s)
     points = waves.points(
         {name: _believable(each.reports(scenario.corridor)) for name, each in groups.items()},
         lambda time_s: start_s + (update_of(time_s, start_s, interval_s) + 1) * interval_s,

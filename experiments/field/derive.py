@@ -57,14 +57,21 @@ def derive_scenario(
     observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], units: Units, log: ReadLog
 ) -> Scenario:
     road, origin_m = derive_road(observed, extent_m, units, log)
-    length_m, links = float(road.links["length_m"][0]), road.corridor.links
+    axis = {
+        "corridor.origin_m": origin_m,
+        "corridor.direction": "increasing" if observed.direction > 0 else "decreasing",
+    }
+    return for_recorded_data(road, axis | changes)
+
+
+def for_recorded_data(road: Road, changes: dict[str, Any]) -> Scenario:
+    """With the settings that suit a real road of such links."""
+    length_m, links = float(np.median(road.links["length_m"])), road.corridor.links
     interval_s = changes.get("time.interval_s", RECORDED_INTERVAL_S)
-    longest_step_s = length_m / (_SPEED_ROOM * road.links["free_speed_m_s"].max())
+    longest_step_s = (road.links["length_m"] / (_SPEED_ROOM * road.links["free_speed_m_s"])).min()
     usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
     keys = FIELD_DEFAULTS | {
         "name": "Estimate from recorded data",
-        "corridor.origin_m": origin_m,
-        "corridor.direction": "increasing" if observed.direction > 0 else "decreasing",
         "time.interval_s": interval_s,
         "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
         "noise.unknown_ramps": round(_UNKNOWN_RAMPS_A_KM * float(np.sqrt(length_m / 1000)), 4),
@@ -87,10 +94,18 @@ def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:
 
 
 def derive_road(
-    observed: Observed, extent_m: tuple[float, float], units: Units, log: ReadLog, format_1: bool = False
+    observed: Observed,
+    extent_m: tuple[float, float],
+    units: Units,
+    log: ReadLog,
+    format_1: bool = False,
+    least_link_m: float = 0,
 ) -> tuple[Road, float]:
     """The road, and the position of its upstream end. Format 1 had links of one length, and no ramps."""
-    rising, link_m = observed.direction > 0, _PROBED_LINK_M if format_1 else _link_m(observed, extent_m)
+    rising, link_m = (
+        observed.direction > 0,
+        _PROBED_LINK_M if format_1 else max(_link_m(observed, extent_m), least_link_m),
+    )
     margins = (-_LINKS_BEFORE, _LINKS_AFTER) if rising else (-_LINKS_AFTER, _LINKS_BEFORE)
     low, high = (end + link_m * margin for end, margin in zip(extent_m, margins, strict=True))
     if high - low > MOST_LENGTH_M:

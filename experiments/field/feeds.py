@@ -22,10 +22,11 @@ _FULL_OCCUPANCY_OVER_JAM = 3.0
 _LONG_GAP_S, _GAP_WINDOWS, _MOST_GAPS = 1200.0, 3, 5
 
 
-def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
+def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog, road: str | None = None) -> dict[str, Recorded]:
+    """On a network, the positions are along that `road`."""
     fixes, groups = observed.fixes, {}
-    on = scenario.link_at(fixes.position_m) >= 0
-    loops = [s for s in observed.loops if scenario.link_at(s.station.position_m) >= 0]
+    on = scenario.link_at(fixes.position_m, road) >= 0
+    loops = [s for s in observed.loops if scenario.link_at(s.station.position_m, road) >= 0]
     if not on.all() or len(loops) < len(observed.loops):
         log.note(
             f"Left out {(~on).sum():,} fixes and {len(observed.loops) - len(loops)} stations beyond the corridor's "
@@ -37,7 +38,7 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[st
             fixes.names,
             fixes.device,
             fixes.time_s,
-            scenario.distance_m(fixes.position_m),
+            scenario.distance_m(fixes.position_m, road),
             fixes.speed_m_s,
             sources=fixes.sources,
         )
@@ -48,21 +49,22 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[st
             columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in parts]
             sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
             if group == LOOP_DENSITY:
-                value = within_jam(value, scenario, places[sensor])
-            groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor]), value, start_s)
+                value = within_jam(value, scenario, places[sensor], road)
+            groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor], road), value, start_s)
     return groups
 
 
-def within_jam(density: Array, scenario: Scenario, position_m: Array) -> Array:
+def within_jam(density: Array, scenario: Scenario, position_m: Array, road: str | None = None) -> Array:
     """A loop under a standing vehicle is occupied throughout, which reads as denser than any queue is."""
-    jam = 1000 * scenario.corridor.jam_density_veh_m[scenario.link_at(position_m)]
+    jam = 1000 * scenario.corridor.jam_density_veh_m[scenario.link_at(position_m, road)]
     return np.where(density < _FULL_OCCUPANCY_OVER_JAM * jam, np.minimum(density, jam), density)
 
 
-def stations_of(loops: Sequence[Series], faulty: Collection[str] = ()) -> list[StationKeys]:
+def stations_of(loops: Sequence[Series], faulty: Collection[str] = (), road: str | None = None) -> list[StationKeys]:
     return [
         StationKeys(
             name=s.name,
+            road=road,
             position_m=s.station.position_m,
             interval_s=(s.end_s - s.start_s).max(),
             occupied_veh_km=np.nan_to_num(s.station.occupied_veh_km),

@@ -62,7 +62,7 @@ def hindsight(scenario: Scenario, setup: Setup, feed: Feed, folder: Path) -> Ite
                 kriged(of_reference, points[1], guard[0], REFERENCE_QUARTILES) if disputed else estimate_in(rows)
             )
             estimate = bounded(waves.road, estimate, reference, bracket)
-        grid = {name: rows[name] for name in ("time_s", "link", "position_m")}
+        grid = {name: rows[name] for name in ("time_s", "link", "position_m", "road") if name in rows.column_names}
         return {"hindsight": pa.table(grid | estimate_columns(estimate) | {"contested": contested})}
 
     guards: Iterator[Any] = itertools.repeat(())

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,10 @@ from roadfuse.experiments.running.job import Job, Recording
 from roadfuse.experiments.scenario.keys import merge
 from roadfuse.experiments.scenario.parts import separated
 from roadfuse.experiments.scenario.scenario import Scenario, scenario_from
+from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.experiments.units import SYSTEMS, Clock, Units, system_of
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
-from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.inputs import Inputs, Observed
 from roadfuse.sensors.recorded.questions import read_or_ask
 from roadfuse.sensors.recorded.ramps import read_ramps
@@ -55,12 +55,19 @@ class Request:
     forecast_s: float = 0.0
     units: str | None = None
     ahead_s: Sequence[float] = ()
+    network: str | None = None  # STATIONS, or a path
 
     def __post_init__(self) -> None:
         history = self.scenario.history if self.scenario else None
         if self.inputs.ramps and not history:
             raise InputError("--ramps needs a scenario that knows the ramps. Make one with `roadfuse learn --ramps`.")
         steps_of(self.ahead_s, history)
+        if self.network and self.scenario:
+            raise InputError("--network makes a scenario, and one was given. Leave out one of the two.")
+
+    @property
+    def is_network(self) -> bool:
+        return bool(self.network or (self.scenario and self.scenario.road_names))
 
     def read(self, log: ReadLog) -> Observed:
         if idle := [key for key in self.changes if re.match(_SIMULATION_KEYS, key)]:
@@ -74,7 +81,7 @@ class Request:
         """The user's own inputs and flags. A scenario that is derived from them is no part of it."""
         changes = json.loads(json.dumps(self.changes, default=repr))
         asked = {"holdout": self.held_out, "forecast_s": self.forecast_s, "derived": not self.scenario}
-        asked |= {"ahead_s": list(self.ahead_s)}
+        asked |= {"ahead_s": list(self.ahead_s), "network": self.network}
         asked |= {} if self.scenario else {"set": {key: changes[key] for key in changes.keys() - {"name"}}}
         given = self.scenario.identity() if self.scenario else changes
         return given | {"command": "estimate", "inputs": self.inputs.identity() | asked}
@@ -96,38 +103,69 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
     """With no scenario in the request, that of the `earlier` work is taken, and failing that one is derived."""
     scenario, clock = request.scenario, Clock.of_data(observed)
     places = [series.station.position_m for series in observed.loops]  # where one stands is known, if held out too
-    everywhere, whole_span = _extent(places, observed), observed.span_s()
+    everywhere, whole_span = extent_of(places, observed), observed.span_s()
     fed, held = holdout.split(observed, request.held_out)
     span_s = whole_span if earlier and earlier.version == 1 else fed.span_s()
     about: dict[str, Any] = {"units": request.units or system_of(log.files)}
-    if not scenario and earlier and (scenario := _as_derived_earlier(earlier, fed, (everywhere, _extent(places, fed)))):
+    if (
+        not scenario
+        and earlier
+        and (scenario := _as_derived_earlier(earlier, fed, (everywhere, extent_of(places, fed))))
+    ):
         about |= {key: earlier.stored[key] for key in earlier.stored.keys() & {"left_out_check"}}
         scenario = replace(scenario, parts=separated(request.changes)[1])
         _faulty_stations(fed, log)
     elif not scenario:
         units = SYSTEMS[about["units"]]
         changes = reading_keys(observed, request.inputs.hints.timezone, log) | request.changes
-        scenario, about["left_out_check"] = _calibrated(fed, _extent(places, fed), clock, changes, units, log)
+        scenario, about["left_out_check"] = _calibrated(fed, extent_of(places, fed), clock, changes, units, log)
     if scenario.history:
         scenario = _on_clock(scenario, clock, log)
-    timing = _Timing.of(scenario, span_s, request.forecast_s)
     ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
     if not (groups := on_corridor(fed, scenario, log)):
         raise scenario.error(
             f"no reading is on the corridor, from {ends[0]:.0f} to {ends[1]:.0f} m. Check corridor.origin_m."
         )
     note_gaps(fed, clock.text, log)
-    sensors = _sensor_groups(scenario, groups, fed.loops)
-    groups |= ramp_reports(fed, scenario, log)
-    sensors |= {RAMP: ramp_group(scenario)} if RAMP in groups else {}
-    midnight_s = clock.midnight_s(timing.start_s) if clock.dated else 0
     about |= {"outline": observed.line.outline(*ends).round(1).tolist()} if observed.line else {}
+    kept_out = on_corridor(held.within(*span_s), scenario, ReadLog())
+    placed = Placed(
+        groups | ramp_reports(fed, scenario, log),
+        kept_out,
+        stations_of(fed.loops),
+        span_s,
+        fed.fixes.sources is not None,
+    )
+    return assembled(request, scenario, placed, clock, about, log, earlier)
+
+
+class Placed(NamedTuple):
+    """The readings on the scenario's links, by sensor group: those that are fed, and those that are held out."""
+
+    groups: dict[str, Recorded]
+    held: dict[str, Recorded]
+    stations: list[StationKeys]
+    span_s: tuple[float, float]
+    sourced: bool
+
+
+def assembled(
+    request: Request,
+    scenario: Scenario,
+    placed: Placed,
+    clock: Clock,
+    about: dict[str, Any],
+    log: ReadLog,
+    earlier: Earlier | None,
+) -> Job:
+    timing, groups = _Timing.of(scenario, placed.span_s, request.forecast_s), placed.groups
+    sensors = _sensor_groups(scenario, groups, placed.stations) | (
+        {RAMP: ramp_group(scenario)} if RAMP in groups else {}
+    )
+    midnight_s = clock.midnight_s(timing.start_s) if clock.dated else 0
     about |= {"dated": clock.dated, "timezone": clock.zone, "notes": log.messages(), "broken_lines": log.broken}
     about |= {"broken_line_count": log.broken_count, "forecast_from_s": timing.end_s if timing.ahead else None}
-    kept_out = {
-        ("probe" if name == PROBE else "loop", MEASURES[name]): each
-        for name, each in on_corridor(held.within(*span_s), scenario, ReadLog()).items()
-    }
+    kept_out = {("probe" if name == PROBE else "loop", MEASURES[name]): each for name, each in placed.held.items()}
     if earlier:
         earlier.require_same_readings(groups)
     updates, only = timing.updates + timing.ahead, scenario.settings.filter.feed
@@ -136,7 +174,7 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
     return Job(
         scenario,
         make_setup(scenario, sensors, timing.start_s, timing.interval_s, True, midnight_s, PROBE in groups),
-        Feed([source], updates, only, timing.ahead, fed.fixes.sources is not None),
+        Feed([source], updates, only, timing.ahead, placed.sourced),
         merge(request.identity(), {"inputs.updates": timing.updates, "inputs.forecast": timing.ahead}),
         [*scenario.files, *request.inputs.files()],
         bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and only in ("all", "loops"),
@@ -175,7 +213,7 @@ class _Timing:
 
 
 def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
-    if not scenario:
+    if not scenario or scenario.road_names:
         return inputs
     sign = 1 if scenario.settings.corridor.direction == "increasing" else -1
     if inputs.direction == -sign:
@@ -193,7 +231,7 @@ def _on_clock(scenario: Scenario, clock: Clock, log: ReadLog) -> Scenario:
     return scenario.changed({"reading.timezone": scenario.settings.reading.timezone or clock.zone})
 
 
-def _extent(places: list[float], observed: Observed) -> tuple[float, float]:
+def extent_of(places: list[float], observed: Observed) -> tuple[float, float]:
     ends = [observed.fixes.position_m.min(), observed.fixes.position_m.max()] if len(observed.fixes) else []
     return min(places + ends), max(places + ends)
 
@@ -204,19 +242,29 @@ def _calibrated(
     """The derived scenario, fitted to the sensors that look sound and are not disputed, and its check.
     The user's `changes` stand.
     """
-    sound = _sound(fed, faulty := _faulty_stations(fed, log))
-    listed: dict[str, Any] = {"stations": [station.model_dump() for station in stations_of(fed.loops, faulty)]}
-    if len(fixes := sound.fixes):
-        listed["probes.spread_m_s"] = spread_m_s = driver_spread(fixes, fed.direction)
-        if not (disputed := disputed_fixes(fixes, fed.direction, spread_m_s)).all():
-            fixes.keep(~disputed)
+    sound, faulty, spread = sound_part(fed, log)
+    listed = {"stations": [station.model_dump() for station in stations_of(fed.loops, faulty)]} | spread
     scenario = derive_scenario(sound, extent_m, listed | changes, units, log)
-    timing = _Timing.of(scenario, fed.span_s(), 0)
-    keys, check = calibrate(scenario, sound)
-    keys |= {
-        "time.start_s": timing.start_s,
-        "time.midnight_s": clock.midnight_s(timing.start_s) if clock.dated else 0,
-    }
+    return with_calibration(scenario, on_corridor(sound, scenario, ReadLog()), fed.span_s(), clock, changes)
+
+
+def sound_part(fed: Observed, log: ReadLog) -> tuple[Observed, dict[str, str], dict[str, Any]]:
+    """What can be fitted to; the faulty stations; and the key of the drivers' spread, if there are devices."""
+    sound = _sound(fed, faulty := _faulty_stations(fed, log))
+    if not len(fixes := sound.fixes):
+        return sound, faulty, {}
+    spread_m_s = driver_spread(fixes, fed.direction)
+    if not (disputed := disputed_fixes(fixes, fed.direction, spread_m_s)).all():
+        fixes.keep(~disputed)
+    return sound, faulty, {"probes.spread_m_s": spread_m_s}
+
+
+def with_calibration(
+    scenario: Scenario, sound: dict[str, Recorded], span_s: tuple[float, float], clock: Clock, changes: dict[str, Any]
+) -> tuple[Scenario, dict[str, Any] | None]:
+    start_s = _Timing.of(scenario, span_s, 0).start_s
+    keys, check = calibrate(scenario, sound, span_s[0])
+    keys |= {"time.start_s": start_s, "time.midnight_s": clock.midnight_s(start_s) if clock.dated else 0}
     return scenario.changed(keys | changes), check
 
 
@@ -247,17 +295,18 @@ def _as_derived_earlier(earlier: Earlier, fed: Observed, extents_m: Sequence[tup
     return Scenario(settings, road) if abs(origin_m - settings.corridor.origin_m) <= 1 else None
 
 
-def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], loops: Sequence[Series]) -> dict[str, SensorGroup]:
+def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], read: list[StationKeys]) -> dict[str, SensorGroup]:
     """A scenario of a real road has all of them, as its live filter does. Any other has those that report."""
     if scenario.settings.recorded:
         known = scenario.settings.stations
-        listed = {(each.position_m, each.interval_s) for each in known}
-        stations = [*known, *(each for each in stations_of(loops) if (each.position_m, each.interval_s) not in listed)]
+        listed = {(each.road, each.position_m, each.interval_s) for each in known}
+        stations = [*known, *(each for each in read if (each.road, each.position_m, each.interval_s) not in listed)]
         return {name: recorded_group(scenario, name, stations) for name in MEASURES}
     reporting = {
         name: set(each.names.take(np.unique(each.sensor)).to_pylist()) for name, each in groups.items() if name != PROBE
     }
     return {
-        name: recorded_group(scenario, name, stations_of([s for s in loops if s.name in reporting.get(name, ())]))
+        name: recorded_group(scenario, name, [each for each in read if each.name in reporting.get(name, ())])
         for name in groups
+        if name != RAMP
     }

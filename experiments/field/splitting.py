@@ -74,6 +74,11 @@ def folder_names(parts: list[Part]) -> list[str]:
     return list(names.values())
 
 
+def roads_in(inputs: Inputs) -> list[tuple[str, Inputs]]:
+    """Each road that the files name, and the inputs that select it."""
+    return _roads(inputs, _survey(inputs))
+
+
 def _survey(inputs: Inputs) -> dict[Path, set[tuple[str, str]] | str]:
     """Each file's roads; or its error, if it does not get as far as showing any."""
     surveyed: dict[Path, set[tuple[str, str]] | str] = {}
@@ -106,8 +111,8 @@ def _roads(inputs: Inputs, surveyed: dict[Path, set[tuple[str, str]] | str]) -> 
     if not (roads := {road for each in found if not isinstance(each, str) for road in each} - {("", "")}):
         read_or_ask(inputs, ReadLog())  # which raises a better error, if there is one
         raise InputError(
-            f"--each freeway: no column of {inputs.files()[0]} or of a station table names a freeway or a direction. "
-            "Name it with --loop-columns freeway=COLUMN, or leave the flag out."
+            f"No column of {inputs.files()[0]} or of a station table names a freeway or a direction, which --each "
+            "freeway and a network need. Name it with --loop-columns freeway=COLUMN."
         )
     asked = inputs.select
     return [

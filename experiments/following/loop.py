@@ -64,6 +64,7 @@ def reader_of(scenario: Scenario, timezone: str | None, loop_columns: Columns, p
 
 def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[[str], None]) -> None:
     """Until standard input ends or the feed has been idle too long. Then all that is held is published."""
+    scenario.require_one_road("follow")
     if not scenario.settings.recorded:
         raise scenario.error("it is not of a real road. Give the one that `estimate` derived from some of its data.")
     if options.resume and options.overwrite:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.field.calibration import calibrate
 from roadfuse.experiments.field.derive import derive_scenario
-from roadfuse.experiments.field.feeds import reading_keys, stations_of
+from roadfuse.experiments.field.feeds import on_corridor, reading_keys, stations_of
 from roadfuse.experiments.learning import validation
 from roadfuse.experiments.learning.days import Days
 from roadfuse.experiments.learning.predictors import start_fitting
@@ -86,7 +86,7 @@ def _scenario(
     keys |= {"noise.unknown_ramps": 0.0, "drift.unknown_ramps_sd": base.settings.noise.unknown_ramps}
     keys["loops.positions_m"] = days.position_m[first].tolist()
     scenario = replace(base, road=road).changed(keys | changes)
-    fitted, check = calibrate(scenario, sound)
+    fitted, check = calibrate(scenario, on_corridor(sound, scenario, ReadLog()), sound.span_s()[0])
     return scenario.changed(fitted | changes), check
 
 

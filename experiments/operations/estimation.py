@@ -16,7 +16,7 @@ from roadfuse.experiments.running.loop import Watcher
 from roadfuse.experiments.running.publishing import Destination
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.units import chosen
-from roadfuse.fusion.errors import number
+from roadfuse.fusion.errors import InputError, number
 from roadfuse.fusion.gates.protocols import Gate
 from roadfuse.sensors.recorded.arguments import Columns, inputs_of
 from roadfuse.sensors.recorded.formats.frames import as_files
@@ -57,6 +57,7 @@ def estimate(
     holdout: Iterable[str] | str | float | None = None,
     forecast: float = 0,
     ahead: Iterable[float] | float | str | None = None,
+    network: str | Path | None = None,
     each: Iterable[str] | str | None = None,
     units: str | None = None,
     out: str | Path | None = None,
@@ -94,7 +95,11 @@ def estimate(
             60 * number("--forecast", forecast, 0, _MOST_FORECAST_MINUTES),
             chosen(units),
             leads_s(ahead),
+            None if network is None else str(network),
         )
+
+        if parts and request.is_network:
+            raise InputError("--each does not work on a network. Choose a day with --since and --until.")
 
         def work(to: Destination, watcher: Watcher) -> dict[str, Any]:
             log = ReadLog(strict, reworded=plain)

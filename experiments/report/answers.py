@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from roadfuse.experiments.report import contests, learned, tables
-from roadfuse.experiments.report.tables import Summary, Table, time_of
+from roadfuse.experiments.report.tables import Summary, Table, place_of, time_of
 from roadfuse.experiments.scoring.sources import UNNAMED
 from roadfuse.experiments.units import duration, units_of
 
@@ -19,7 +19,7 @@ def sentences(summary: Summary) -> list[str]:
     if summary["kind"] not in ("simulation", "recorded"):
         return list(learned.sentences(summary)) if summary["kind"] == "learned" else []
     found = (
-        [*_congestion(summary), *learned.against_usual(summary), _worst_trip(summary), _sensors(summary)]
+        [*_congestion(summary), *learned.against_usual(summary), *_worst_trip(summary), _sensors(summary)]
         if "measures" in summary
         else []
     )
@@ -55,12 +55,12 @@ def _congestion(summary: Summary) -> Iterator[str]:
     units, count, delay = units_of(summary), summary["bottlenecks"], summary["measures"]["delay_veh_h"]
     if count:
         worst = summary["worst_bottlenecks"][0]
-        place = ("at or past the road's end, " if worst["beyond_end"] else "at ") + units.place(worst["position_m"])
+        place = ("at or past the road's end, " if worst["beyond_end"] else "at ") + place_of(summary, worst)
         yield (
             ("There was one bottleneck, " if count == 1 else f"There were {count} bottlenecks. The worst was ")
             + f"{place}, from {time_of(summary, worst['start_s'])} to {time_of(summary, worst['end_s'])}. "
             f"Its queue reached {units.length.text(worst['queue_m'])} and cost {worst['delay_veh_h']:,.0f} of the "
-            f"{delay:,.0f} vehicle-hours of delay on the whole road."
+            f"{delay:,.0f} vehicle-hours of delay on the whole {'network' if summary.get('roads') else 'road'}."
         )
         yield from _doubts(summary["worst_bottlenecks"])
     elif _cannot_hold_incidents(summary):
@@ -99,9 +99,11 @@ def _cannot_hold_incidents(summary: Summary) -> bool:
     return bool(summary["settings"]["incidents"]) and not summary["holds_incidents"]
 
 
-def _worst_trip(summary: Summary) -> str:
+def _worst_trip(summary: Summary) -> Iterator[str]:
+    if summary.get("roads"):
+        return
     trip = summary["worst_trip"]
-    return summary.get("closure") or (
+    yield summary.get("closure") or (
         f"The slowest trip along the whole road set out at {time_of(summary, trip['time_s'])} and took "
         f"{duration(trip['travel_time_s'])}, against {duration(summary['free_flow_time_s'])} on a free road."
     )
@@ -146,7 +148,9 @@ def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
     cells = [
         (
             row["rank"],
-            units.place(row["position_m"]) + " or past it" * row["beyond_end"],
+            place_of(summary, row)
+            + " or past it" * row["beyond_end"]
+            + f", spilling from {row.get('spills_from', '')[:_MOST_LETTERS]}" * bool(row.get("spills_from")),
             *(time_of(summary, row[name]) for name in ("start_s", "end_s")),
             units.length.text(row["queue_m"]),
             f"{row['delay_veh_h']:,.0f}",

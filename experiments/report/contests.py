@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report.tables import Summary, Table, time_of
+from roadfuse.experiments.report.tables import Summary, Table, place_of, time_of
 from roadfuse.experiments.scoring.contests import SIDES
 from roadfuse.experiments.units import units_of
 
@@ -18,8 +18,9 @@ def sentences(summary: Summary) -> Iterator[str]:
     yield (
         "Devices contradicted each other "
         + ("on one stretch, " if count == 1 else f"{count} times. The largest contest was ")
-        + f"from {units.place(row['from_m'])} to {units.place(row['to_m'])}, from {time_of(summary, row['start_s'])} "
-        f"to {time_of(summary, row['end_s'])}: {slow}, and {fast}. The estimate there follows the agency's own sensors."
+        + f"from {units.place(row['from_m'])} to {place_of(summary, row, 'to_m')}, "
+        f"from {time_of(summary, row['start_s'])} to {time_of(summary, row['end_s'])}: {slow}, and {fast}. "
+        "The estimate there follows the agency's own sensors."
     )
 
 
@@ -39,7 +40,7 @@ def table(summary: Summary, rows: Sequence[dict[str, Any]], named: bool = False)
     cells = [
         (
             f"C{row['contest']}",
-            f"{units.place(row['from_m'])} to {units.place(row['to_m'])}",
+            f"{units.place(row['from_m'])} to {place_of(summary, row, 'to_m')}",
             *(time_of(summary, row[name]) for name in ("start_s", "end_s")),
             *(side_of(row, side) for side in SIDES),
             units.speed.text(row["reference_m_s"]),

@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from roadfuse.experiments.report import learned_charts, run_charts, run_maps, study_charts, system_charts
+from roadfuse.experiments.report import learned_charts, network_map, run_charts, run_maps, study_charts, system_charts
 from roadfuse.experiments.report.drawing import STYLE, grid, rendered
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage import contents
@@ -47,9 +47,15 @@ _MAKERS: dict[str, Callable[[RunData], Figure | None]] = {
 }
 
 
+_OF_NETWORKS = {name: _MAKERS[name] for name in ("history", "sensors", "calibration")} | {
+    "overview": network_map.overview
+}
+
+
 def images(run: RunData, name: str) -> Images:
+    maker = (_OF_NETWORKS if run.summary.get("roads") else _MAKERS).get(name)
     with _ONE_AT_A_TIME, matplotlib.rc_context(STYLE):
-        return rendered(figure) if (figure := _MAKERS[name](run)) else None
+        return rendered(figure) if maker and (figure := maker(run)) else None
 
 
 def first_picture(run: RunData) -> bytes | None:

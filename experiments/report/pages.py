@@ -4,13 +4,13 @@ import base64
 import hashlib
 import importlib.util
 import shlex
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import resources
 from pathlib import Path
 
 import jinja2
 
-from roadfuse.experiments.report import answers, contests, explorer, learned, parallel_drawing, tables
+from roadfuse.experiments.report import answers, contests, explorer, learned, network, parallel_drawing, tables
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.report.tables import Summary, Table
 from roadfuse.experiments.running.publishing import write_csv_copies
@@ -23,6 +23,7 @@ from roadfuse.fusion.errors import InputError
 
 _MOST_ROWS = 2000  # of one table on the page
 _SCRIPTS = ("data.js", "charts.js", "controls.js")
+_NETWORK_SCRIPTS = ("data.js", "network.js")
 _CAPTIONS = {
     "overview": "The estimate, and the gate's verdicts on a sample of the reports. Any contest is boxed.",
     "density": "Density over time and road.",
@@ -70,6 +71,8 @@ def _files(run: RunData) -> dict[str, bytes]:
             _run(run, summary) if summary["kind"] in ("simulation", "recorded") else (_study(run, summary), None)
         )
         scripts = [_plotly(), "\n".join((own / name).read_text("utf-8") for name in _SCRIPTS)] if data else []
+        if roads := network.packed(run) if summary.get("roads") else None:
+            scripts = ["\n".join((own / name).read_text("utf-8") for name in _NETWORK_SCRIPTS)]
         page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string((own / "page.html").read_text("utf-8"))
         drawn = {name: images for name, images in finish().items() if images}
     files = {
@@ -78,6 +81,7 @@ def _files(run: RunData) -> dict[str, bytes]:
         for ending, image in zip(("png", "pdf"), both, strict=True)
     }
     files |= {contents.PICTURE: drawn["overview"][0]} if "overview" in drawn else {}
+    captions = _CAPTIONS | ({"overview": "The network."} if roads else {})
     settings = dotted(summary["settings"]) | {"reading.centre_line": None}
     text = page.render(
         name=summary["settings"].get("name", "Estimates from recorded data"),
@@ -85,8 +89,9 @@ def _files(run: RunData) -> dict[str, bytes]:
         sentences=answers.sentences(summary),
         notes=[*summary.get("notes", []), *summary.get("events", [])],
         sections=sections,
-        figures={name: (_CAPTIONS[name], base64.b64encode(png).decode()) for name, (png, _) in drawn.items()},
+        figures={name: (captions[name], base64.b64encode(png).decode()) for name, (png, _) in drawn.items()},
         data=data,
+        network=roads,
         scripts=scripts,
         hashes=[base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts],
         style=(own / "page.css").read_text("utf-8"),
@@ -104,7 +109,7 @@ def _plotly() -> str:
     return (Path(found.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]:
+def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str] | None]:
     found, cost = [], []
     if "measures" in summary:
         found = run.rows("bottlenecks")
@@ -114,7 +119,8 @@ def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]
     listed: list[str] = []
     for kind, title in (("loop", "Loops"), ("probe", "Devices")):
         if (worst := worst_sensors(run.folder / "sensors.parquet", kind, 200))[1]:
-            sensors.append(tables.sensors(title, kind, *worst))
+            table = tables.sensors(title, kind, *worst)
+            sensors.append(replace(table, sensors="") if summary.get("roads") else table)
             listed += [str(row["sensor"]) for row in worst[0] if kind == "probe"]
     scores = [
         *tables.headline(summary),
@@ -126,6 +132,8 @@ def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str]]
         Section("Sensors", sensors, ("reports", "sensors")),
         Section("The filter", scores, ("history", "calibration")),
     ]
+    if summary.get("roads"):
+        return [*sections, Section("The network", [network.junctions(run)])], None
     return sections, explorer.packed(run, listed, found[:9])
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.experiments.storage.parquet import Maps, StoredTable, read_maps, sample_rows
+from roadfuse.experiments.storage.parquet import Maps, StoredTable, column, read_maps, sample_rows
 from roadfuse.experiments.units import Clock, Units, units_of
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import SPEED
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,24 @@ class RunData:
     @cached_property
     def contests(self) -> list[dict[str, Any]]:
         return self.rows("contests") if self.summary.get("contests") else []
+
+    @cached_property
+    def links(self) -> pa.Table:
+        """Of a network."""
+        return StoredTable(self.folder / "network.parquet").read()
+
+    def link_speeds(self, moments: int) -> tuple[Array, Array]:
+        """Up to that many times, and the best estimate then as `[moments, links]`."""
+        stored, links = (
+            StoredTable(self.folder / f"{'hindsight' if self.hindsight else 'estimate'}.parquet"),
+            len(self.links),
+        )
+        stride, first, kept = -(-stored.rows // links // max(moments, 1)), 0, []
+        for batch in stored.batches(["time_s", SPEED]):
+            kept.append(batch.filter((first + np.arange(len(batch))) // links % stride == 0))
+            first += len(batch)
+        table = pa.Table.from_batches(kept)
+        return column(table, "time_s")[::links], column(table, SPEED).reshape(-1, links)
 
     def maps(self, name: str) -> Maps:
         """With the forecast, if there is one, after `forecast_s`."""

@@ -39,6 +39,11 @@ def time_of(summary: Summary, seconds: float) -> str:
     return Clock.of(summary).text(seconds, with_day=summary["updates"] * summary["interval_s"] > DAY_S)
 
 
+def place_of(summary: Summary, row: dict[str, Any], key: str = "position_m") -> str:
+    """With the road, on a network."""
+    return units_of(summary).place(row[key]) + f" of {str(row.get('road'))[:60]}" * ("road" in row)
+
+
 def headline(summary: Summary) -> list[Table]:
     if summary["kind"] == "reproduce":
         return _paper(summary)

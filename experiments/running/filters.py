@@ -191,7 +191,7 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
 def waves_of(scenario: Scenario) -> Waves:
     keys, road, offsets = scenario.settings.correction, scenario.corridor, np.zeros(scenario.corridor.links)
     for station in scenario.settings.stations:
-        if (link := scenario.link_at(station.position_m)) >= 0:
+        if (link := scenario.link_at(station.position_m, station.road)) >= 0:
             offsets[link] = np.maximum(station.offset_m_s, -road.free_speed_m_s[link] / 2)
     return Waves(
         road,
@@ -211,7 +211,8 @@ def reference_waves(scenario: Scenario) -> Waves:
     waves, stations = waves_of(scenario), scenario.settings.stations
     scales = waves.scale_m, waves.scale_s
     if stations:
-        scales = station_scales(*np.array([(each.position_m, each.interval_s) for each in stations]).T)
+        places_m = scenario.station_distances_m(stations) if scenario.road_names else [s.position_m for s in stations]
+        scales = station_scales(np.array(places_m), np.array([each.interval_s for each in stations]))
     return replace(waves, shape=Shape(), scale_m=scales[0], scale_s=scales[1], sd_factor=1, offsets=0 * waves.offsets)
 
 
@@ -231,7 +232,7 @@ def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys
         LOOP_DENSITY: (healthy_model(keys), 1000 * float(road.jam_density_veh_m.max())),
     }[name]
     expected = expected_model(scenario, keys, model) if name == LOOP_SPEED else model
-    links = scenario.link_at(np.array([each.position_m for each in stations if each.interval_s]))
+    links = road.link_at(scenario.station_distances_m([each for each in stations if each.interval_s]))
     tested = gate_name(scenario, keys, True) != "none"
     barred = tuple(station.name for station in settings.stations if station.faulty and tested)
     sites = tuple(np.unique(links[links >= 0]).tolist())

@@ -43,6 +43,8 @@ def tables_of(
     """`emissions` are as the filter was fed them. With `sourced`, some report of the run names its source."""
     grid = _grid(scenario, updates)
     tables = {"estimate": _estimate(grid, updates), "decisions": _decisions(scenario, setup, updates, emissions)}
+    for name, values in road_column(scenario, column(tables["decisions"], "link")).items():
+        tables["decisions"] = tables["decisions"].append_column(name, values)
     if sourced:
         named = [reports.sources() for emission in emissions for reports in emission.reports.values()]
         tables["decisions"] = tables["decisions"].append_column("source", pa.chunked_array(named, pa.string()))
@@ -77,7 +79,13 @@ def _grid(scenario: Scenario, updates: Sequence[Update]) -> dict[str, Array]:
         "time_s": np.repeat([float(update.time_s) for update in updates], road.links),
         "link": np.tile(np.arange(road.links, dtype=np.int32), len(updates)),
         "position_m": np.tile(scenario.position_m(road.centres_m), len(updates)),
-    }
+    } | road_column(scenario, np.tile(np.arange(road.links), len(updates)))
+
+
+def road_column(scenario: Scenario, links: Array) -> dict[str, Any]:
+    """Each link's road, on a network."""
+    network = scenario.corridor.network
+    return {"road": pa.array(network.names).take(network.road.take(links, mode="clip"))} if network else {}
 
 
 def _estimate(grid: dict[str, Array], updates: Sequence[Update]) -> pa.Table:

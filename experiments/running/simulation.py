@@ -69,6 +69,7 @@ def simulated_sources(scenario: Scenario) -> list[Source]:
         tuple(keys.sources),
     )
     if keys.mode == "trips":
+        scenario.require_one_road("probes.mode = trips")
         if keys.every_s < time.step_s:
             raise scenario.error(
                 f"probes.every_s is {keys.every_s:g}. A device reports at most once a step: raise it, or lower "
@@ -89,6 +90,7 @@ def _loop_links(scenario: Scenario) -> Array:
         if keys.count > links and keys.count != LoopKeys().count:  # the default shrinks to fit
             raise scenario.error(f"loops.count is {keys.count}. Give at most one for each of the {links} links.")
         return evenly_spaced(min(keys.count, links), links)
+    scenario.require_one_road("loops.positions_m")
     at = np.sort(scenario.link_at(np.array(keys.positions_m, float)))
     if (at < 0).any() or (np.diff(at) == 0).any():
         low, high = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))

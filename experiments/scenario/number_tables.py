@@ -1,10 +1,13 @@
 """A scenario's CSV tables of numbers: reading them however they were saved, and writing them."""
 
+import csv
+import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
@@ -13,20 +16,32 @@ from roadfuse.sensors.recorded.text.numbers import decimal_marks, parse_numbers
 from roadfuse.sensors.recorded.text.tables import open_table, peek, plain
 
 Columns = dict[str, Array]
+_FORMULA = "'*[=+@-]"
 
 
 def csv_text(columns: Columns) -> str:
-    """With every digit, and an empty cell for NaN."""
-    rows = zip(*(np.asarray(column, float).tolist() for column in columns.values()), strict=True)
-    lines = (",".join(repr(x).removesuffix(".0").removesuffix("nan") for x in row) for row in rows)
-    return "\n".join([",".join(columns), *lines, ""])
+    """With every digit, and an empty cell for NaN. Text that a spreadsheet would run gets an apostrophe first."""
+
+    def cells(column: Array) -> list[str]:
+        if np.asarray(column).dtype.kind in "OU":
+            return [re.sub(f"^(?={_FORMULA})", "'", each) for each in column]
+        return [repr(x).removesuffix(".0").removesuffix("nan") for x in np.asarray(column, float).tolist()]
+
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        [columns, *zip(*map(cells, columns.values()), strict=True)]
+    )
+    return text.getvalue()
 
 
 def read_numbers(
-    path: Path, pattern: str, required: tuple[str, ...], blank: Mapping[str, float] | None = None
+    path: Path,
+    pattern: str,
+    required: tuple[str, ...],
+    blank: Mapping[str, float] | None = None,
+    words: tuple[str, ...] = (),
 ) -> tuple[Columns, Array]:
     """The columns whose names match, and each row's line. Other columns are the user's own, unless they look
-    misspelt. `blank` is what an empty cell stands for, in the columns that may have one.
+    misspelt. `blank` is what an empty cell stands for, in the columns that may have one. `words` hold text.
     """
 
     def name_of(cell: str) -> str:
@@ -51,11 +66,21 @@ def read_numbers(
     for chunk in chunks:
         lines.append(chunk.lines)
         for at, name in names.items():
+            if name in words:
+                text = _words(chunk.columns[at])
+                require(path, chunk.lines, name, text, text != "", "Give a name.")
+                parts[name].append(text)
+                continue
             values, bad = parse_numbers(chunk.columns[at], marks[at])
             empty = np.isnan(values) & ~bad & (name in blank)
             require(path, chunk.lines, name, chunk.columns[at], np.isfinite(values) | empty, "Give a number.")
             parts[name].append(np.where(empty, blank.get(name, 0), values))
     return {name: np.concatenate(part) for name, part in parts.items()}, np.concatenate(lines)
+
+
+def _words(cells: pa.Array) -> Array:
+    texts = ("" if each is None else str(each).strip() for each in cells.to_pylist())
+    return np.array([re.sub(f"^'(?={_FORMULA})", "", each) for each in texts], object)
 
 
 def require(path: Path, lines: Array, name: str, values: Array, good: Array, fix: str) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from roadfuse.experiments.scenario.network_links import NAMES, PLACES, check_profiles, checked_network, network_of
 from roadfuse.experiments.scenario.number_tables import Columns, csv_text, read_numbers, require
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
@@ -16,7 +17,7 @@ LINK_COLUMNS = ("length_m", "lanes", "free_speed_m_s", "wave_speed_m_s", "capaci
 UNLISTED = "unlisted_split"  # an optional column of the links
 WEEKEND = "weekend"  # an optional column of the profiles, which makes them repeat
 RAMP_CAPACITY_VEH_H_LANE = 1900
-MOST_LINKS = 20_000
+MOST_LINKS = 50_000
 _FLOW_FIX = "Give vehicles an hour, 0 or more."
 
 
@@ -39,7 +40,8 @@ class Road:
         capacity = links["lanes"] * links["capacity_veh_h_lane"] / 3600
         (entries, demand), (exits, split), *limits = (_profiles(table, times_s, weekly) for table in profiles)
         ramp_capacity = links["on_ramp_lanes"][entries] * RAMP_CAPACITY_VEH_H_LANE / 3600
-        ramp_capacity[0] = capacity[0]
+        sources = network.sources if (network := network_of(links)) else [0]
+        ramp_capacity[entries.searchsorted(sources)] = capacity[sources]
         limited, limit_veh_s = (limits[0][0], limits[0][1] / 3600) if limits else (None, None)
         speeds = links["free_speed_m_s"], links["wave_speed_m_s"]
         return Corridor(
@@ -56,6 +58,7 @@ class Road:
             limited,
             limit_veh_s,
             weekly,
+            network,
         )
 
     @cached_property
@@ -89,9 +92,8 @@ def _profiles(table: Columns, times_s: Array, weekly: bool) -> tuple[Array, Arra
 
 
 def read_road(links_path: Path, demand_path: Path, splits_path: Path | None, capacity_path: Path | None) -> Road:
-    links, lines = read_numbers(
-        links_path, "|".join(["link", *LINK_COLUMNS, UNLISTED]), LINK_COLUMNS[:-1], {"on_ramp_lanes": 0}
-    )
+    pattern, blank = "|".join(["link", *LINK_COLUMNS, UNLISTED, *NAMES, *PLACES]), dict.fromkeys(PLACES, np.nan)
+    links, lines = read_numbers(links_path, pattern, LINK_COLUMNS[:-1], blank | {"on_ramp_lanes": 0}, NAMES)
     count = len(lines)
     if not 2 <= count <= MOST_LINKS:
         raise InputError(f"{links_path}: {count:,} links. A corridor has from 2 to {MOST_LINKS:,}.")
@@ -101,6 +103,8 @@ def read_road(links_path: Path, demand_path: Path, splits_path: Path | None, cap
         require(
             links_path, lines, "link", links["link"], links["link"] == np.arange(count), "Number the links 0, 1, 2..."
         )
+    network = checked_network(links_path, lines, links)
+    more = {name: links[name] for name in (*NAMES, *PLACES) if name in links and network}
     unlisted, links = links.get(UNLISTED), {name: links.get(name, np.zeros(count)) for name in LINK_COLUMNS}
     for name, column in links.items():
         good = column >= 0 if name == "on_ramp_lanes" else column > 0
@@ -109,17 +113,21 @@ def read_road(links_path: Path, demand_path: Path, splits_path: Path | None, cap
         require(links_path, lines, UNLISTED, unlisted, np.abs(unlisted) <= 1, "Give a share from -1 to 1.")
         links[UNLISTED] = unlisted
     demand = _read_profiles(demand_path, count, 0, 1e7, _FLOW_FIX)
-    if "link_0" not in demand:
+    splits = (
+        _read_profiles(splits_path, count, int(not network), 1, "Give a share from 0 to 1.") if splits_path else None
+    )
+    if network:
+        check_profiles(network, demand_path, _links_of(demand), splits_path, _links_of(splits or {}))
+    elif "link_0" not in demand:
         raise InputError(f"{demand_path}: there is no column link_0. Add the upstream demand under that name.")
-    for name in demand.keys() - {"time_s", WEEKEND, "link_0"}:
-        link = slice(at := int(name.removeprefix("link_")), at + 1)
+    for at in np.setdiff1d(_links_of(demand), network.sources if network else 0).astype(int):
+        link, name = slice(at, at + 1), f"link_{at}"
         lanes = links["on_ramp_lanes"][link]
         require(
             links_path, lines[link], "on_ramp_lanes", lanes, lanes > 0, f"{demand_path.name} has {name}: give it lanes."
         )
-    splits = _read_profiles(splits_path, count, 1, 1, "Give a share from 0 to 1.") if splits_path else None
     capacity = _read_profiles(capacity_path, count, 0, 1e7, _FLOW_FIX) if capacity_path else None
-    return Road(links, demand, splits or {"time_s": demand["time_s"][:1]}, capacity)
+    return Road(links | more, demand, splits or {"time_s": demand["time_s"][:1]}, capacity)
 
 
 def _read_profiles(path: Path, links: int, first_link: int, highest: float, fix: str) -> Columns:

@@ -2,8 +2,9 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,8 @@ from roadfuse.experiments.scenario.builtin import builtin_road
 from roadfuse.experiments.scenario.history_files import StoredHistory, read_history
 from roadfuse.experiments.scenario.keys import merge, validate
 from roadfuse.experiments.scenario.parts import described, separated
-from roadfuse.experiments.scenario.road import Road, read_road
-from roadfuse.experiments.scenario.settings import Settings
+from roadfuse.experiments.scenario.road import LINK_COLUMNS, Road, read_road
+from roadfuse.experiments.scenario.settings import Settings, StationKeys
 from roadfuse.experiments.storage.contents import ROAD_TABLES, scenario_files
 from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
@@ -26,9 +27,11 @@ from roadfuse.fusion.errors import InputError, user_path
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.history.predicting import History
+from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors.recorded.text.decoding import read_text
 
+_SIGNS = {"increasing": 1, "decreasing": -1}
 _DATED_FROM_S = 1e8  # 1973
 _FILES = {name: f"corridor.{name}" for name in (*ROAD_TABLES, "capacity")}  # and the keys that name them
 _FILES |= {name: f"history.{name}" for name in ("usual", "predictors")}
@@ -62,6 +65,9 @@ class Scenario:
         for i, ramp in enumerate(settings.ramps):
             if ramp.link not in (*corridor.entries, *corridor.exits):
                 raise self.error(f"ramps.{i}.link is {ramp.link}, which has no demand or split. Take the ramp out.")
+        for i, road in enumerate(settings.roads):
+            if road.name not in self.road_names:
+                raise self.error(f"roads.{i}.name is {road.name!r}, which is no road of the links. Take it out.")
         for i, attack in enumerate(settings.attacks):
             if not attack.from_m < attack.to_m <= corridor.edges_m[-1]:
                 raise self.error(f"attacks.{i}.to_m must be above from_m and at most {corridor.edges_m[-1]:.0f}.")
@@ -97,14 +103,51 @@ class Scenario:
         own = {name: described(part) for name, part in self.parts.items()}
         return merge(self.settings.model_dump(mode="json"), digests) | {"own parts": own}
 
+    @cached_property
+    def _axes(self) -> Array:
+        """`[2, roads]` of a network: the position of each one's start, and the sign of its positions."""
+        given = {road.name: (road.origin_m, _SIGNS[road.direction]) for road in self.settings.roads}
+        return np.array([given.get(name, (0, 1)) for name in self.road_names], float).T
+
+    @property
+    def road_names(self) -> tuple[str, ...]:
+        """None unless it is a network."""
+        return self.corridor.network.names if self.corridor.network else ()
+
     def position_m(self, distance_m: Any) -> Any:
-        """Distances from the upstream end, on the axis of the user's files."""
+        """Distances from the upstream end, on the axis of the user's files. On a network each road has its own."""
+        if self.road_names:
+            road = np.clip(np.round(np.nan_to_num(distance_m) / ROAD_SPACING_M), 0, len(self.road_names) - 1).astype(
+                int
+            )
+            return self._axes[0, road] + self._axes[1, road] * (distance_m - road * ROAD_SPACING_M)
         keys = self.settings.corridor
         return keys.origin_m + (distance_m if keys.direction == "increasing" else -distance_m)
 
-    def distance_m(self, position_m: Any) -> Any:
+    def distance_m(self, position_m: Any, road: str | None = None) -> Any:
+        if self.road_names:
+            if road not in self.road_names:
+                raise self.error(
+                    f"it is a network, and a position needs one of its roads, such as {self.road_names[0]!r}."
+                )
+            origin_m, sign = self._axes[:, number := self.road_names.index(str(road))]
+            return number * ROAD_SPACING_M + np.clip(sign * (position_m - origin_m), -1, ROAD_SPACING_M / 2)
         keys = self.settings.corridor
         return position_m - keys.origin_m if keys.direction == "increasing" else keys.origin_m - position_m
+
+    def station_distances_m(self, stations: Sequence[StationKeys]) -> Array:
+        return np.array([self.distance_m(each.position_m, each.road) for each in stations], float)
+
+    def alone(self, road: int) -> "Scenario":
+        """One road of a network, with no traffic: enough to score it by."""
+        links = {name: self.road.links[name][self.corridor.roads[road]] for name in LINK_COLUMNS}
+        axis = {"origin_m": self._axes[0, road], "direction": "increasing" if self._axes[1, road] > 0 else "decreasing"}
+        settings = Settings.model_validate({"corridor": axis, "time": self.settings.time})
+        return Scenario(settings, Road(links, {"time_s": np.zeros(1), "link_0": np.zeros(1)}, {"time_s": np.zeros(1)}))
+
+    def require_one_road(self, what: str) -> None:
+        if self.road_names:
+            raise self.error(f"it is a network, and {what} works only on one road. Give a scenario of one road.")
 
     def local_s(self, time_s: Array) -> Array:
         """Times of a real road's data, on the clock that its days were learned by."""
@@ -116,12 +159,13 @@ class Scenario:
         """The position of each station of the `history`, and whether its usual readings are sound."""
         assert self.history
         always = {each.name for each in self.settings.stations if each.faulty and each.faulty_since_s is None}
-        sign = 1 if self.settings.corridor.direction == "increasing" else -1
-        return sign * self.history.position_m, np.array([name not in always for name in self.history.names])
+        return _SIGNS[self.settings.corridor.direction] * self.history.position_m, np.array(
+            [name not in always for name in self.history.names]
+        )
 
-    def link_at(self, position_m: Any) -> Any:
+    def link_at(self, position_m: Any, road: str | None = None) -> Any:
         """The link under each position, or -1 off the corridor."""
-        return self.corridor.link_at(np.asarray(self.distance_m(position_m)))
+        return self.corridor.link_at(np.asarray(self.distance_m(position_m, road)))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
         """Write `scenario.toml` and its tables, with every key explained."""

@@ -92,6 +92,7 @@ class CorrectionKeys(Section):
 
 class StationKeys(Section):
     name: str = key(..., "As in the loop files")
+    road: str | None = key(None, "On a network: the road that it is on")
     position_m: Place = key(..., "On the axis of the input")
     interval_s: Size = key(..., "The longest time that one of its readings covers", le=86400)
     offset_m_s: float = key(0.0, "How much too fast it reads on a free road", ge=-10, le=10)
@@ -101,6 +102,12 @@ class StationKeys(Section):
     lanes: Size = key(0.0, "For `follow`: how many lanes the road has here. 0 is not known")
     lane_names: list[str] = key([], "For `follow`: the lanes whose readings are added up")
     dead_lanes: list[str] = key([], "For `follow`: those of them whose zeros are no readings")
+
+
+class RoadKeys(Section):
+    name: str = key(..., "As in the table of links")
+    origin_m: Place = key(0.0, "Position of this road's upstream end, in the input and output files")
+    direction: Literal["increasing", "decreasing"] = key("increasing", "How its positions change along the travel")
 
 
 class RampKeys(Section):
@@ -265,6 +272,7 @@ class Settings(Section):
     correction: CorrectionKeys = CorrectionKeys()
     reading: ReadingKeys = ReadingKeys()
     history: HistoryKeys = HistoryKeys()
+    roads: list[RoadKeys] = key([], "The roads of a network whose positions do not rise from 0")
     stations: list[StationKeys] = key([], "The loop stations of a real road")
     ramps: list[RampKeys] = key([], "The ramps of a learned road whose counts the filter can use")
     incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")

@@ -28,7 +28,8 @@ _SCHEMA = pa.schema(
 
 def contests(folder: Path, interval_s: float, clock: Clock) -> tuple[Tables, dict[str, Any]]:
     """Both `TABLES`, the largest contest first, and their keys for the summary."""
-    maps = read_maps([folder / "reference.parquet"], ("contested", "least_m_s", "most_m_s", SPEED))
+    road = ["road"] * ("road" in StoredTable(folder / "reference.parquet").schema.names)
+    maps = read_maps([folder / "reference.parquet"], ("contested", "least_m_s", "most_m_s", SPEED, *road))
     numbers = _numbered(maps, interval_s)
     rows = [_row(number, box, numbers, maps) for number, box in enumerate(ndimage.find_objects(numbers), 1)]
     devices = _devices(StoredTable(folder / "decisions.parquet"), numbers, maps.times_s)
@@ -38,7 +39,7 @@ def contests(folder: Path, interval_s: float, clock: Clock) -> tuple[Tables, dic
     for row in rows:
         for side in SIDES:
             row |= _side(side, devices.filter((pc.field("contest") == row["contest"]) & (pc.field("side") == side)))
-    table = pa.Table.from_pylist(rows, _SCHEMA)
+    table = pa.Table.from_pylist(rows, pa.schema([*_SCHEMA, *((name, pa.string()) for name in road)]))
     keys = {"contests": len(rows), "worst_contests": rows[:_NAMED], "contested_share": float(np.mean(numbers > 0))}
     return {"contests": clock.with_span(table), "contest_devices": devices}, keys
 
@@ -57,10 +58,13 @@ def _numbered(maps: Maps, interval_s: float) -> Array:
 def _row(number: int, box: tuple[slice, slice], numbers: Array, maps: Maps) -> dict[str, Any]:
     (updates, links), own = box, numbers[box] == number
     speeds = {"slow_m_s": "least_m_s", "fast_m_s": "most_m_s", "reference_m_s": SPEED}
+    place: dict[str, Any] = {"from_m": float(maps.edges_m[links.start]), "to_m": float(maps.edges_m[links.stop])}
+    if "road" in maps.columns:  # where edges are not known from the centres
+        centres_m = maps["position_m"][0, links][maps["road"][0, links] == (name := maps["road"][0, links.start])]
+        place = {"from_m": float(centres_m[0]), "to_m": float(centres_m[-1]), "road": name}
     return {
         "contest": number,
-        "from_m": float(maps.edges_m[links.start]),
-        "to_m": float(maps.edges_m[links.stop]),
+        **place,
         "start_s": float(maps.time_edges[updates.start]),
         "end_s": float(maps.time_edges[updates.stop]),
     } | {name: float(np.nanmedian(maps[of][box][own])) for name, of in speeds.items()}

@@ -11,6 +11,7 @@ from roadfuse.experiments.running.rows import estimate_in
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scoring import unusual
 from roadfuse.experiments.scoring.bottlenecks import bottlenecks, queued_below
+from roadfuse.experiments.scoring.by_road import road_bottlenecks
 from roadfuse.experiments.scoring.sources import sole_sources
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
 from roadfuse.experiments.units import MPH, Clock
@@ -54,7 +55,11 @@ def measures(
             ends = (max(total - margin, 0), total + margin) if counted else (np.nan, np.nan)
             row |= {name: total, f"{name}_p05": ends[0], f"{name}_p95": ends[1]}
         rows.append(row | _indices(trip_s[first:stop], free_s) | {"counted": counted})
-    found = bottlenecks(scenario, times_s, interval_s, *maps)
+    found = (
+        road_bottlenecks(scenario, times_s, interval_s, maps)
+        if road.network
+        else bottlenecks(scenario, times_s, interval_s, *maps)
+    )
     sole = sole_sources(path.with_name("decisions.parquet"), found, road, times_s)
     found = found.append_column("sole_source", pa.array(sole, pa.string()))
     if scenario.history and on_record:

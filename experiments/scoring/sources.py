@@ -37,7 +37,7 @@ def sole_sources(decisions: Path, found: pa.Table, road: Corridor, times_s: Arra
     """For each bottleneck, the source of devices on which its queue rests, if no loop or other source has seen it."""
     ranks, file = np.zeros((len(times_s), road.links), np.int32), StoredTable(decisions)
     for row in reversed(found.to_pylist()):
-        tail = road.edges_m.searchsorted(road.edges_m[row["link"] + 1] - row["queue_m"] - 1e-6)
+        tail = road.edges_m.searchsorted(road.edges_m[row["link"]] + road.length_m[row["link"]] - row["queue_m"] - 1e-6)
         ranks[(times_s > row["start_s"]) & (times_s <= row["end_s"]), tail : row["link"] + 1] = row["rank"]
     read = ["time_s", "link", "value", "kind", "quantity", "accepted", *["source"] * ("source" in file.schema.names)]
     witnesses = defaultdict[int, set[str | None]](set)

@@ -35,6 +35,7 @@ ALL_TABLES = (
     "results",
     "groups",
     "reports",
+    "network",
     "ahead",
     "station_estimates",
     *LEARNED_TABLES,

@@ -19,6 +19,7 @@ _LOSS_BELOW = 0.7  # where capacities drift, only a factor below this is a loss
 _SHARED_M = 370.0  # noise on links this far apart has a correlation of 1 / e
 _QUEUED_NOISE = 1.0  # of a queue's empty space, over that of a free road's density
 _QUEUED_AT_START = 0.25  # the share of the particles, where the start is not known
+_NETWORK_LOAD = 0.5  # of each link's capacity, in the others
 _SAMPLE_S = 15.0  # a real road's mean over a window needs no finer samples
 
 
@@ -76,12 +77,13 @@ class AdaptiveModel(TrafficModel):
         table[:, moves.FASTEST] = road.length_m / self.step_s / road.free_speed_m_s
         table[:, [moves.KEEP, moves.KICK]] = _autoregression(seconds, drift.capacity_memory_s, drift.capacity_sd)
         table[:, moves.JUMP] = drift.drops_per_link_h * seconds / 3600
-        table[-1, moves.JUMP] = drift.drops_at_end_h * seconds / 3600
+        table[road.sinks, moves.JUMP] = drift.drops_at_end_h * seconds / 3600
         table[:, moves.HELD_BELOW] = _LOSS_BELOW if drift.capacity_sd else 1
         if drift.capacity_sd or drift.density_sd:
             table[1:, moves.SHARED] = np.exp(-np.diff(road.centres_m) / _SHARED_M)
         if drift.end_capacity_sd:
-            table[-1, [moves.KEEP, moves.KICK, moves.HELD_BELOW]] = 1, drift.end_capacity_sd * np.sqrt(seconds / 60), 0
+            ends = road.sinks[:, None], [moves.KEEP, moves.KICK, moves.HELD_BELOW]
+            table[ends] = 1, drift.end_capacity_sd * np.sqrt(seconds / 60), 0
         return table
 
     def _drift_rates(self) -> Array:
@@ -98,11 +100,12 @@ class AdaptiveModel(TrafficModel):
             road, (fill, luck) = self.corridor, noise.uniform(2, 1, Stream.START).swapaxes(0, 1)[:, :, None]
             critical, jam = self._diagram.critical[:, None], self._diagram.jam[:, None]
             level = np.maximum(1 + self._upstream_sd * state[:, self.noise_rows.start, None], 0)
-            demand = road.demand_veh_s[road.period_at(self.start_s)[0] if road.weekly else 0, 0]
+            period = road.period_at(self.start_s)[0] if road.weekly else 0
+            demand = _NETWORK_LOAD * road.capacity_veh_s if road.network else road.demand_veh_s[period, 0]
             free = np.minimum(level * (demand / road.capacity_veh_s)[:, None], 1) * critical
             queued = luck < _QUEUED_AT_START
             state[:, : self.sites] = np.where(queued, critical + fill * (jam - critical), free)
-            state[:, self.capacity_rows.stop - 1] = np.where(queued, 1 - fill, 1)[:, 0]  # which holds that queue
+            state[:, self.capacity_rows.start + road.sinks] = np.where(queued, 1 - fill, 1)  # which holds that queue
 
     def advance(self, state: Array, steps: range, noise: Noise) -> None:
         at = steps.start

@@ -6,19 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.network import ROAD_SPACING_M, Network
 
 DAY_S, WEEKDAYS = 86400, 5
 
 
 @dataclass(frozen=True)
 class Corridor:
-    """A chain of links, each with a triangular fundamental diagram. Ramps meet at the head of their link."""
+    """A chain of links, each with a triangular fundamental diagram. Ramps meet at the head of their link.
+
+    With a `network` it is several chains, and the split of a link that leaves a junction is its share of the traffic.
+    """
 
     length_m: Array  # [links]
     free_speed_m_s: Array
     wave_speed_m_s: Array
     capacity_veh_s: Array
-    entries: Array  # the links with an on-ramp, rising; the first is link 0, the upstream end
+    entries: Array  # the links with an on-ramp, rising; the `sources` are among them
     entry_capacity_veh_s: Array
     exits: Array  # the links with an off-ramp, rising
     times_s: Array  # [periods]: each row of the profiles holds from its time until the next
@@ -28,6 +32,7 @@ class Corridor:
     limited: Array | None = None  # the links whose capacity is lower at some times
     limit_veh_s: Array | None = None  # [periods, limited]
     weekly: bool = False  # the profiles are a weekday's and then a weekend day's, and time 0 is a Monday's start
+    network: Network | None = None
 
     @cached_property
     def links(self) -> int:
@@ -39,8 +44,30 @@ class Corridor:
 
     @cached_property
     def edges_m(self) -> Array:
-        """`[links + 1]` distances from the upstream end."""
-        return np.concatenate([[0.0], np.cumsum(self.length_m)])
+        """`[links + 1]` distances from the upstream end: where each link starts, and where the last one ends."""
+        edges = np.concatenate([[0.0], np.cumsum(self.length_m)])
+        if not self.network:
+            return edges
+        road = np.append(self.network.road, self.network.road[-1])
+        return np.asarray(edges - edges[[each.start for each in self.roads]][road] + ROAD_SPACING_M * road)
+
+    @property
+    def roads(self) -> list[slice]:
+        return self.network.roads if self.network else [slice(0, self.links)]
+
+    @property
+    def sources(self) -> Array:
+        """The links that no other leads to."""
+        return self.network.sources if self.network else np.zeros(1, np.int64)
+
+    @property
+    def sinks(self) -> Array:
+        return self.network.sinks if self.network else np.array([self.links - 1])
+
+    @property
+    def inner(self) -> Array:
+        """The links that start at no junction or open end."""
+        return np.flatnonzero(~self.network.heads) if self.network else np.arange(1, self.links)
 
     @cached_property
     def centres_m(self) -> Array:
@@ -64,4 +91,6 @@ class Corridor:
         """The link under each distance, or -1 off the corridor."""
         edges = self.edges_m
         link = np.minimum(np.searchsorted(edges, distance_m, side="right") - 1, self.links - 1)
-        return np.where(distance_m <= edges[-1], link, -1)
+        return np.where(
+            distance_m <= edges[link] + self.length_m[link] if self.network else distance_m <= edges[-1], link, -1
+        )

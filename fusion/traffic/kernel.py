@@ -3,6 +3,7 @@
 A tile's rows are: vehicles on each link; each entry's queue; the AR(1) noise of each entry and exit (the "inputs");
 and, if the diagram varies by particle, each link's capacity factor and then its free-speed factor.
 `factors` is the first of those rows, or None; numba compiles each case on its own.
+`junctions` are as `junctions.py` says, or None for one road.
 Flows are in vehicles a step. All the steps of a call run on one tile while it is in cache.
 `drawn[2 x inputs, TILE]` and `flows[links, TILE]` are scratch space.
 """
@@ -12,62 +13,41 @@ from typing import Any
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 from roadfuse.fusion.numerics.simd import (
-    PARTS,
     filled,
     least,
     load,
-    load_part,
     most,
     multiply_add,
     store,
-    store_part,
     where_less,
 )
 from roadfuse.fusion.numerics.streams import Stream, extend, normal
+from roadfuse.fusion.traffic.junctions import cross_junctions
+from roadfuse.fusion.traffic.link_flows import (
+    ENTRY,
+    EXIT,
+    FREE,
+    HEAD,
+    HIGH,
+    KEEP,
+    KICK,
+    LOW,
+    MEAN,
+    RAMP_CAPACITY,
+    SPREAD,
+    TO_M_S,
+    TO_VEH_H,
+    TO_VEH_KM,
+    diagram_of,
+    get,
+    record,
+    room_of,
+    send_of,
+    settle,
+)
 
-# Columns of `links`: vf dt / length, Q dt, w dt / length, J w dt, entry capacity dt, then factors to output units.
-FREE, CAPACITY, WAVE, SPACE, RAMP_CAPACITY, TO_VEH_KM, TO_M_S, TO_VEH_H = range(8)
-# Columns of `nodes`: the link's entry and exit among the inputs, or -1.
-ENTRY, EXIT = range(2)
-# Columns of `inputs[period, input]`: the value is MEAN + SPREAD e within LOW and HIGH, and e' = KEEP e + KICK n.
-MEAN, SPREAD, LOW, HIGH, KEEP, KICK = range(6)
 _DEMAND_STREAM = int(Stream.DEMAND)
 _TINY = 1e-20
-
-
-@helper
-def _get(array: Array, row: int, part: int) -> Any:
-    return load_part(array, row * PARTS + part)
-
-
-@helper
-def _put(array: Array, row: int, part: int, value: Any) -> None:
-    store_part(array, row * PARTS + part, value)
-
-
-@helper
-def _link(links: Array, link: int) -> Any:
-    """A link's constants as a tuple, which stays in registers where a read of the table would be repeated."""
-    return links[link, FREE], links[link, CAPACITY], links[link, WAVE], links[link, SPACE]
-
-
-@helper
-def _send(state: Array, row: int, part: int, diagram: Any, factors: Any, count: int) -> Any:
-    """min(vf rho, Q). The link's capacity factor is `factors` rows on, unless that is None."""
-    vehicles = _get(state, row, part)
-    if factors is not None:
-        free = least(_get(state, row + factors + count, part) * diagram[FREE], 1.0)
-        return least(vehicles * free, _get(state, row + factors, part) * diagram[CAPACITY])
-    return least(vehicles * diagram[FREE], diagram[CAPACITY])
-
-
-@helper
-def _room(state: Array, row: int, part: int, diagram: Any, factors: Any) -> Any:
-    """min(w (J - rho), Q)."""
-    space = multiply_add(_get(state, row, part), -diagram[WAVE], diagram[SPACE])
-    if factors is not None:
-        return least(space, _get(state, row + factors, part) * diagram[CAPACITY])
-    return least(space, diagram[CAPACITY])
 
 
 @helper
@@ -76,35 +56,23 @@ def _node(tile: Any, node: Any, part: int, leaving: Any, merges: bool, diverges:
     state, base, count, queues, factors, drawn, flows = tile
     link, here, above, entry, exit_, ramp_capacity = node
     row = base + link
-    send = _send(state, row - 1, part, above, factors, count)
-    room = _room(state, row, part, here, factors)
+    send = send_of(state, row - 1, part, above, factors, count)
+    room = room_of(state, row, part, here, factors)
     if merges:
-        queue = _get(state, queues + entry, part) + _get(drawn, entry, part)
+        queue = get(state, queues + entry, part) + get(drawn, entry, part)
         ramp = least(queue, ramp_capacity)
-        wanted = ramp + (send * _get(drawn, exit_, part) if diverges else send)
+        wanted = ramp + (send * get(drawn, exit_, part) if diverges else send)
         scale = least(most(room, _TINY) / wanted, 1.0)
         outflow, gain = send * scale, wanted * scale
-        _settle(state, queues + entry, part, queue - ramp * scale, flows)
+        settle(state, queues + entry, part, queue - ramp * scale, flows)
     elif diverges:
-        outflow = least(most(room, _TINY) * _get(drawn, len(drawn) // 2 + exit_, part), send)
-        gain = outflow * _get(drawn, exit_, part)
+        outflow = least(most(room, _TINY) * get(drawn, len(drawn) // 2 + exit_, part), send)
+        gain = outflow * get(drawn, exit_, part)
     else:
         outflow = gain = least(send, room)
-    _settle(state, row, part, _get(state, row, part) - leaving + gain, flows)
-    _record(flows, link, part, leaving)
+    settle(state, row, part, get(state, row, part) - leaving + gain, flows)
+    record(flows, link, part, leaving)
     return outflow
-
-
-@helper
-def _settle(state: Array, row: int, part: int, value: Any, flows: Any) -> None:
-    if flows is None:
-        _put(state, row, part, value)
-
-
-@helper
-def _record(flows: Any, link: int, part: int, value: Any) -> None:
-    if flows is not None:
-        _put(flows, link, part, value)
 
 
 @helper
@@ -119,23 +87,54 @@ def _in_parts(tile: Any, node: Any, leaving: Any, merges: bool, diverges: bool) 
 
 
 @helper
+def _outflow(crossing: Array, link: int) -> Any:
+    return get(crossing, link, 0), get(crossing, link, 1), get(crossing, link, 2), get(crossing, link, 3)
+
+
+@helper
+def _past_junction(tile: Any, crossing: Array, link: int, leaving: Any) -> None:
+    state, base, count, _, _, _, flows = tile
+    for part, outflow in enumerate(leaving):
+        settle(
+            state, base + link, part, get(state, base + link, part) - outflow + get(crossing, count + link, part), flows
+        )
+        record(flows, link, part, outflow)
+
+
+@helper
 def _sweep(
-    state: Array, base: int, links: Array, nodes: Array, drawn: Array, queues: int, factors: Any, flows: Any
+    state: Array,
+    base: int,
+    links: Array,
+    nodes: Array,
+    drawn: Array,
+    queues: int,
+    factors: Any,
+    flows: Any,
+    junctions: Any,
 ) -> None:
-    """One pass up the corridor: take a step if `flows` is None, or else write the outflows there and move nothing."""
+    """One pass up the links: take a step if `flows` is None, or else write the outflows there and move nothing."""
     count = len(links)
     tile = state, base, count, queues, factors, drawn, flows
-    last, above = base + count - 1, _link(links, count - 1)
+    last, above = base + count - 1, diagram_of(links, count - 1)
     leaving = (
-        _send(state, last, 0, above, factors, count),
-        _send(state, last, 1, above, factors, count),
-        _send(state, last, 2, above, factors, count),
-        _send(state, last, 3, above, factors, count),
+        send_of(state, last, 0, above, factors, count),
+        send_of(state, last, 1, above, factors, count),
+        send_of(state, last, 2, above, factors, count),
+        send_of(state, last, 3, above, factors, count),
     )
+    if junctions is not None:
+        cross_junctions(tile, links, nodes, junctions)
+        leaving = _outflow(junctions[-1], count - 1)
     for link in range(count - 1, 0, -1):
-        here, above = above, _link(links, link - 1)
+        here, above = above, diagram_of(links, link - 1)
         entry, exit_ = nodes[link, ENTRY], nodes[link, EXIT]
         node = link, here, above, entry, exit_, links[link, RAMP_CAPACITY]
+        if junctions is not None:  # noqa: SIM102 (numba drops a test for None only where it stands alone)
+            if nodes[link, HEAD]:
+                _past_junction(tile, junctions[-1], link, leaving)
+                leaving = _outflow(junctions[-1], link - 1)
+                continue
         if entry < 0 and exit_ < 0:
             leaving = _in_parts(tile, node, leaving, False, False)
         elif entry < 0:
@@ -144,12 +143,15 @@ def _sweep(
             leaving = _in_parts(tile, node, leaving, True, False)
         else:
             leaving = _in_parts(tile, node, leaving, True, True)
+    if junctions is not None:
+        _past_junction(tile, junctions[-1], 0, leaving)
+        return
     for part, outflow in enumerate(leaving):
-        queue = _get(state, queues, part) + _get(drawn, 0, part)
-        gain = least(least(queue, links[0, RAMP_CAPACITY]), most(_room(state, base, part, above, factors), 0.0))
-        _settle(state, queues, part, queue - gain, flows)
-        _settle(state, base, part, _get(state, base, part) - outflow + gain, flows)
-        _record(flows, 0, part, outflow)
+        queue = get(state, queues, part) + get(drawn, 0, part)
+        gain = least(least(queue, links[0, RAMP_CAPACITY]), most(room_of(state, base, part, above, factors), 0.0))
+        settle(state, queues, part, queue - gain, flows)
+        settle(state, base, part, get(state, base, part) - outflow + gain, flows)
+        record(flows, 0, part, outflow)
 
 
 @helper
@@ -185,6 +187,7 @@ def advance(
     inputs: Array,
     period_starts: Array,
     factors: Any,
+    junctions: Any,
     first: int,
     stop: int,
     noise_steps: int,
@@ -210,7 +213,7 @@ def advance(
                     store(state, noise + i, multiply_add(load(state, noise + i), inputs[period, i, KEEP], kick))
             if stale:
                 _draw_inputs(state, noise, inputs, period, entries, drawn)
-            _sweep(state, base, links, nodes, drawn, queues, factors, None)
+            _sweep(state, base, links, nodes, drawn, queues, factors, None, junctions)
 
 
 @kernel
@@ -222,6 +225,7 @@ def observe(
     inputs: Array,
     period_starts: Array,
     factors: Any,
+    junctions: Any,
     step: int,
     out: Array,
     drawn: Array,
@@ -233,7 +237,7 @@ def observe(
     for tile in range(len(state)):
         base = tile * state.shape[1]
         _draw_inputs(state, base + count + entries, inputs, period, entries, drawn)
-        _sweep(state, base, links, nodes, drawn, base + count, factors, flows)
+        _sweep(state, base, links, nodes, drawn, base + count, factors, flows, junctions)
         for link in range(count):
             vehicles, outflow = load(state, base + link), most(load(flows, link), 0.0)
             free = filled(links[link, FREE])

@@ -8,8 +8,9 @@ import numpy as np
 from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise, Stream
-from roadfuse.fusion.traffic import kernel
+from roadfuse.fusion.traffic import kernel, link_flows
 from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.fusion.traffic.network import Network
 
 DENSITY, FLOW, SPEED = QUANTITIES = ("density_veh_km", "flow_veh_h", "speed_m_s")
 
@@ -38,7 +39,7 @@ class TrafficModel:
         self.start_s, self._scheduled = start_s, corridor.weekly or corridor.limited is not None
         links, entries = np.arange(corridor.links), corridor.entries
         unknown = (
-            np.setdiff1d(links[1:], corridor.exits)
+            np.setdiff1d(corridor.inner, corridor.exits)
             if noise.unknown_ramps or corridor.unlisted_split is not None
             else links[:0]
         )
@@ -50,9 +51,12 @@ class TrafficModel:
         self.free_speed_rows = slice(self.capacity_rows.stop, self.capacity_rows.stop + self.sites)
         self.noise_steps = max(1, round(noise.every_s / step_s))
 
-        nodes = np.full((self.sites, 2), -1, np.int32)
-        nodes[entries, kernel.ENTRY] = np.arange(len(entries))
-        nodes[exits, kernel.EXIT] = len(entries) + np.arange(len(exits))
+        nodes = np.full((self.sites, 3), -1, np.int32)
+        nodes[entries, link_flows.ENTRY] = np.arange(len(entries))
+        nodes[exits, link_flows.EXIT] = len(entries) + np.arange(len(exits))
+        nodes[:, link_flows.HEAD] = ~np.isin(links, corridor.inner)
+        if corridor.network:
+            self.edges, self._junctions = corridor.network.pairs, _junction_tables(corridor, corridor.network)
         period_starts = np.ceil((corridor.times_s - start_s) / step_s - 1e-6).astype(np.int64)
         period_starts[0] = min(period_starts[0], 0)
         self.inputs = inputs = self._input_table(noise, unknown)
@@ -63,14 +67,14 @@ class TrafficModel:
     def _link_table(self) -> Array:
         road, dt = self.corridor, self.step_s
         table = np.zeros((self.sites, 8), np.float32)
-        table[:, kernel.FREE] = np.minimum(road.free_speed_m_s * dt / road.length_m, 1)
-        table[:, kernel.CAPACITY] = road.capacity_veh_s * dt
-        table[:, kernel.WAVE] = road.wave_speed_m_s * dt / road.length_m
-        table[:, kernel.SPACE] = road.wave_speed_m_s * dt * road.jam_density_veh_m
-        table[road.entries, kernel.RAMP_CAPACITY] = road.entry_capacity_veh_s * dt
-        table[:, kernel.TO_VEH_KM] = 1000 / road.length_m
-        table[:, kernel.TO_M_S] = road.length_m / dt
-        table[:, kernel.TO_VEH_H] = 3600 / dt
+        table[:, link_flows.FREE] = np.minimum(road.free_speed_m_s * dt / road.length_m, 1)
+        table[:, link_flows.CAPACITY] = road.capacity_veh_s * dt
+        table[:, link_flows.WAVE] = road.wave_speed_m_s * dt / road.length_m
+        table[:, link_flows.SPACE] = road.wave_speed_m_s * dt * road.jam_density_veh_m
+        table[road.entries, link_flows.RAMP_CAPACITY] = road.entry_capacity_veh_s * dt
+        table[:, link_flows.TO_VEH_KM] = 1000 / road.length_m
+        table[:, link_flows.TO_M_S] = road.length_m / dt
+        table[:, link_flows.TO_VEH_H] = 3600 / dt
         return table
 
     def _input_table(self, noise: InputNoise, unknown: Array) -> Array:
@@ -79,16 +83,17 @@ class TrafficModel:
         mean = np.hstack([road.demand_veh_s * self.step_s, road.split, np.tile(unlisted, (len(road.times_s), 1))])
         known = mean.shape[1] - len(unknown)
         table = np.zeros((*mean.shape, 6), np.float32)
-        table[..., kernel.MEAN] = mean
-        table[..., kernel.SPREAD] = mean * noise.ramps
-        table[:, 0, kernel.SPREAD] = mean[:, 0] * noise.upstream
-        table[:, known:, kernel.SPREAD] = noise.unknown_ramps
-        table[:, known:, kernel.LOW] = -1
-        table[:, :entries, kernel.HIGH] = np.inf
-        table[:, entries:, kernel.HIGH] = 1
+        table[..., link_flows.MEAN] = mean
+        table[..., link_flows.SPREAD] = mean * noise.ramps
+        upstream = road.entries.searchsorted(road.sources)
+        table[:, upstream, link_flows.SPREAD] = mean[:, upstream] * noise.upstream
+        table[:, known:, link_flows.SPREAD] = noise.unknown_ramps
+        table[:, known:, link_flows.LOW] = -1
+        table[:, :entries, link_flows.HIGH] = np.inf
+        table[:, entries:, link_flows.HIGH] = 1
         keep = noise.correlation_per_min ** (self.noise_steps * self.step_s / 60)
-        table[..., kernel.KEEP] = keep
-        table[..., kernel.KICK] = np.sqrt(1 - keep**2)
+        table[..., link_flows.KEEP] = keep
+        table[..., link_flows.KICK] = np.sqrt(1 - keep**2)
         return table
 
     def start(self, state: Array, noise: Noise) -> None:
@@ -105,17 +110,23 @@ class TrafficModel:
         road, (links, nodes, entries, inputs, starts, factors) = self.corridor, self.tables
         period, left_s = road.period_at(self.start_s + (step + 1e-4) * self.step_s)
         if road.limit_veh_s is not None:
-            links, limited = links.copy(), (road.limited, kernel.CAPACITY)
+            links, limited = links.copy(), (road.limited, link_flows.CAPACITY)
             links[limited] = np.minimum(links[limited], road.limit_veh_s[period] * self.step_s)
         tables = links, nodes, entries, inputs[period : period + 1], starts[:1], factors
         return tables, step + np.ceil(left_s / self.step_s)
+
+    def junctions(self) -> tuple[Array, ...] | None:
+        """With scratch space of its own, for one call of the kernel."""
+        return (*self._junctions, aligned((2 * self.sites, TILE))) if self.corridor.network else None
 
     def advance(self, state: Array, steps: range, noise: Noise) -> None:
         first, drawn = steps.start, aligned((self._drawn_rows, TILE))
         while first < steps.stop:
             tables, until = self.tables_at(first)
             stop = int(min(until, steps.stop))
-            kernel.advance(state, *tables, first, stop, self.noise_steps, noise.seed, noise.first_tile, drawn)
+            kernel.advance(
+                state, *tables, self.junctions(), first, stop, self.noise_steps, noise.seed, noise.first_tile, drawn
+            )
             first = stop
 
     def observe(self, state: Array, step: int) -> Array:
@@ -123,5 +134,18 @@ class TrafficModel:
             aligned((len(state), len(self.quantities), self.sites, TILE)),
             self.tables_at(max(step - 1, 0)),
         )
-        kernel.observe(state, *tables, step, out, aligned((self._drawn_rows, TILE)), aligned((self.sites, TILE)))
+        kernel.observe(
+            state, *tables, self.junctions(), step, out, aligned((self._drawn_rows, TILE)), aligned((self.sites, TILE))
+        )
         return out
+
+
+def _junction_tables(road: Corridor, network: Network) -> tuple[Array, Array, Array]:
+    """Links out that have no split share what is left by their capacities."""
+    members, weights, spans = list[int](), list[float](), []
+    for ins, outs in network.junctions:
+        capacity = road.capacity_veh_s[outs] * ~np.isin(outs, road.exits)
+        spans.append(len(members) + np.cumsum([0, len(ins), len(outs)]))
+        members += [*ins, *outs]
+        weights += [*0 * ins, *capacity / max(capacity.sum(), 1e-12)]
+    return np.array(spans, np.int64), np.array(members, np.int64), np.array(weights, np.float32)

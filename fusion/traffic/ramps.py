@@ -3,7 +3,7 @@
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic import kernel
+from roadfuse.fusion.traffic import link_flows
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel
 from roadfuse.fusion.traffic.model import FLOW, QUANTITIES
 
@@ -22,7 +22,7 @@ class RampModel(AdaptiveModel):
         period, _ = road.period_at(self.start_s + (step - 0.5) * self.step_s)
         inputs = self.inputs[period, : entries + len(road.exits), :, None]
         draws = state[:, self.noise_rows][:, : len(inputs)]
-        values = np.maximum(inputs[:, kernel.MEAN] + inputs[:, kernel.SPREAD] * draws, 0)
+        values = np.maximum(inputs[:, link_flows.MEAN] + inputs[:, link_flows.SPREAD] * draws, 0)
         out[:, -1, road.exits] = values[:, entries:] * out[:, QUANTITIES.index(FLOW), road.exits - 1]
         out[:, -1, road.entries] = values[:, :entries] * (3600 / self.step_s)
         return out

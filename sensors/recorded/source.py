@@ -1,5 +1,6 @@
 """Recorded reports, handed out an update at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,21 @@ class Recorded:
     value: Array
     start_s: Array | None = None
     sources: pa.Array | None = None  # of each of the `names`
+
+    @staticmethod
+    def join(parts: Sequence["Recorded"]) -> "Recorded":
+        firsts = np.cumsum([0, *(len(each.names) for each in parts)])
+        sensor = np.concatenate([each.sensor + first for each, first in zip(parts, firsts, strict=False)])
+        columns = [
+            np.concatenate([getattr(each, name) for each in parts]) for name in ("time_s", "distance_m", "value")
+        ]
+        starts = [each.start_s for each in parts if each.start_s is not None]
+        sources = [pa.repeat("", len(each.names)) if each.sources is None else each.sources for each in parts]
+        named = pa.concat_arrays(sources) if any(each.sources is not None for each in parts) else None
+        names = pa.concat_arrays([each.names for each in parts])
+        return Recorded(
+            names, sensor, columns[0], columns[1], columns[2], np.concatenate(starts) if starts else None, named
+        )
 
     def reports(self, corridor: Corridor, rows: Array | slice = slice(None)) -> Reports:
         distance_m, start_s = self.distance_m[rows], np.nan if self.start_s is None else self.start_s[rows]

@@ -12,6 +12,7 @@ from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
+from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.fusion.traffic.waves import evidence, kriging
 from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SPEED_M_S, WINDOW
 from roadfuse.fusion.traffic.waves.shape import Blend, Shape
@@ -69,6 +70,8 @@ class Waves:
     def neighbours(self, points: Array, queries: Array) -> tuple[Array, Array]:
         """Each query's points, as indices and in tiles."""
         chosen = kriging.nearest(points, queries, float(self.scale_m), float(self.scale_s))
+        if self.road.network:  # those of other roads come last
+            chosen[np.abs(points[DISTANCE][chosen] - queries[kriging.AT_M, :, None]) > ROAD_SPACING_M / 2] = -1
         return chosen, kriging.in_tiles(points, queries, chosen, self.free_speed)
 
     def corrected(

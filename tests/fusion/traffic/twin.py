@@ -68,3 +68,27 @@ def kriging_weights(gap_m, gap_s, window_s, sensor, speed, shape):
     there = fixed * own**2 * np.exp(-np.abs(gap_m) / shape.station_m - np.abs(gap_s) / shape.sensor_s)
     system = np.block([[matrix, np.ones((len(speed), 1))], [np.ones(len(speed)), 0]])
     return np.linalg.solve(system, np.append(covariance(gap_m, gap_s, window_s**2 / 2) + there, 1))[:-1]
+
+
+def network_step(road, density, queues, demand, split, dt):
+    """As `step`, for a network whose only entries are its open ends. Tampère's algorithm, a node at a time."""
+    network, capacity = road.network, road.capacity_veh_s
+    send = np.minimum(road.free_speed_m_s * density, capacity)
+    room = np.clip(road.wave_speed_m_s * (road.jam_density_veh_m - density), 0, capacity)
+    inflow, outflow, queues = np.zeros(road.links), send.copy(), queues + demand * dt
+    inflow[road.entries] = np.minimum(queues / dt, room[road.entries])
+    given = dict(zip(road.exits, split, strict=True))
+    for node in np.intersect1d(network.from_node, network.to_node):
+        ins, outs = list(np.flatnonzero(network.to_node == node)), np.flatnonzero(network.from_node == node)
+        shares, rest = (
+            np.array([given.get(link, 0) for link in outs], float),
+            capacity[outs] * ~np.isin(outs, road.exits),
+        )
+        shares += (1 - shares.sum()) * rest / rest.sum()
+        left, waiting = (room[outs] / shares).min(), ins.copy()
+        while easy := [link for link in waiting if send[link] <= left * capacity[link] / capacity[waiting].sum()]:
+            left, waiting = left - send[easy].sum(), [link for link in waiting if link not in easy]
+        outflow[waiting] = left * capacity[waiting] / max(capacity[waiting].sum(), 1e-300)
+        inflow[outs] = shares * outflow[ins].sum()
+    moved = density + (inflow - outflow) * dt / road.length_m
+    return moved, queues - inflow[road.entries] * dt, outflow, outflow[road.sinks].sum() * dt

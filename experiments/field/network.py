@@ -1,0 +1,221 @@
+"""From files of many roads to one job: each road is read on its own, and all are filtered together."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.interpolate import make_interp_spline
+
+from roadfuse.experiments.field import holdout, interchanges
+from roadfuse.experiments.field.derive import derive_road, for_recorded_data
+from roadfuse.experiments.field.feeds import on_corridor, stations_of
+from roadfuse.experiments.field.recorded import Placed, Request, assembled, extent_of, sound_part, with_calibration
+from roadfuse.experiments.field.resuming import Earlier
+from roadfuse.experiments.field.splitting import roads_in
+from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.scenario.network_import import import_network
+from roadfuse.experiments.scenario.parts import separated
+from roadfuse.experiments.scenario.road import Road
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.units import SYSTEMS, Clock, system_of
+from roadfuse.fusion.errors import InputError, user_path
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.cleaning.geometry import on_plane
+from roadfuse.sensors.recorded.inputs import UNKNOWN_DIRECTION, Inputs, Observed
+from roadfuse.sensors.recorded.source import Recorded
+from roadfuse.sensors.recorded.text.log import ReadLog
+
+STATIONS = "stations"
+Roads = dict[str, Observed]
+_LEAST_LINK_M = 150.0  # the shortest link sets the step of them all
+
+
+def read_roads(request: Request, log: ReadLog) -> Roads:
+    """A road that cannot be read is left out, with a note."""
+    if not request.inputs.loops and not request.inputs.probes:
+        request.read(log)  # which says so
+    roads, errors, guessed = Roads(), [], []
+    for name, inputs in roads_in(request.inputs):
+        try:
+            roads[name], own = _read(request, inputs, log)
+        except InputError as error:
+            errors.append(error)
+            log.note(f"Left out the road {name}. {error}")
+            continue
+        guessed += [name] * (UNKNOWN_DIRECTION in own.notes)
+        own.notes = [note for note in own.notes if note != UNKNOWN_DIRECTION]
+        log.take(own, broken=len(roads) == 1)  # every road is read from the same lines
+        log.files, log.suspects = own.files, log.suspects | own.suspects
+    if not roads or (errors and log.strict):
+        raise errors[0]
+    if guessed:
+        log.note(f"Of {', '.join(guessed)}: {UNKNOWN_DIRECTION}")
+    return _with_distinct_names(roads)
+
+
+def _read(request: Request, inputs: Inputs, log: ReadLog) -> tuple[Observed, ReadLog]:
+    """Without the probes, if none of them fits this road."""
+    try:
+        return replace(request, inputs=inputs).read(own := ReadLog(log.strict, reworded=log.reworded)), own
+    except InputError as error:
+        if log.strict or not (inputs.loops and inputs.probes):
+            raise
+        observed, own = _read(request, replace(inputs, probes=()), log)
+        own.note(
+            f"The road {inputs.select.freeway} {inputs.select.heading or ''} has no probes. {error}".replace("  ", " ")
+        )
+        return observed, own
+
+
+def _with_distinct_names(roads: Roads) -> Roads:
+    """A sensor whose name is on several roads is a sensor of its own on each."""
+
+    def names(each: Observed) -> set[str]:
+        return {series.name for series in each.loops} | set(
+            each.fixes.names.take(np.unique(each.fixes.device)).to_pylist()
+        )
+
+    count, distinct = Counter(name for each in roads.values() for name in names(each)), {}
+    for road, each in roads.items():
+        loops = [replace(s, name=s.name + f" ({road})" * (count[s.name] > 1)) for s in each.loops]
+        devices = pa.array(
+            [name + f" ({road})" * (count[name] > 1) for name in each.fixes.names.to_pylist()], pa.string()
+        )
+        distinct[road] = replace(each, loops=loops, fixes=replace(each.fixes, names=devices))
+    return distinct
+
+
+def network_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier | None = None) -> Job:
+    clock, scenario = Clock.of_data(next(iter(roads.values()))), request.scenario
+    about: dict[str, Any] = {"units": request.units or system_of(log.files)}
+    extents = {name: extent_of([s.station.position_m for s in each.loops], each) for name, each in roads.items()}
+    points = _places(roads)
+    fed, held = _held_out(roads, request.held_out)
+    span_s = min(each.span_s()[0] for each in fed.values()), max(each.span_s()[1] for each in fed.values())
+    if not scenario and earlier and (scenario := earlier.scenario()):
+        scenario, about["left_out_check"] = (
+            replace(scenario, parts=separated(request.changes)[1]),
+            earlier.stored["left_out_check"],
+        )
+        log.suspects |= {name: fault for each in fed.values() for name, fault in sound_part(each, log)[1].items()}
+    elif not scenario:
+        parts = {name: sound_part(each, log) for name, each in fed.items()}
+        sound = {name: each[0] for name, each in parts.items()}
+        if request.network == STATIONS:
+            road, keys = _derived(sound, extents, points, log)
+        else:
+            road, keys = import_network(user_path(Path(str(request.network))), log).road, {}
+        scenario = for_recorded_data(road, keys | request.changes)
+        names = _matched(scenario, fed, ReadLog())
+        keys = {"stations": [s.model_dump() for n in names for s in stations_of(fed[n].loops, parts[n][1], names[n])]}
+        spreads = [each[2] for each in parts.values() if each[2]]
+        scenario = scenario.changed(
+            keys | max(spreads, key=lambda each: each["probes.spread_m_s"], default={}) | request.changes
+        )
+        scenario, about["left_out_check"] = with_calibration(
+            scenario, _groups(sound, names, scenario, ReadLog()), span_s, clock, request.changes
+        )
+    names = _matched(scenario, fed, log)
+    if not (groups := _groups(fed, names, scenario, log)):
+        raise scenario.error(
+            "no reading is on its roads. Check that positions are measured along each road, as in [[roads]]."
+        )
+    stations = [station for name in names for station in stations_of(fed[name].loops, (), names[name])]
+    kept_out = _groups({name: each.within(*span_s) for name, each in held.items()}, names, scenario, ReadLog())
+    placed = Placed(groups, kept_out, stations, span_s, any(each.fixes.sources is not None for each in fed.values()))
+    return assembled(request, scenario, placed, clock, about, log, earlier)
+
+
+def _held_out(roads: Roads, choices: Sequence[str]) -> tuple[Roads, Roads]:
+    """A share holds for each road that has enough sensors, and a name for the road that has it."""
+    fed, held, unknown = {}, {}, {name for choice in choices for name in _named(choice)}
+    for road, each in roads.items():
+        own, names = [], {series.name for series in each.loops} | set(each.fixes.names.to_pylist())
+        for choice in choices:
+            mine = [name for name in _named(choice) if name in names]
+            own += [f"{choice.partition('=')[0]}={','.join(mine)}"] if mine else [choice] * (not _named(choice))
+        unknown -= names
+        try:
+            fed[road], held[road] = holdout.split(replace(each, fixes=replace(each.fixes)), own)
+        except InputError:
+            fed[road], held[road] = holdout.split(each, [])
+    if unknown or (choices and not any(each.loops or len(each.fixes) for each in held.values())):
+        problem = f"{min(unknown)!r} is on no road" if unknown else "it picks no sensor"
+        raise InputError(f"--holdout {choices[0]}: {problem}. Write it like 0.2, devices=0.2 or stations=A,B.")
+    return fed, held
+
+
+def _named(choice: str) -> list[str]:
+    what = choice.partition("=")[2]
+    return [] if re.fullmatch(r"(0?\.\d+)?", what) else [name.strip() for name in what.split(",")]
+
+
+def _places(roads: Roads) -> dict[str, Array]:
+    """For each road, its stations' positions and their x and y on one plane, as `[stations, 3]`."""
+    rows = {
+        name: np.array([(s.station.position_m, s.station.x, s.station.y) for s in each.loops]).reshape(-1, 3)
+        for name, each in roads.items()
+    }
+    rows = {name: each[np.isfinite(each).all(axis=1)] for name, each in rows.items()}
+    if len(every := np.vstack(list(rows.values()))):
+        every[:, 1:] = on_plane(every[:, 1], every[:, 2])
+        every[:, 1:] -= every[:, 1:].min(axis=0)
+    parts = np.split(every, np.cumsum([len(each) for each in rows.values()])[:-1])
+    return {name: each[np.unique(each[:, 0], return_index=True)[1]] for name, each in zip(rows, parts, strict=True)}
+
+
+def _derived(
+    sound: Roads, extents: dict[str, tuple[float, float]], places: dict[str, Array], log: ReadLog
+) -> tuple[Road, dict[str, Any]]:
+    pieces, axes = [], []
+    for name, each in sound.items():
+        road, origin_m = derive_road(each, extents[name], SYSTEMS["metric"], ReadLog(), least_link_m=_LEAST_LINK_M)
+        nodes_m, own = origin_m + each.direction * road.corridor.edges_m, places[name]
+        points = (
+            make_interp_spline(own[:, 0], own[:, 1:], k=1)(nodes_m)
+            if len(own) > 1
+            else np.full((len(nodes_m), 2), np.nan)
+        )
+        pieces.append(interchanges.Piece(name, road, points))
+        axes.append(
+            {"name": name, "origin_m": origin_m, "direction": "increasing" if each.direction > 0 else "decreasing"}
+        )
+    found = list(interchanges.connectors(pieces))
+    log.note(
+        f"Derived {len(pieces)} road(s), and inferred {len(found)} connector(s) from where their stations' coordinates "
+        "cross. Each is assumed to take a tenth of the traffic. The report lists them under Junctions: check them."
+    )
+    if unplaced := [each.name for each in pieces if np.isnan(each.points).any()]:
+        log.note(f"These have under two stations with coordinates, so nothing joins them: {', '.join(unplaced)}.")
+    return interchanges.joined(pieces, found), {"roads": axes}
+
+
+def _matched(scenario: Scenario, roads: Iterable[str], log: ReadLog) -> dict[str, str]:
+    """The scenario's name of each road of the files that it has."""
+
+    def key(name: str) -> str:
+        return re.sub(r"[\s_-]", "", name).upper()
+
+    known = {key(name): name for name in scenario.road_names}
+    found = {name: name if name in scenario.road_names else known[key(name)] for name in roads if key(name) in known}
+    if lacking := [name for name in roads if name not in found]:
+        problem = (
+            f"the network has no road {', '.join(lacking[:8])}. Its roads are {', '.join(scenario.road_names[:12])}"
+        )
+        if not found:
+            raise scenario.error(f"{problem}. Name them alike, in the files or in links.csv.")
+        log.note(f"Some readings were left out: {problem}.")
+    return found
+
+
+def _groups(roads: Roads, names: dict[str, str], scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
+    parts = defaultdict(list)
+    for name, road in names.items():
+        for group, each in on_corridor(roads[name], scenario, log, road).items():
+            parts[group].append(each)
+    return {group: Recorded.join(each) for group, each in parts.items()}
