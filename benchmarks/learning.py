@@ -121,7 +121,8 @@ def simulator_rows(name: str, folder: Path) -> Iterator[Row]:
 
     def met(flows: Array, pace: Array) -> Array:
         geh = np.sqrt(2 * (flows - hourly) ** 2 / (flows + hourly))
-        return np.array([np.mean(geh[np.isfinite(geh)] < 5), np.mean(np.abs(pace / usual_pace - 1)[24:80] < 0.15)])
+        off = np.abs(pace / usual_pace - 1)[24:80]
+        return np.array([np.mean(geh[np.isfinite(geh)] < 5), np.mean(off[np.isfinite(off)] < 0.15)])
 
     median, single = (
         met(*(np.median(each, axis=0) for each in zip(*days, strict=True))),

@@ -49,14 +49,14 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog, road: str 
             columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in parts]
             sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
             if group == LOOP_DENSITY:
-                value = within_jam(value, scenario, places[sensor], road)
+                value = within_jam(value, scenario, scenario.link_at(places[sensor], road))
             groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor], road), value, start_s)
     return groups
 
 
-def within_jam(density: Array, scenario: Scenario, position_m: Array, road: str | None = None) -> Array:
+def within_jam(density: Array, scenario: Scenario, links: Array) -> Array:
     """A loop under a standing vehicle is occupied throughout, which reads as denser than any queue is."""
-    jam = 1000 * scenario.corridor.jam_density_veh_m[scenario.link_at(position_m, road)]
+    jam = 1000 * scenario.corridor.jam_density_veh_m[links]
     return np.where(density < _FULL_OCCUPANCY_OVER_JAM * jam, np.minimum(density, jam), density)
 
 

@@ -50,7 +50,8 @@ def read_roads(request: Request, log: ReadLog) -> Roads:
         guessed += [name] * (UNKNOWN_DIRECTION in own.notes)
         own.notes = [note for note in own.notes if note != UNKNOWN_DIRECTION]
         log.take(own, broken=len(roads) == 1)  # every road is read from the same lines
-        log.files, log.suspects = own.files, log.suspects | own.suspects
+        own.understanding.detectors |= log.understanding.detectors
+        log.files, log.suspects, log.understanding = own.files, log.suspects | own.suspects, own.understanding
     if not roads or (errors and log.strict):
         raise errors[0]
     if guessed:
@@ -112,7 +113,13 @@ def network_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier |
             road, keys = import_network(user_path(Path(str(request.network))), log).road, {}
         scenario = for_recorded_data(road, keys | request.changes)
         names = _matched(scenario, fed, ReadLog())
-        keys = {"stations": [s.model_dump() for n in names for s in stations_of(fed[n].loops, parts[n][1], names[n])]}
+        keys = {
+            f"reading.{name}": value
+            for name, value in vars(log.understanding).items()
+            if name not in ("freeway", "heading")
+        }
+        keys["reading.timezone"] = request.inputs.hints.timezone
+        keys |= {"stations": [s.model_dump() for n in names for s in stations_of(fed[n].loops, parts[n][1], names[n])]}
         spreads = [each[2] for each in parts.values() if each[2]]
         scenario = scenario.changed(
             keys | max(spreads, key=lambda each: each["probes.spread_m_s"], default={}) | request.changes
@@ -197,12 +204,7 @@ def _derived(
 
 def _matched(scenario: Scenario, roads: Iterable[str], log: ReadLog) -> dict[str, str]:
     """The scenario's name of each road of the files that it has."""
-
-    def key(name: str) -> str:
-        return re.sub(r"[\s_-]", "", name).upper()
-
-    known = {key(name): name for name in scenario.road_names}
-    found = {name: name if name in scenario.road_names else known[key(name)] for name in roads if key(name) in known}
+    found = {name: road for name in roads if (road := scenario.road_like(name))}
     if lacking := [name for name in roads if name not in found]:
         problem = (
             f"the network has no road {', '.join(lacking[:8])}. Its roads are {', '.join(scenario.road_names[:12])}"

@@ -110,6 +110,7 @@ class Follower:
         counts = {"reports": len(accepted), "rejected": int((~accepted).sum()), "dropped": dict(self.dropped)}
         columns = estimate_columns(Estimate(update.mean, update.quantiles))
         places = {"position_m": self.scenario.position_m(self.scenario.corridor.centres_m).tolist()}
+        places |= {"road": list(self.scenario.road.links["road"])} if self.scenario.road_names else {}
         published = {name: columns[name].tolist() for name in PUBLISHED} | {"contested": update.contested.tolist()}
         ahead = self._forecasts.after(update, batch, self.interval_s) if self._forecasts else {}
         return {"time_s": update.time_s} | counts | places | published | ahead
@@ -123,9 +124,9 @@ def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Repor
         key=lambda reading: reading.group,
     ):
         _, sensor, time_s, position_m, value, start_s, source, _ = zip(*alike, strict=True)
-        distance_m = scenario.distance_m(np.array(position_m))
+        distance_m = np.array(position_m) if scenario.road_names else scenario.distance_m(np.array(position_m))
         links = scenario.corridor.link_at(distance_m)
-        values = within_jam(np.array(value), scenario, np.array(position_m)) if group == LOOP_DENSITY else value
+        values = within_jam(np.array(value), scenario, links) if group == LOOP_DENSITY else value
         starts, named = np.nan if group == PROBE else start_s, list(source) if any(source) else None
         batch[group] = Reports(list(sensor), links, values, time_s, starts, distance_m, named)
     return batch

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from roadfuse.experiments.following.follower import FAR_S, Follower
 from roadfuse.experiments.following.sources import Arrival, stream, watched
 from roadfuse.experiments.following.watermark import Watermark
@@ -19,6 +21,7 @@ from roadfuse.experiments.following.write_ahead_log import MARK, WriteAheadLog
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.folder import claimed
 from roadfuse.fusion.errors import InputError, number, user_path
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.arguments import Columns
 from roadfuse.sensors.recorded.cleaning.geometry import CentreLine
 from roadfuse.sensors.recorded.feed import Reader, Reading
@@ -52,19 +55,27 @@ def reader_of(scenario: Scenario, timezone: str | None, loop_columns: Columns, p
         raise scenario.error(
             "reading.centre_line is not as `estimate` wrote it. Put it back, or take it out."
         ) from None
+    stations, network = scenario.settings.stations, bool(scenario.road_names)
+    if network:
+        places_m = scenario.station_distances_m(stations).tolist()
+        stations = [each.model_copy(update={"position_m": at_m}) for each, at_m in zip(stations, places_m, strict=True)]
+
+    def joined(name: str, position_m: Array) -> Array:
+        return scenario.distance_m(position_m, road) if (road := scenario.road_like(name)) else np.nan * position_m
+
     return Reader(
-        {station.name: station for station in scenario.settings.stations},
-        lambda position_m: scenario.link_at(position_m) >= 0,
+        {station.name: station for station in stations},
+        lambda position_m: (scenario.corridor if network else scenario).link_at(position_m) >= 0,
         Understanding(**keys),
         line,
         Hints(decimal=keys["decimal"], date_order=keys["date_order"], timezone=timezone or zone),
         *Reader.layouts(loop_columns, probe_columns),
+        joined=joined if network else None,
     )
 
 
 def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[[str], None]) -> None:
     """Until standard input ends or the feed has been idle too long. Then all that is held is published."""
-    scenario.require_one_road("follow")
     if not scenario.settings.recorded:
         raise scenario.error("it is not of a real road. Give the one that `estimate` derived from some of its data.")
     if options.resume and options.overwrite:

@@ -19,16 +19,16 @@ from roadfuse.fusion.traffic.model import TrafficModel
 
 _WARM_UP_S, _SAMPLE_S = 7200, 60.0
 _MOST_GEH, _MOST_TRIP_ERROR, _DAYTIME_H = 5.0, 0.15, (6, 20)
-_NOISE_SCALES, _WELL_MET = (1.0, 0.7, 0.5, 0.3, 0.2), 0.94
+_NOISE_SCALES, _WELL_MET, _FEW_DAYS = (1.0, 0.7, 0.5, 0.35, 0.25), 0.93, 4
 _LEAST_M_S, _NEAR_HEAD_M, _LEAST_DELAY_SHARE = 0.5, 1000.0, 0.01
 
 
 class Simulated(NamedTuple):
-    """The median of a tile of days. `flow` and `speed` are `[periods, links]`, and `trip_s` is by period."""
+    """`flow` and `speed` are the median of a tile of days, as `[periods, links]`. `trips_s` is `[periods, days]`."""
 
     flow: Array
     speed: Array
-    trip_s: Array
+    trips_s: Array
 
 
 def simulated_day(scenario: Scenario, weekend: bool, periods: int, stretch: Array) -> Simulated:
@@ -46,20 +46,20 @@ def simulated_day(scenario: Scenario, weekend: bool, periods: int, stretch: Arra
             total += model.observe(state, step)[0, :2]
         free = scenario.corridor.free_speed_m_s[:, None]
         speed = np.where(total[0] > 1e-3, np.clip(total[1] / np.maximum(3.6 * total[0], 1e-9), _LEAST_M_S, free), free)
-        rows.append([np.median(each, axis=-1) for each in (total[1] / samples, speed, stretch @ (1 / speed))])
+        rows.append([np.median(total[1] / samples, axis=-1), np.median(speed, axis=-1), stretch @ (1 / speed)])
     return Simulated(*map(np.array, zip(*rows, strict=True)))
 
 
 def with_fitted_noise(
     scenario: Scenario, days: Days, found: Screened, usual: Array, given: float | None
 ) -> tuple[Scenario, dict[str, pa.Table], list[Any]]:
-    """With the largest `noise.scale` at which the simulated days still match, and what `compared` then gives.
+    """With the largest `noise.scale` at which a few simulated days still match, and what `compared` then gives.
 
     Drivers avoid a long queue and the model's do not, so the measured spread of flows can make its queues too long.
     """
     for scale in _NOISE_SCALES if given is None else [given]:
         tables, fits = compared(scenario := scenario.changed({"noise.scale": scale}), days, found, usual)
-        if min(fit["trips_met"] for fit in fits) >= _WELL_MET:
+        if min(fit["trips_met_in_few_days"] for fit in fits) >= _WELL_MET:
             break
     return scenario, tables, fits
 
@@ -85,9 +85,11 @@ def compared(scenario: Scenario, days: Days, found: Screened, usual: Array) -> t
             pa.table({name: np.broadcast_to(each, measured[0].shape).ravel() for name, each in columns.items()})
         )
         columns = {"weekend": np.full(periods, weekend), "start_s": start_s, "travel_time_s": trip_s}
-        trips.append(pa.table(columns | {"simulated_travel_time_s": model.trip_s}))
+        trips.append(pa.table(columns | {"simulated_travel_time_s": (middle_s := np.median(model.trips_s, axis=1))}))
         flows = measured[FLOW][:, found.counting], model.flow[:, links[found.counting]]
-        fits.append({"weekend": weekend, "flows_met": flows_met(*flows), "trips_met": trips_met(trip_s, model.trip_s)})
+        fits.append({"weekend": weekend, "flows_met": flows_met(*flows), "trips_met": trips_met(trip_s, middle_s)})
+        weeks_s = np.median(model.trips_s.reshape(periods, -1, _FEW_DAYS), axis=2)
+        fits[-1]["trips_met_in_few_days"] = float(np.mean([trips_met(trip_s, each) for each in weeks_s.T]))
     return {"usual_day": pa.concat_tables(stations), "usual_trips": pa.concat_tables(trips)}, fits
 
 

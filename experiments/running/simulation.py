@@ -13,6 +13,7 @@ from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import LoopKeys, Settings
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.sensors.simulated.attacks import Attack
 from roadfuse.sensors.simulated.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
 from roadfuse.sensors.simulated.loops import SimulatedLoops, evenly_spaced
@@ -69,7 +70,8 @@ def simulated_sources(scenario: Scenario) -> list[Source]:
         tuple(keys.sources),
     )
     if keys.mode == "trips":
-        scenario.require_one_road("probes.mode = trips")
+        if keys.devices is not None:
+            scenario.require_one_road("probes.devices")
         if keys.every_s < time.step_s:
             raise scenario.error(
                 f"probes.every_s is {keys.every_s:g}. A device reports at most once a step: raise it, or lower "
@@ -100,7 +102,9 @@ def _loop_links(scenario: Scenario) -> Array:
 
 def _attack(scenario: Scenario, keys: dict[str, Any]) -> Attack:
     own = own_copy(scenario.parts, keys["kind"]) if keys["kind"].startswith(OWN) else None
-    return Attack(**keys | {"kind": keys["kind"].removeprefix(OWN)}, own=own)
+    start_m = ROAD_SPACING_M * scenario.road_number(keys.pop("road"))
+    keys |= {"kind": keys["kind"].removeprefix(OWN)} | {name: start_m + keys[name] for name in ("from_m", "to_m")}
+    return Attack(**keys, own=own, road_start_m=start_m)
 
 
 def _faults(scenario: Scenario, section: str, library: Mapping[str, Fault], part_way: float = 0.0) -> Faults:

@@ -1,6 +1,7 @@
 """A scenario: checked settings and their road, read from and written to TOML with CSV tables."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -68,9 +69,19 @@ class Scenario:
         for i, road in enumerate(settings.roads):
             if road.name not in self.road_names:
                 raise self.error(f"roads.{i}.name is {road.name!r}, which is no road of the links. Take it out.")
+        for i, route in enumerate(settings.routes):
+            try:
+                self.route_links(route.roads)
+            except ValueError as error:
+                raise self.error(
+                    f"routes.{i} cannot reach {error}. Name a network's roads that lead to each other."
+                ) from None
         for i, attack in enumerate(settings.attacks):
-            if not attack.from_m < attack.to_m <= corridor.edges_m[-1]:
-                raise self.error(f"attacks.{i}.to_m must be above from_m and at most {corridor.edges_m[-1]:.0f}.")
+            if attack.road not in (self.road_names or [None]):
+                raise self.error(f"attacks.{i}.road is {attack.road!r}. Give one of a network's roads, and only there.")
+            length_m = corridor.length_m[corridor.roads[self.road_number(attack.road)]].cumsum()[-1]
+            if not attack.from_m < attack.to_m <= length_m:
+                raise self.error(f"attacks.{i}.to_m must be above from_m and at most {length_m:.0f}.")
 
     @property
     def corridor(self) -> Corridor:
@@ -130,10 +141,23 @@ class Scenario:
                 raise self.error(
                     f"it is a network, and a position needs one of its roads, such as {self.road_names[0]!r}."
                 )
-            origin_m, sign = self._axes[:, number := self.road_names.index(str(road))]
+            origin_m, sign = self._axes[:, number := self.road_number(road)]
             return number * ROAD_SPACING_M + np.clip(sign * (position_m - origin_m), -1, ROAD_SPACING_M / 2)
         keys = self.settings.corridor
         return position_m - keys.origin_m if keys.direction == "increasing" else keys.origin_m - position_m
+
+    def road_like(self, name: str) -> str | None:
+        """The road that a file means by this name, whatever its case and spacing."""
+        alike = (each for each in self.road_names if _bare(each) == _bare(name))
+        return name if name in self.road_names else next(alike, None)
+
+    def road_number(self, name: str | None) -> int:
+        return self.road_names.index(name) if name else 0
+
+    def route_links(self, roads: Sequence[str]) -> Array:
+        if not self.corridor.network:
+            raise ValueError(roads[0])
+        return self.corridor.network.route(roads)
 
     def station_distances_m(self, stations: Sequence[StationKeys]) -> Array:
         return np.array([self.distance_m(each.position_m, each.road) for each in stations], float)
@@ -186,6 +210,10 @@ class Scenario:
         document = tomlkit.document()
         _fill(document, Settings.model_validate(keys))
         return {toml: document.as_string()} | dict(zip(tables, texts.values(), strict=True))
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).upper()
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -110,6 +110,11 @@ class RoadKeys(Section):
     direction: Literal["increasing", "decreasing"] = key("increasing", "How its positions change along the travel")
 
 
+class RouteKeys(Section):
+    name: str = key(..., "Shown as its `road` in the travel times")
+    roads: list[str] = key(..., "The roads and connectors that it takes, in order", min_length=1)
+
+
 class RampKeys(Section):
     name: str = key(..., "As in the files of ramp counts")
     link: int = key(..., "The link at whose upstream end it joins or leaves", ge=1)
@@ -239,6 +244,7 @@ class AttackKeys(Section):
     kind: AttackName = key(
         ..., "Slow devices on a free road, fast ones through a queue, or trips as they were driven an hour before"
     )
+    road: str | None = key(None, "On a network: the road that is attacked")
     from_m: Size = key(..., "Start of the stretch, from the upstream end")
     to_m: Size = key(..., "Its end")
     start_s: float = key(..., "When")
@@ -273,6 +279,7 @@ class Settings(Section):
     reading: ReadingKeys = ReadingKeys()
     history: HistoryKeys = HistoryKeys()
     roads: list[RoadKeys] = key([], "The roads of a network whose positions do not rise from 0")
+    routes: list[RouteKeys] = key([], "Routes over a network, whose travel times are wanted")
     stations: list[StationKeys] = key([], "The loop stations of a real road")
     ramps: list[RampKeys] = key([], "The ramps of a learned road whose counts the filter can use")
     incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")

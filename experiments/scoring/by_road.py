@@ -23,14 +23,15 @@ def link_table(scenario: Scenario) -> pa.Table:
 
 
 def road_trips(scenario: Scenario, maps: Maps, updates: int) -> tuple[pa.Table, pa.Table]:
-    """The sum of the roads' travel times, and each road's own."""
+    """The sum of the roads' travel times, and those of each road and route."""
+    ways: list[tuple[str, Array | slice]] = list(zip(scenario.road_names, scenario.corridor.roads, strict=True))
     parts = []
-    for name, links in zip(scenario.road_names, scenario.corridor.roads, strict=True):
+    for name, links in ways + [(route.name, scenario.route_links(route.roads)) for route in scenario.settings.routes]:
         own = replace(maps, columns={key: values[:, links] for key, values in maps.columns.items()})
         parts.append(
             travel_times(own, scenario.corridor.length_m[links])[:updates].append_column("road", [[name] * updates])
         )
-    total = np.sum([column(each, "travel_time_s") for each in parts], axis=0)
+    total = np.sum([column(each, "travel_time_s") for each in parts[: len(ways)]], axis=0)
     return pa.table({"time_s": parts[0]["time_s"], "travel_time_s": total}), pa.concat_tables(parts)
 
 

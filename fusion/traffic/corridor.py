@@ -78,6 +78,16 @@ class Corridor:
         """The time that the fastest wave takes over each link: the longest step that the link allows."""
         return self.length_m / np.maximum(self.free_speed_m_s, self.wave_speed_m_s)
 
+    def shares(self, period: int) -> Array:
+        """Of the traffic that reaches each link's start, the usual share that takes that link."""
+        shares = np.ones(self.links)
+        shares[self.exits] = 1 - self.split[period]
+        for ins, outs in self.network.junctions if self.network else ():
+            given, rest = 1 - shares[outs], self.capacity_veh_s[outs] * ~np.isin(outs, self.exits)
+            if len(ins) and len(outs):
+                shares[outs] = given / max(given.sum(), 1) + max(1 - given.sum(), 0) * rest / rest.sum()
+        return shares
+
     def period_at(self, time_s: float) -> tuple[int, float]:
         """The row of the profiles that holds at this time, and for how much longer it does."""
         left_s = np.inf

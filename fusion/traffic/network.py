@@ -1,6 +1,7 @@
 """Which links meet where, for roads that are joined at junctions."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,6 +56,21 @@ class Network:
         """The links into and out of each, with the network's open ends among them."""
         nodes = np.union1d(self.from_node[self.heads], self.to_node[self.sinks])
         return [(np.flatnonzero(self.to_node == node), np.flatnonzero(self.from_node == node)) for node in nodes]
+
+    def route(self, names: Sequence[str]) -> Array:
+        """The links from the first road's start to the last one's end, changing at the first chance. Raises ValueError
+        with the name of a road that cannot be reached.
+        """
+        taken = np.empty(0, np.int64)
+        for name in names:
+            own = np.flatnonzero(self.road == self.names.index(name)) if name in self.names else taken[:0]
+            current = taken[self.road[taken] == self.road[taken[-1]]] if len(taken) else taken
+            meetings = np.argwhere(self.to_node[current, None] == self.from_node[own])
+            if not len(own) or (len(taken) and not len(meetings)):
+                raise ValueError(name)
+            last, first = meetings[0] if len(taken) else (-1, 0)
+            taken = np.concatenate([taken[: len(taken) - len(current) + last + 1], own[first:]])
+        return taken
 
     @cached_property
     def pairs(self) -> Array:

@@ -35,6 +35,7 @@ from roadfuse.sensors.recorded.formats.known import format_of
 from roadfuse.sensors.recorded.formats.opening import open_recorded
 from roadfuse.sensors.recorded.formats.parsing import read_rows
 from roadfuse.sensors.recorded.formats.rows import Hints, Rows
+from roadfuse.sensors.recorded.stations import roads_in
 from roadfuse.sensors.recorded.text import decoding
 from roadfuse.sensors.recorded.text.lines import Lines
 from roadfuse.sensors.recorded.text.log import ReadLog
@@ -74,7 +75,8 @@ class KnownStation(Protocol):
 @dataclass(frozen=True)
 class Reader:
     """It reads as the readers of files do, but is told what they work out from a whole file. What cannot be used goes
-    to the log, and never raises. `on_road` tests positions.
+    to the log, and never raises. `on_road` tests positions. On a network, `joined` takes a road's name and positions
+    along it to the one axis that the stations and `on_road` are on.
     """
 
     stations: Mapping[str, KnownStation]
@@ -84,6 +86,7 @@ class Reader:
     hints: Hints
     loops: Layout
     probes: Layout
+    joined: Callable[[str, Array], Array] | None = None
 
     @staticmethod
     def layouts(loop_columns: Columns, probe_columns: Columns) -> tuple[Layout, Layout]:
@@ -186,8 +189,18 @@ class Reader:
             speed *= unit
         rows.values["speed", None] = speed
         rows.skip(~np.isfinite(rows["speed"]), "it has no speed", log)
+        if self.joined:
+            rows.require("freeway", "the road")
+            roads, road = roads_in(rows)
+            along_m = rows.values["position", None] = rows["position"].copy()
+            for number, name in enumerate(roads):
+                along_m[road == number] = self.joined(" ".join(name).strip(), along_m[road == number])
         rows.skip(~self.on_road(rows["position"]), "it is off the road", log)
-        columns = rows.texts("device"), *(rows[role].tolist() for role in ("time", "position", "speed", "time"))
+        devices = list(rows.texts("device"))
+        if self.joined and len(rows):  # it is a new sensor on each road
+            roads, road = roads_in(rows)
+            devices = [f"{device} ({' '.join(roads[at]).strip()})" for device, at in zip(devices, road, strict=True)]
+        columns = devices, *(rows[role].tolist() for role in ("time", "position", "speed", "time"))
         return (Reading(PROBE, *each) for each in zip(*columns, rows.texts("source"), strict=True))
 
     def _loops(self, rows: Rows, log: ReadLog) -> Iterator[Reading]:

@@ -47,6 +47,7 @@ class Attack:
     id_life_s: float | None
     source: str | None
     own: Callable[[Situation], Array] | None = None
+    road_start_m: float = 0.0  # on a network's one axis, as `from_m` and `to_m` are
 
     def lie(self, situation: Situation) -> Array:
         """The speed that is claimed at full strength."""
@@ -80,7 +81,8 @@ class Attackers(Fleet):
         if not attack.start_s - attack.lead_in_m / _SLOWEST_LEAD_IN_M_S <= begin_s < attack.end_s:
             self.devices["exit_m"][:] = 0
             return
-        random, entry_m = self.world.random(f"{self.name} arrivals", update), max(attack.from_m - attack.lead_in_m, 1)
+        random = self.world.random(f"{self.name} arrivals", update)
+        entry_m = max(attack.from_m - attack.lead_in_m, attack.road_start_m + 1)
         if attack.lead_in_m:
             count = random.poisson(attack.ratio * public.count_past(entry_m))
             position_m, enters_s = np.full(count, entry_m), begin_s + self.world.interval_s * random.random(count)
@@ -97,7 +99,9 @@ class Attackers(Fleet):
     def claimed(self, rows: Rows, kind: Array, links: Array, traffic: Array, time_s: Array | float) -> Array:
         trait, age_s = self.devices["trait"][rows], np.broadcast_to(time_s - self.attack.start_s, traffic.shape)
         speeds = traffic, self.world.corridor.free_speed_m_s[links], self.old_speed[links]
-        lie = self.attack.lie(Situation(*speeds, self.devices["position_m"][rows], age_s, trait))
+        lie = self.attack.lie(
+            Situation(*speeds, self.devices["position_m"][rows] - self.attack.road_start_m, age_s, trait)
+        )
         part = self.attack.strength(time_s) * (trait if self.attack.spread else 1) * (kind >= 0)
         return part * lie + (1 - part) * traffic
 

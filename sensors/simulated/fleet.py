@@ -32,6 +32,7 @@ class Fleet:
             field: np.empty(0, int if field in ("number", "kind") else float) for field in _FIELDS
         }
         self._issued, self._last_moves = 0, np.empty((2, 0))
+        self.exits_taken_m = np.empty(0)  # in the last update
 
     def __len__(self) -> int:
         return len(self.devices["number"])
@@ -78,6 +79,11 @@ class Fleet:
         self._issued += count
         self.devices = {field: np.concatenate([self.devices[field], new[field]]) for field in _FIELDS}
 
+    def _on_road(self) -> Array:
+        """One that drives the wrong way leaves by its road's start."""
+        road, position = self.world.corridor, self.devices["position_m"]
+        return (road.link_at(position) >= 0 if road.network else position >= 0) & (position < self.devices["exit_m"])
+
     def drive(self, update: int, speeds: Array, old_speed: Array) -> tuple[Reports, Labels]:
         """Move through the update's `speeds[steps, links]`, and report."""
         world, road, devices = self.world, self.world.corridor, self.devices
@@ -89,7 +95,7 @@ class Fleet:
             kind, seconds = self.kinds(now_s), np.clip(now_s - devices["enters_s"], 0, world.step_s)
             position += seconds * self.driven(kind, link, speed[link], now_s)
             link = heads.searchsorted(position, "right")
-            due = np.flatnonzero((devices["due_s"] <= now_s) & (position >= 0) & (position < devices["exit_m"]))
+            due = np.flatnonzero((devices["due_s"] <= now_s) & self._on_road())
             devices["due_s"][due] += self.every_s
             seen.append((due, np.full(len(due), now_s), link[due], position[due], speed[link[due]], kind[due]))
         rows, time_s, links, at_m, true, kind = map(np.concatenate, zip(*seen, strict=True))
@@ -110,6 +116,6 @@ class Fleet:
         reports = Reports(names, links, value, time_s, position_m=at_m, source=sources)
 
         self._last_moves = np.array([from_m, position])
-        staying = (position >= 0) & (position < devices["exit_m"])
+        staying, self.exits_taken_m = self._on_road(), devices["exit_m"][position >= devices["exit_m"]]
         self.devices = {field: column[staying] for field, column in devices.items()}
         return reports, Labels(true, kind, self.faults.names)

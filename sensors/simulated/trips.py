@@ -14,6 +14,7 @@ from roadfuse.sensors.simulated.attacks import Attack, Attackers
 from roadfuse.sensors.simulated.faults import Fault, Faults
 from roadfuse.sensors.simulated.fleet import Fleet
 from roadfuse.sensors.simulated.probes import Probes, device_names
+from roadfuse.sensors.simulated.routing import exits_m, next_links
 from roadfuse.sensors.simulated.world import SimulatedSource, World
 from roadfuse.sensors.source import PROBE, Emission, Labels
 
@@ -80,6 +81,12 @@ class TripProbes(SimulatedSource):
         period, _ = road.period_at(begin_s)
         demand = np.minimum(road.demand_veh_s[period], road.entry_capacity_veh_s)
         entry = np.repeat(road.entries, random.poisson(self.probes.penetration * demand * world.interval_s))
+        if road.network:
+            shares = road.shares(period)
+            entry = np.append(entry, next_links(road, shares, self._public.exits_taken_m, random))
+            exit_m = exits_m(road, shares, entry, random)
+            self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)
+            return
         leaves = (random.random((len(entry), len(road.exits))) < road.split[period]) & (road.exits > entry[:, None])
         exit_m = np.where(leaves, edges[road.exits], edges[-1]).min(axis=1, initial=edges[-1])
         self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)

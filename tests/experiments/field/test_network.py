@@ -1,3 +1,6 @@
+import json
+import sys
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -6,6 +9,7 @@ from pyarrow import csv
 
 import roadfuse as rf
 from benchmarks import interchange, networks
+from roadfuse.experiments.field.derive import for_recorded_data
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.storage.parquet import column
 from tests.support import SHORT, assert_same, roadfuse, summary, table
@@ -35,6 +39,64 @@ def test_a_queue_spills_over_the_connector_and_the_report_says_so(tmp_path):
     assert np.unique(on_b["position_m"]) == pytest.approx(125 + 250 * np.arange(32))
     page = (tmp_path / "out" / "report.html").read_text()
     assert 'id="network-map"' in page and "A to B (link 80)" in page
+
+
+def test_devices_follow_the_splits_and_an_attack_on_one_road_is_contested_there(tmp_path):
+    attack = {
+        "kind": "ghost_jam",
+        "road": "B",
+        "from_m": 6000,
+        "to_m": 7500,
+        "start_s": 900,
+        "end_s": 1800,
+        "ratio": 10,
+    }
+    keys = {"probes.mode": "trips", "probes.penetration": 0.2, "probes.fault_rate": 0, "time.duration_s": 1800}
+    scenario = interchange.scenario(
+        tmp_path, keys | {"attacks": [attack], "filter.gate": "trust", "filter.particles": 128}
+    )
+    result = rf.assimilate(rf.simulate(scenario), engine="inline")
+    contest = result.contests.to_pylist()[0]
+    assert contest["road"] == "B" and contest["from_m"] < 6200 and contest["to_m"] > 7300
+    attacked = (pc.field("road") == "B") & (pc.field("position_m") > 6000) & (pc.field("time_s") > 1000)
+    assert column(result.estimate.filter(attacked), "speed_m_s").mean() > 23
+    fixes = result.decisions.filter(pc.field("kind") == "probe")
+    turned, went_on = (
+        len(fixes.filter(pc.field("link").isin(links))["sensor"].unique()) for links in ([80, 81], range(32, 48))
+    )
+    assert turned / (turned + went_on) == pytest.approx(interchange.SHARE, abs=0.1)
+
+
+def test_a_route_is_timed_over_its_roads_and_a_feed_is_placed_on_them(tmp_path, monkeypatch):
+    road = interchange.scenario(tmp_path).road
+    route = {"name": "over", "roads": ["A", "A to B", "B"]}
+    for_recorded_data(road, {"routes": [route]}).save(tmp_path / "real")
+    rows = [
+        {
+            "device": f"d{at % 4}",
+            "road": "b",
+            "time_s": 10 * at,
+            "position_m": 100 * (at // 4) + 30 * (at % 4),
+            "speed_m_s": 2.5,
+        }
+        for at in range(24)
+    ]
+    trips = rf.estimate(tmp_path / "real", probes=pa.Table.from_pylist(rows), engine="inline", particles=64).travel_time
+    assert trips["road"].unique().to_pylist() == ["A", "B", "A to B", "over"]
+    assert rf.load_scenario(tmp_path / "real").route_links(route["roads"]).tolist() == [
+        *range(32),
+        80,
+        81,
+        *range(64, 80),
+    ]
+    with pytest.raises(rf.InputError, match="cannot reach A"):
+        rf.load_scenario(tmp_path / "real", {"routes": [route | {"roads": ["B", "A"]}]})
+    (tmp_path / "feed").write_text("".join(json.dumps(row) + "\n" for row in [*rows, rows[-1] | {"road": "C"}]))
+    with (tmp_path / "feed").open() as feed:
+        monkeypatch.setattr(sys, "stdin", feed)
+        assert "1 unusable" in roadfuse("follow", tmp_path / "real", "--particles", 64, "--out", tmp_path / "live")
+    latest = json.loads((tmp_path / "live" / "latest.json").read_text())
+    assert latest["road"][49] == "B" and latest["speed_m_s"][49] < 8 < 15 < latest["speed_m_s"][1]
 
 
 def test_shards_change_no_bit(tmp_path):
@@ -77,7 +139,6 @@ def test_crossing_roads_are_joined_from_their_stations_and_the_scenario_can_be_g
     assert summary(first)["loops"] == 21 and summary(first)["rejected_pct"] < 5
     roadfuse("estimate", first, "--loops", loops, *INLINE, "--out", tmp_path / "again")
     assert_same(table(first, "estimate"), table(tmp_path / "again", "estimate"))
-    assert "only on one road" in roadfuse("follow", first, "--out", tmp_path / "live", code=2)
     held = rf.estimate(first, loops=loops, holdout="stations=3 (5 N)", engine="inline", particles=64).holdout
     assert held["sensor"].unique().to_pylist() == ["3 (5 N)"]
 
