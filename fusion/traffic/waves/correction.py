@@ -69,9 +69,8 @@ class Waves:
 
     def neighbours(self, points: Array, queries: Array) -> tuple[Array, Array]:
         """Each query's points, as indices and in tiles."""
-        chosen = kriging.nearest(points, queries, float(self.scale_m), float(self.scale_s))
-        if self.road.network:  # those of other roads come last
-            chosen[np.abs(points[DISTANCE][chosen] - queries[kriging.AT_M, :, None]) > ROAD_SPACING_M / 2] = -1
+        search = _nearest_by_road if self.road.network else kriging.nearest
+        chosen = search(points, queries, float(self.scale_m), float(self.scale_s))
         return chosen, kriging.in_tiles(points, queries, chosen, self.free_speed)
 
     def corrected(
@@ -182,6 +181,17 @@ class Waves:
             SPEED: reach * speed[2] + (1 - reach) * prior.mean[SPEED],
         }
         return Estimate(mean, prior.quantiles | {DENSITY: levels, SPEED: speed})
+
+
+def _nearest_by_road(points: Array, queries: Array, scale_m: float, scale_s: float) -> Array:
+    """Each query looks at its own road's points alone, which also keeps the cost in proportion to the links."""
+    on, at = (np.round(each / ROAD_SPACING_M) for each in (points[DISTANCE], queries[kriging.AT_M]))
+    chosen = np.full((len(at), kriging.NEIGHBOURS), -1)
+    for road in np.unique(on):
+        own, asking = np.flatnonzero(on == road), np.flatnonzero(at == road)
+        found = kriging.nearest(points.take(own, axis=1), queries.take(asking, axis=1), scale_m, scale_s)
+        chosen[asking] = np.where(found < 0, -1, own[found])
+    return chosen
 
 
 def remembered_since(points: Array, times_s: Array) -> Array:
