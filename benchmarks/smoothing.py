@@ -11,6 +11,7 @@ from roadfuse.fusion.numerics.arrays import Array
 
 # Widths in space (m) and time (s), wave speeds in a queue and in free flow, the speed between the regimes and the
 # width of that step (m/s), and the weight of a loop's reading against a fix.
+TUNED_ON = 2500  # readings
 USUAL = np.array([300.0, 60.0, 4.5, 22.0, 16.0, 5.5, 1.0])
 _MEMORY_S, _REACH_M = 1200.0, 6000.0
 
@@ -47,7 +48,7 @@ def smooth(speeds: Array, values: Array, queries: Array, shape: Array) -> Array:
 
 def least_error(speeds: Array, values: Array, queries: Array, true: Array) -> float:
     """With the shape tuned on the very data that it is scored on, which favours the baseline."""
-    some = np.random.default_rng(0).permutation(len(true))[:2500]
+    some = np.random.default_rng(0).permutation(len(true))[:TUNED_ON]
     sample = np.ascontiguousarray(queries[:, some])
 
     def error(logs: Array) -> float:

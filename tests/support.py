@@ -19,6 +19,7 @@ from roadfuse.experiments.commands.main import main
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("roadfuse"))
+WITHOUT_REPORT = [sys.executable, "-P", str(ROOT / "tests" / "without_report.py")]
 # An hour of the built-in morning in which a jam forms.
 SHORT = {"time.start_s": 25200, "time.duration_s": 3600, "filter.particles": 200}
 
@@ -47,8 +48,8 @@ def roadfuse(*arguments, code=0, draw=False):
     return printed.getvalue()
 
 
-def start(*arguments, prefix=(), **options):
-    command = [*prefix, COMMAND, *map(str, arguments)]
+def start(*arguments, prefix=(), draw=True, **options):
+    command = [*prefix, *([COMMAND] if draw else WITHOUT_REPORT), *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 

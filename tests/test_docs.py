@@ -30,7 +30,8 @@ def commands(page):
 def test_the_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
-        roadfuse(*command, *["--engine", "inline"] * ("--out" in command), draw=True)
+        first = not list(tmp_path.glob("*/report.html"))
+        roadfuse(*command, *["--engine", "inline"] * ("--out" in command), draw=first)
     assert list(tmp_path.glob("*/report.html"))
 
 

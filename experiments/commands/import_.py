@@ -10,7 +10,7 @@ from roadfuse.experiments.commands.options import flag
 
 
 def import_(
-    source: Annotated[
+    workbook: Annotated[
         Path, typer.Argument(metavar="NETWORK", help="A SUMO network, a GMNS folder, or a workbook like I-210 West's.")
     ],
     out: Annotated[Path, flag("The folder for the scenario.", metavar="DIR")],
@@ -22,7 +22,7 @@ def import_(
     from roadfuse.fusion.errors import user_path
     from roadfuse.sensors.recorded.text.log import ReadLog
 
-    scenario = (import_network if is_network(source := user_path(source)) else import_workbook)(
+    scenario = (import_network if is_network(source := user_path(workbook)) else import_workbook)(
         source, log := ReadLog()
     )
     path, road = scenario.save(out, overwrite=overwrite), scenario.corridor

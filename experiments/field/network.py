@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy.interpolate import make_interp_spline
 
 from roadfuse.experiments.field import holdout, interchanges
+from roadfuse.experiments.field.assembling import Placed, assembled
 from roadfuse.experiments.field.derive import derive_road, for_recorded_data
 from roadfuse.experiments.field.feeds import on_corridor, stations_of
-from roadfuse.experiments.field.recorded import Placed, Request, assembled, extent_of, sound_part, with_calibration
+from roadfuse.experiments.field.recorded import Request, extent_of, sound_part, with_calibration
 from roadfuse.experiments.field.resuming import Earlier
 from roadfuse.experiments.field.splitting import roads_in
 from roadfuse.experiments.running.job import Job
@@ -182,13 +182,8 @@ def _derived(
     pieces, axes = [], []
     for name, each in sound.items():
         road, origin_m = derive_road(each, extents[name], SYSTEMS["metric"], ReadLog(), least_link_m=_LEAST_LINK_M)
-        nodes_m, own = origin_m + each.direction * road.corridor.edges_m, places[name]
-        points = (
-            make_interp_spline(own[:, 0], own[:, 1:], k=1)(nodes_m)
-            if len(own) > 1
-            else np.full((len(nodes_m), 2), np.nan)
-        )
-        pieces.append(interchanges.Piece(name, road, points))
+        nodes_m = origin_m + each.direction * road.corridor.edges_m
+        pieces.append(interchanges.Piece(name, road, _points(places[name], nodes_m)))
         axes.append(
             {"name": name, "origin_m": origin_m, "direction": "increasing" if each.direction > 0 else "decreasing"}
         )
@@ -200,6 +195,15 @@ def _derived(
     if unplaced := [each.name for each in pieces if np.isnan(each.points).any()]:
         log.note(f"These have under two stations with coordinates, so nothing joins them: {', '.join(unplaced)}.")
     return interchanges.joined(pieces, found), {"roads": axes}
+
+
+def _points(stations: Array, positions_m: Array) -> Array:
+    """On the line through the stations, which goes straight on past its ends."""
+    if len(stations) < 2:
+        return np.full((len(positions_m), 2), np.nan)
+    after = np.clip(stations[:, 0].searchsorted(positions_m), 1, len(stations) - 1)
+    one, step = stations[after - 1], stations[after] - stations[after - 1]
+    return np.asarray(one[:, 1:] + step[:, 1:] * ((positions_m - one[:, 0]) / step[:, 0])[:, None])
 
 
 def _matched(scenario: Scenario, roads: Iterable[str], log: ReadLog) -> dict[str, str]:

@@ -15,6 +15,7 @@ import pytest
 from tests.experiments.operations.test_each import write_day
 from tests.support import (
     SHORT,
+    WITHOUT_REPORT,
     assert_same,
     assert_same_results,
     environment,
@@ -58,7 +59,7 @@ def test_a_local_run_stays_on_loopback_and_out_of_the_home_folder(inline, tmp_pa
 
 def test_another_release_of_ray_is_started_in_its_public_way(inline, tmp_path):
     script = "from roadfuse.cluster import private; private.RELEASE = '0.0'; "
-    script += "from roadfuse.experiments.commands.main import main; main()"
+    script += f"import runpy; runpy.run_path({WITHOUT_REPORT[-1]!r}, run_name='__main__')"
     command = [sys.executable, "-c", script, *RUN, "--out", tmp_path]
     assert "ordinary way" in subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert summary(tmp_path)["engine"] == "ray"
@@ -68,13 +69,13 @@ def test_another_release_of_ray_is_started_in_its_public_way(inline, tmp_path):
 def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
     run = (*RUN, "--interval", 60, "--out", tmp_path / "out")
     as_in_a_terminal = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # background jobs ignore it
-    driver = start(*run, "--shards", 2, "--checkpoint-every", 1, preexec_fn=as_in_a_terminal)
+    driver = start(*run, "--shards", 2, "--checkpoint-every", 1, draw=False, preexec_fn=as_in_a_terminal)
     wait_for(lambda: list(tmp_path.glob("out/progress/checkpoint-*")))
     family = psutil.Process(driver.pid).children(recursive=True)
     driver.send_signal(signal.SIGINT)
     assert "--resume" in finish(driver, 130)
     assert len(family) > 3 and wait_for(lambda: not alive(family), 2)
-    assert "on 3 shard" in finish(start(*run, "--shards", 3, "--resume"))
+    assert "on 3 shard" in finish(start(*run, "--shards", 3, "--resume", draw=False))
     roadfuse(*RUN, "--interval", 60, "--engine", "inline", "--out", tmp_path / "inline")
     assert_same_results(tmp_path / "out", tmp_path / "inline")
 
@@ -106,8 +107,8 @@ except KeyError as error:
 
 
 def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
-    sweep = ("sweep", "--gate", "none,soft", "--seed", "0..2", "--world-seed", "0,1")
-    driver = start(*sweep, "--out", tmp_path / "killed")
+    sweep = ("sweep", "--gate", "none,soft", "--seed", "0..2", "--world-seed", "0,1", "--particles", 256)
+    driver = start(*sweep, "--out", tmp_path / "killed", draw=False)
     wait_for(lambda: len(list(tmp_path.glob("killed/progress/run-*"))) >= 4)
     family = psutil.Process(driver.pid).children(recursive=True)
     driver.kill()
@@ -115,7 +116,8 @@ def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
     for process in alive(family):  # Ray's agents would take a minute to notice
         with contextlib.suppress(psutil.Error):
             process.kill()
-    assert re.search("Going on with [1-8] of 12", finish(start(*sweep, "--resume", "--out", tmp_path / "killed")))
+    resumed = roadfuse(*sweep, "--resume", "--engine", "inline", "--out", tmp_path / "killed")
+    assert re.search("Going on with [1-8] of 12", resumed)
     roadfuse(*sweep, "--engine", "inline", "--out", tmp_path / "whole")
     assert_same(
         *(

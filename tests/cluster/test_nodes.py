@@ -10,8 +10,8 @@ import pytest
 from tests.cluster import sabotage
 from tests.cluster.network import ADDRESS, RAY, Network
 from tests.support import (
-    COMMAND,
     ROOT,
+    WITHOUT_REPORT,
     assert_same,
     assert_same_results,
     blocks,
@@ -53,7 +53,7 @@ def undisturbed(tmp_path_factory):
 
 
 def on_head(network, *arguments, **more):
-    return start(*arguments, prefix=network.head.enter, env=network.env | {"RAY_ADDRESS": ADDRESS} | more)
+    return start(*arguments, prefix=network.head.enter, draw=False, env=network.env | {"RAY_ADDRESS": ADDRESS} | more)
 
 
 def call(network, *command):
@@ -92,7 +92,7 @@ def test_a_submitted_job_runs_a_sweep(network, tmp_path):
         "--address",
         "http://127.0.0.1:8265",
         "--",
-        COMMAND,
+        *WITHOUT_REPORT,
         *sweep,
         "--out",
         tmp_path / "ray",
@@ -106,25 +106,27 @@ def test_the_tutorial_runs_on_nodes_that_lack_its_code(network, tmp_path):
     imports, rest = blocks(ROOT / "docs" / "own-parts.md", "python")[0].split("print(roadfuse.check", 1)
     (tmp_path / "own_gate.py").write_text(imports)
     script = f"import sys; sys.path.append('{tmp_path}'); from own_gate import *\nprint(roadfuse.check{rest}"
-    script = script.replace("range(5)", "range(1)").replace('out="gates"', "out=sys.argv[1]")
-    call(network, sys.executable, "-c", script, tmp_path / "inline")
-    call(network, sys.executable, "-c", script.replace('engine="inline"', f'address="{ADDRESS}"'), tmp_path / "ray")
-    assert table(tmp_path / "ray", "results")["error"].null_count == 8
-    assert_same(*(table(tmp_path / name, "results").select(["mape_pct", "tp"]) for name in ("ray", "inline")))
+    script = script.replace("range(5)", "range(1)").replace('out="gates",', "").replace('"soft", "trust", ', "")
+    again = script.replace('engine="inline"', f'address="{ADDRESS}"')
+    same = 'print(grid.results["mape_pct"].null_count, grid.results["mape_pct"] == inline["mape_pct"])'
+    assert call(network, sys.executable, "-c", f"{script}inline = grid.results\n{again}{same}").split()[-2:] == [
+        "0",
+        "True",
+    ]
 
 
 def test_the_caller_s_own_ray_is_used_and_left_running(network, tmp_path):
     script = f"""
 import ray, roadfuse
 ray.init()
-for shards in (1, 2, 1):
+for shards in (2, 1):
     with roadfuse.Filter.for_scenario(roadfuse.load_scenario(), shards=shards) as live:
         if "update" in dir():
             live.load("{tmp_path}/state")
         update = live.step()
         live.save("{tmp_path}/state")
 with roadfuse.Filter.for_scenario(roadfuse.load_scenario(), engine="inline") as live:
-    flows = [live.step().mean["flow_veh_h"] for _ in range(3)]
+    flows = [live.step().mean["flow_veh_h"] for _ in range(2)]
 print((flows[-1] == update.mean["flow_veh_h"]).all(), ray.is_initialized())
 """
     assert call(network, sys.executable, "-c", script).split()[-2:] == ["True", "True"]

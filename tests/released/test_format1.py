@@ -58,7 +58,7 @@ def test_an_interrupted_estimate_goes_on_from_its_checkpoint(work):
         before = pa.ipc.open_stream(file).read_all()
     assert "from update 6 of 20" in support.roadfuse(*ESTIMATE, "--resume", "--out", "estimate-stopped")
     estimate = table("estimate-stopped", "estimate")
-    assert_same(estimate[: len(before)], before)
+    assert_same(estimate[: len(before)].select(before.column_names), before)
     assert len(estimate) == 20 * 5 and np.median(estimate["speed_m_s"][len(before) :]) == pytest.approx(27, abs=1)
 
 

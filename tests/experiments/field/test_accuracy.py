@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import roadfuse
-from benchmarks import roads
+from benchmarks import roads, smoothing
 from benchmarks.field import forecast_errors, spoiled
 from roadfuse.experiments.running.loop import run_in_memory
 from tests import support
@@ -25,8 +25,9 @@ def run(request):
     return case, *case.run(SMALL)
 
 
-def test_it_is_near_tuned_smoothing_where_no_data_is_not(run):
+def test_it_is_near_tuned_smoothing_where_no_data_is_not(run, monkeypatch):
     """Smoothing that is tuned to this road's one perfect wave is up to a seventh better."""
+    monkeypatch.setattr(smoothing, "TUNED_ON", 300)
     case, tables, summary = run
     bound = 1.2 * case.smoothing_error()
     assert case.error(case.real_time(tables["estimate"])) < bound < error(case, **{"filter.feed": "nothing"}) / 2

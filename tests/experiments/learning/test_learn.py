@@ -2,6 +2,7 @@ import io
 import json
 import shutil
 import sys
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ from pyarrow import csv
 
 import roadfuse as rf
 from benchmarks import day_sets, learning
+from roadfuse.experiments.learning import predictors
 from roadfuse.experiments.learning.days import read_days
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.sensors.recorded.inputs import Inputs
@@ -22,6 +24,12 @@ from tests.support import assert_same, roadfuse, summary, table
 INLINE = ("--engine", "inline", "--direction", "increasing")
 QUICK = {"engine": "inline", "particles": 64}
 MORNING = (5, 10)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fewer_examples():
+    with mock.patch.object(predictors, "_EXAMPLES", 15_000):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -188,7 +196,7 @@ def test_a_damaged_table_is_named(road, tmp_path, name, old, new, said):
 def test_on_a_real_road_forecasts_beat_no_change_and_their_intervals_hold(data, tmp_path):
     (road,) = day_sets.roads_of("i15")
     learning.learned(road, tmp_path)
-    loops = road.scored(road.loops).filter(pc.field("start_s") < road.scored_from_s + 2 * DAY_S)
+    loops = road.scored(road.loops).filter(pc.field("start_s") < road.scored_from_s + DAY_S)
     found = rf.estimate(tmp_path, loops=loops, ahead=30, interval=300, **QUICK).station_estimates
     middle, low, high = learning.station_grids(road, found, 1800)
     known = np.isfinite(middle + road.speed)

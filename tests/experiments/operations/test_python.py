@@ -35,10 +35,10 @@ def test_data_frames_give_the_bits_of_the_files(sample, estimated, library):
     assert result.truth is None and result.folder is None
 
 
-@pytest.mark.parametrize("name", ["estimate", "sweep"])
+@pytest.mark.parametrize("name", ["estimate", "learn", "sweep"])
 def test_every_flag_is_a_keyword(name):
     flags = {parameter.name for parameter in typer.main.get_command(app).commands[name].params}
-    assert flags == set(inspect.signature(getattr(roadfuse, name)).parameters)
+    assert flags == set(inspect.signature(getattr(roadfuse, name)).parameters) - {"faults"}  # which are functions
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import roadfuse as api
 from roadfuse.experiments.report import drawing, figures
+from roadfuse.experiments.studies import paper
 from tests.support import ROOT, roadfuse, summary
 
 WORK = ROOT / "tests" / "experiments" / "format1-work"
@@ -40,7 +41,10 @@ def plant(folder, *names):
 @pytest.fixture(scope="module", autouse=True)
 def blank_figures():
     """Only the files matter here, and real figures take long to render."""
-    with mock.patch.object(figures, "rendered", lambda figure: drawing.rendered(Figure((1, 1)))):
+    with (
+        mock.patch.object(figures, "rendered", lambda figure: drawing.rendered(Figure((1, 1)))),
+        mock.patch.object(paper, "SEEDS", 1),
+    ):
         yield
 
 
@@ -61,9 +65,10 @@ def test_a_user_s_file_under_any_name_is_never_touched(done, tmp_path, command):
         f"{name}.csv" for name in ("estimate", "truth", "decisions", "sensors", "updates") if command == "run"
     }
     others = {name for each in COMMANDS for name in held(done / each)} - own
-    for turn, names in enumerate([sorted(others), *([name] for name in [*sorted(own), *IN_PASSING])]):
+    alone = [*sorted(own), *IN_PASSING * (command in ("run", "init"))]
+    for turn, names in enumerate([sorted(others), *([name] for name in alone)]):
         planted = plant(out := tmp_path / str(turn), *names)
-        for more in ((), ("--overwrite",)):
+        for more in [()] * (command == "run" or not turn) + [("--overwrite",)] * (command != "reproduce" or turn > 0):
             printed = roadfuse(*COMMANDS[command], out, *more, code=(0, 2), draw=turn == 0 and not more)
             assert held(out).items() >= planted.items()
             if "Error" in printed:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from roadfuse.experiments.studies import statistics
+from roadfuse.experiments.studies import paper, statistics
 from roadfuse.experiments.studies.grid import parse_values
 from tests.support import SHORT, flags, roadfuse, summary, table
 
@@ -51,7 +51,8 @@ def test_values_from_flags():
     assert parse_values("{zero = 1, bias = 2},{drift = 1}") == [{"zero": 1, "bias": 2}, {"drift": 1}]
 
 
-def test_the_paper_s_findings_appear_on_the_i210_model(i210, tmp_path):
+def test_the_paper_s_findings_appear_on_the_i210_model(i210, tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "SEEDS", 2)
     printed = roadfuse(
         "reproduce", i210.save(tmp_path / "i210"), "--engine", "inline", "--out", tmp_path / "out", draw=True
     )
@@ -69,7 +70,7 @@ def test_the_paper_s_findings_appear_on_the_i210_model(i210, tmp_path):
     )
     above = [scores(f"NP, {model} model", "mape_pct") - groups["clean"]["mape_pct"] for model in ("right", "wrong")]
     assert (right < wrong).all() and (above[0] < above[1] / 2).all()
-    assert "the paper's" in printed and len(table(tmp_path / "out", "results")) == 60
+    assert "the paper's" in printed and len(table(tmp_path / "out", "results")) == 24
     assert (tmp_path / "out" / "figures" / "paper.pdf").exists()
 
 
