@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/roadfuse run --out out/demo --overwrite
 
 # The tests start many processes, so the source is compiled once, even where Python would not cache it.
-# Three at a time on two cores, and in order: the cluster's tests come early, and spend much of their time waiting.
+# Three at a time on two cores, since the cluster's tests spend much of their time waiting.
 test: setup
 	$(BIN)/python -m compileall -q fusion sensors cluster experiments roadfuse/*.py
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --junitxml=build/tests.xml

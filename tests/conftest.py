@@ -41,3 +41,8 @@ def estimated(sample):
     files = ("--loops", sample / "loops.csv", "--probes", sample / "probes.csv")
     roadfuse("estimate", *files, "--particles", 128, "--engine", "inline", "--out", sample / "estimated")
     return sample / "estimated"
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: "cluster" not in item.path.parts and item.path.name != "test_docs.py")

@@ -31,7 +31,8 @@ def test_the_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
         first = not list(tmp_path.glob("*/report.html"))
-        roadfuse(*command, *["--engine", "inline"] * ("--out" in command), draw=first)
+        quick = ["--engine", "inline", *["--particles", 64] * ("--particles" not in command)]
+        roadfuse(*command, *quick * ("--out" in command), draw=first)
     assert list(tmp_path.glob("*/report.html"))
 
 

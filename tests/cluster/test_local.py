@@ -75,7 +75,7 @@ def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
     driver.send_signal(signal.SIGINT)
     assert "--resume" in finish(driver, 130)
     assert len(family) > 3 and wait_for(lambda: not alive(family), 2)
-    assert "on 3 shard" in finish(start(*run, "--shards", 3, "--resume", draw=False))
+    assert "on 3 shard" in roadfuse(*run, "--shards", 3, "--resume", "--engine", "inline")
     roadfuse(*RUN, "--interval", 60, "--engine", "inline", "--out", tmp_path / "inline")
     assert_same_results(tmp_path / "out", tmp_path / "inline")
 
@@ -108,6 +108,7 @@ except KeyError as error:
 
 def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
     sweep = ("sweep", "--gate", "none,soft", "--seed", "0..2", "--world-seed", "0,1", "--particles", 256)
+    sweep += ("--set", "time.duration_s=21600")
     driver = start(*sweep, "--out", tmp_path / "killed", draw=False)
     wait_for(lambda: len(list(tmp_path.glob("killed/progress/run-*"))) >= 4)
     family = psutil.Process(driver.pid).children(recursive=True)

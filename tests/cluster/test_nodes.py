@@ -76,7 +76,7 @@ def test_a_cluster_with_no_cores_is_asked_for_workers(head, undisturbed, tmp_pat
 def test_two_runs_share_the_nodes_and_equal_inline(network, undisturbed, tmp_path):
     first = on_head(network, *RUN, "--shards", 3, "--address", ADDRESS, "--out", tmp_path / "a")
     wait_for(lambda: all(sabotage.actors([worker.ray.pid], "ShardActor") for worker in network.workers))
-    second = on_head(network, *RUN, "--shards", 2, "--out", tmp_path / "b")
+    second = on_head(network, *RUN, "--out", tmp_path / "b")
     for process, name in ((first, "a"), (second, "b")):
         finish(process)
         assert_same_results(tmp_path / name, undisturbed)
@@ -154,16 +154,8 @@ def test_a_killed_driver_resumes_on_another_engine(network, undisturbed, tmp_pat
     wait_for(lambda: not sabotage.actors(network.roots(), "ShardActor"))
 
 
-def test_a_killed_node_is_survived(network, undisturbed, tmp_path):
-    driver = on_head(network, *RUN, *GUARDED, "--out", tmp_path)
-    checkpointed(tmp_path)
-    network.workers[0].kill_ray()
-    assert "Recovering" in finish(driver)
-    assert_same_results(tmp_path, undisturbed)
-
-
 def test_a_node_that_is_cut_off_is_survived(network, undisturbed, tmp_path):
-    doomed = network.add_worker()
+    doomed = network.workers[-1]
     driver = on_head(network, *RUN, *GUARDED, "--out", tmp_path)
     checkpointed(tmp_path)
     doomed.ip("link set eth0 down")

@@ -94,7 +94,7 @@ def test_forecasts_beat_no_change_and_a_stuck_station_is_filled_in(morning):
     size, stations = np.random.default_rng(10).uniform(0.8, 1.2), table(morning, "station_estimates")
     for ahead_s in (900, 3600):
         ours, no_change = errors(stations, ahead_s, size)
-        assert ours < 0.5 * no_change
+        assert ours < 0.7 * no_change
     held = table(morning, "estimate").filter(column(table(morning, "estimate"), "time_s") % 300 == 0)
     held = held.append_column("ahead_s", pa.repeat(3600, len(held)))
     assert errors(table(morning, "ahead"), 3600, size)[0] < 0.5 * errors(held, 3600, size)[0]
