@@ -26,12 +26,14 @@ from roadfuse.experiments.units import SYSTEMS, Clock, system_of
 from roadfuse.fusion.errors import InputError, user_path
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.geometry import on_plane
+from roadfuse.sensors.recorded.cleaning.tracks import Fixes
 from roadfuse.sensors.recorded.inputs import UNKNOWN_DIRECTION, Inputs, Observed
 from roadfuse.sensors.recorded.source import Recorded
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 STATIONS = "stations"
 Roads = dict[str, Observed]
+_LEAST_TRIP_M = 600.0
 _LEAST_LINK_M = 150.0  # the shortest link sets the step of them all
 
 
@@ -60,34 +62,54 @@ def read_roads(request: Request, log: ReadLog) -> Roads:
 
 
 def _read(request: Request, inputs: Inputs, log: ReadLog) -> tuple[Observed, ReadLog]:
-    """Without the probes, if none of them fits this road."""
-    try:
-        return replace(request, inputs=inputs).read(own := ReadLog(log.strict, reworded=log.reworded)), own
-    except InputError as error:
-        if log.strict or not (inputs.loops and inputs.probes):
-            raise
-        observed, own = _read(request, replace(inputs, probes=()), log)
-        own.note(
-            f"The road {inputs.select.freeway} {inputs.select.heading or ''} has no probes. {error}".replace("  ", " ")
+    """Where the probes do not show the road's direction its loops do, and where none fits the road it has none."""
+
+    def read(**changes: Any) -> tuple[Observed, ReadLog]:
+        observed = replace(request, inputs=replace(inputs, **changes)).read(
+            own := ReadLog(log.strict, reworded=log.reworded)
         )
+        if len(observed.fixes) and observed.line and "freeway" not in own.files[-1].columns:
+            _drop_crossing(observed.fixes)
         return observed, own
+
+    try:
+        return read()
+    except InputError:
+        if not (inputs.loops and inputs.probes):
+            raise
+    observed, own = read(probes=())
+    try:
+        with_probes, its_log = read(direction=observed.direction)
+    except InputError as error:
+        if log.strict:
+            raise
+        own.note(f"No probes are used on the road {inputs.select.freeway}{inputs.select.heading or ''}. {error}")
+        return observed, own
+    its_log.take(own, broken=False)
+    return with_probes, its_log
+
+
+def _drop_crossing(fixes: Fixes) -> None:
+    """Coordinates also put on a road the devices that only cross it. Those cover little of it."""
+    least, most = np.full(len(fixes.names), np.inf), np.full(len(fixes.names), -np.inf)
+    np.minimum.at(least, fixes.device, fixes.position_m)
+    np.maximum.at(most, fixes.device, fixes.position_m)
+    fixes.keep((most - least > _LEAST_TRIP_M)[fixes.device])
 
 
 def _with_distinct_names(roads: Roads) -> Roads:
     """A sensor whose name is on several roads is a sensor of its own on each."""
-
-    def names(each: Observed) -> set[str]:
-        return {series.name for series in each.loops} | set(
-            each.fixes.names.take(np.unique(each.fixes.device)).to_pylist()
-        )
-
-    count, distinct = Counter(name for each in roads.values() for name in names(each)), {}
+    stations = Counter(series.name for each in roads.values() for series in each.loops)
+    devices = Counter(
+        name for each in roads.values() for name in each.fixes.names.take(np.unique(each.fixes.device)).to_pylist()
+    )
+    distinct = {}
     for road, each in roads.items():
-        loops = [replace(s, name=s.name + f" ({road})" * (count[s.name] > 1)) for s in each.loops]
-        devices = pa.array(
-            [name + f" ({road})" * (count[name] > 1) for name in each.fixes.names.to_pylist()], pa.string()
+        loops = [replace(s, name=s.name + f" ({road})" * (stations[s.name] > 1)) for s in each.loops]
+        names = pa.array(
+            [name + f" ({road})" * (devices[name] > 1) for name in each.fixes.names.to_pylist()], pa.string()
         )
-        distinct[road] = replace(each, loops=loops, fixes=replace(each.fixes, names=devices))
+        distinct[road] = replace(each, loops=loops, fixes=replace(each.fixes, names=names))
     return distinct
 
 

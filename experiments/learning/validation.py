@@ -19,7 +19,7 @@ from roadfuse.fusion.traffic.model import TrafficModel
 
 _WARM_UP_S, _SAMPLE_S = 7200, 60.0
 _MOST_GEH, _MOST_TRIP_ERROR, _DAYTIME_H = 5.0, 0.15, (6, 20)
-_NOISE_SCALES, _WELL_MET, _FEW_DAYS = (1.0, 0.7, 0.5, 0.35, 0.25), 0.93, 4
+_NOISE_SCALES, _WELL_MET, _FEW_DAYS = (1.0, 0.7, 0.5, 0.35, 0.25), 0.97, 4
 _LEAST_M_S, _NEAR_HEAD_M, _LEAST_DELAY_SHARE = 0.5, 1000.0, 0.01
 
 

@@ -13,7 +13,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.numbers import decimal_marks, parse_numbers
-from roadfuse.sensors.recorded.text.tables import open_table, peek, plain
+from roadfuse.sensors.recorded.text.tables import as_names, open_table, peek, plain
 
 Columns = dict[str, Array]
 _FORMULA = "'*[=+@-]"
@@ -79,8 +79,7 @@ def read_numbers(
 
 
 def _words(cells: pa.Array) -> Array:
-    texts = ("" if each is None else str(each).strip() for each in cells.to_pylist())
-    return np.array([re.sub(f"^'(?={_FORMULA})", "", each) for each in texts], object)
+    return np.array([re.sub(f"^'(?={_FORMULA})", "", each) for each in as_names(cells)], object)
 
 
 def require(path: Path, lines: Array, name: str, values: Array, good: Array, fix: str) -> None:

@@ -13,7 +13,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.formats.xml import elements
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.numbers import decimal_marks, parse_numbers
-from roadfuse.sensors.recorded.text.tables import open_table, peek, plain
+from roadfuse.sensors.recorded.text.tables import as_names, open_table, peek, plain
 
 FREEWAY, RAMP = "freeway", "ramp"
 _KINDS = {
@@ -108,11 +108,7 @@ class _Table:
     def words(self, name: str) -> list[str]:
         if name not in self._at:
             return [""] * len(self.lines)
-        return [
-            "" if each is None else str(each).strip()
-            for part in self._parts
-            for each in part.columns[self._at[name]].to_pylist()
-        ]
+        return [word for part in self._parts for word in as_names(part.columns[self._at[name]])]
 
     def numbers(self, name: str) -> Array:
         if (at := self._at.get(name)) is None:
@@ -121,7 +117,7 @@ class _Table:
         values, bad = map(
             np.concatenate, zip(*(parse_numbers(each.columns[at], mark) for each in self._parts), strict=True)
         )
-        if bad[row := int(bad.argmax())]:
+        if (bad := bad | np.isinf(values))[row := int(bad.argmax())]:
             raise InputError(
                 f"{self.path}, line {self.lines[row]}: {name} is {self.words(name)[row]!r}. Give a number."
             )
@@ -135,8 +131,8 @@ def read_gmns(folder: Path, log: ReadLog) -> tuple[list[Edge], set[str]]:
     config = _Table(folder / "config.csv", ()) if (folder / "config.csv").exists() else None
     places = np.column_stack([nodes.numbers("x_coord"), nodes.numbers("y_coord")])
     shapes = list(_shapes(folder, links, dict(zip(nodes.words("node_id"), places, strict=True))))
-    if (np.abs(places) <= [180, 90]).all():
-        shapes = [each * [np.cos(np.radians(np.median(places[:, 1]))), 1] * _DEGREE_M for each in shapes]
+    if not (np.abs(places) > [180, 90]).any():
+        shapes = [each * [np.cos(np.radians(np.nanmedian(places[:, 1]))), 1] * _DEGREE_M for each in shapes]
     drawn_m, given = np.array([np.hypot(*np.diff(each, axis=0).T).sum() for each in shapes]), links.numbers("length")
     unit = _length_unit(links.path, given, drawn_m, config.words("long_length")[0] if config else "", log)
     speed = links.numbers("free_speed")

@@ -66,6 +66,12 @@ def plain(name: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+", name.lower()))
 
 
+def as_names(cells: pa.Array) -> list[str]:
+    """The same however they were saved: in one form of Unicode, with plain spaces, and `5` for `5.0`."""
+    texts = (unicodedata.normalize("NFC", "" if each is None else str(each)) for each in cells.to_pylist())
+    return [re.sub(r"^(-?\d+)\.0$", r"\1", " ".join(each.split())) for each in texts]
+
+
 def open_table(
     path: Path,
     known: Callable[[str], bool],

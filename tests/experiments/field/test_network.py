@@ -139,6 +139,13 @@ def test_crossing_roads_are_joined_from_their_stations_and_the_scenario_can_be_g
     assert summary(first)["loops"] == 21 and summary(first)["rejected_pct"] < 5
     roadfuse("estimate", first, "--loops", loops, *INLINE, "--out", tmp_path / "again")
     assert_same(table(first, "estimate"), table(tmp_path / "again", "estimate"))
+    second, device = map(np.ravel, np.meshgrid(np.arange(0, 200, 10.0), np.arange(12)))
+    east = device % 2 == 1
+    fixes = {"device": device, "time_s": second + 30 * device, "speed_m_s": 25 + 0 * second, "y": 4e6 + 40 * ~east}
+    fixes = pa.table(fixes | {"x": 5e5 + np.where(east, 500 + 25 * second, 5800 - 25 * second)})
+    found = rf.estimate(first, loops=loops, probes=fixes, until=600, engine="inline", particles=64).decisions
+    on_roads = {(row["sensor"], row["road"]) for row in found.filter(pc.field("kind") == "probe").to_pylist()}
+    assert on_roads == {(str(number), "10 E" if number % 2 else "10 W") for number in range(12)}
     held = rf.estimate(first, loops=loops, holdout="stations=3 (5 N)", engine="inline", particles=64).holdout
     assert held["sensor"].unique().to_pylist() == ["3 (5 N)"]
 
