@@ -28,6 +28,8 @@ def checked_network(path: Path, lines: Array, links: Columns) -> Network | None:
         return None
     if not (network := network_of(links)):
         raise InputError(f"{path}: it has nodes, so it is a network. Add a column `road` with each link's road.")
+    for name in NAMES:
+        require(path, lines, name, links[name], links[name] != "", "Give a name.")
     first_of_name = {name: number for number, name in reversed(list(enumerate(network.names)))}
     together = np.array([first_of_name[name] for name in network.names])[network.road] == network.road
     require(path, lines, "road", links["road"], together, "Number each road's links one after another.")

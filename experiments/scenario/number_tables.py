@@ -67,9 +67,7 @@ def read_numbers(
         lines.append(chunk.lines)
         for at, name in names.items():
             if name in words:
-                text = _words(chunk.columns[at])
-                require(path, chunk.lines, name, text, text != "", "Give a name.")
-                parts[name].append(text)
+                parts[name].append(_words(chunk.columns[at]))
                 continue
             values, bad = parse_numbers(chunk.columns[at], marks[at])
             empty = np.isnan(values) & ~bad & (name in blank)
