@@ -15,6 +15,11 @@ from tests.support import ROOT, SHORT, blocks, environment, flags, roadfuse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [*PAGES, *sorted((ROOT / "tests" / "released").glob("examples-*.md"))]
+WITHOUT_RAY = """
+from roadfuse.experiments.running import hosts
+on_any = hosts.hosting
+hosts.hosting = lambda placement, *more: on_any(hosts.Placement("inline", placement.shards), *more)
+"""
 
 
 def commands(page):
@@ -38,9 +43,9 @@ def test_the_commands_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in EXAMPLES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_programs_run(page, tmp_path):
-    done = subprocess.run(
-        [sys.executable, "-c", "\n".join(blocks(page, "python"))], cwd=tmp_path, capture_output=True, text=True
-    )
+    """Only the README's waits for Ray to start."""
+    program = "\n".join([WITHOUT_RAY * (page.name != "README.md"), *blocks(page, "python")])
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert re.search("mape_pct|rmse", done.stdout) and done.returncode == 0, done.stderr
 
 

@@ -21,7 +21,7 @@ from roadfuse.sensors import source
 
 KEYS = {
     "time.start_s": 25200,
-    "time.duration_s": 2100,
+    "time.duration_s": 1500,
     "filter.particles": 200,
     "probes.mode": "trips",
     "probes.penetration": 0.01,
@@ -47,7 +47,7 @@ def arm(thing, marks, roots):
 
     def ask(self, method, *arguments):
         now[0] = arguments[1].update if method == "predict" else now[0]
-        turn, due = divmod(now[0] - 2, 6)
+        turn, due = divmod(now[0] - 2, 4)
         if due == 0 and 0 <= turn < len(KILLS) and KILLS[turn][1] == method and not (marks / str(turn)).exists():
             (marks / str(turn)).touch()
             others = [each for each in actors(roots, KILLS[turn][0]) if each != psutil.Process()]

@@ -11,8 +11,6 @@ from tests.cluster import sabotage
 from tests.cluster.network import ADDRESS, RAY, Network
 from tests.support import (
     ROOT,
-    WITHOUT_REPORT,
-    assert_same,
     assert_same_results,
     blocks,
     finish,
@@ -20,7 +18,6 @@ from tests.support import (
     roadfuse,
     start,
     summary,
-    table,
     wait_for,
 )
 
@@ -82,26 +79,7 @@ def test_two_runs_share_the_nodes_and_equal_inline(network, undisturbed, tmp_pat
         assert_same_results(tmp_path / name, undisturbed)
 
 
-def test_a_submitted_job_runs_a_sweep(network, tmp_path):
-    sweep = ("sweep", "--gate", "none,fisher", "--particles", 64, "--set", "time.duration_s=7200")
-    call(
-        network,
-        RAY,
-        "job",
-        "submit",
-        "--address",
-        "http://127.0.0.1:8265",
-        "--",
-        *WITHOUT_REPORT,
-        *sweep,
-        "--out",
-        tmp_path / "ray",
-    )
-    roadfuse(*sweep, "--engine", "inline", "--out", tmp_path / "inline")
-    assert_same(*(table(tmp_path / name, "results").select(["mape_pct", "tp"]) for name in ("ray", "inline")))
-
-
-def test_the_tutorial_runs_on_nodes_that_lack_its_code(network, tmp_path):
+def test_the_tutorial_runs_as_a_submitted_job_on_nodes_that_lack_its_code(network, tmp_path):
     """Its gate is in a module that only the driver can import."""
     imports, rest = blocks(ROOT / "docs" / "own-parts.md", "python")[0].split("print(roadfuse.check", 1)
     (tmp_path / "own_gate.py").write_text(imports)
@@ -109,10 +87,9 @@ def test_the_tutorial_runs_on_nodes_that_lack_its_code(network, tmp_path):
     script = script.replace("range(5)", "range(1)").replace('out="gates",', "").replace('"soft", "trust", ', "")
     again = script.replace('engine="inline"', f'address="{ADDRESS}"')
     same = 'print(grid.results["mape_pct"].null_count, grid.results["mape_pct"] == inline["mape_pct"])'
-    assert call(network, sys.executable, "-c", f"{script}inline = grid.results\n{again}{same}").split()[-2:] == [
-        "0",
-        "True",
-    ]
+    (tmp_path / "job.py").write_text(f"{script}inline = grid.results\n{again}{same}")
+    submit = RAY, "job", "submit", "--address", "http://127.0.0.1:8265", "--"
+    assert "\n0 True\n" in call(network, *submit, sys.executable, "-P", tmp_path / "job.py")
 
 
 def test_the_caller_s_own_ray_is_used_and_left_running(network, tmp_path):
