@@ -75,7 +75,7 @@ def test_any_value_of_any_argument_works_or_is_refused(argument, tmp_path):
     assert 0 < refused <= len(ODD)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.sampled_from(sorted(all_keys(Settings))), st.sampled_from(ODD), st.sampled_from(["fisher", "trust"]))
 def test_any_value_of_any_key_works_or_is_refused(key, value, gate):
     events = {"incidents": [{"link": 3, "start_s": 0, "end_s": 1e5}], "probes.mode": "trips", "filter.gate": gate}

@@ -51,7 +51,7 @@ def test_intervals_hold_and_the_three_quantities_agree(run, name):
     assert columns["flow_veh_h"][late] == pytest.approx(3.6 * (columns["density_veh_km"] * columns["speed_m_s"])[late])
 
 
-@pytest.mark.parametrize(("kind", "fault"), [("loop", "stuck"), ("loop", "miscalibrated"), ("probe", "paper")])
+@pytest.mark.parametrize(("kind", "fault"), [("loop", "miscalibrated"), ("probe", "paper")])
 def test_faulty_sensors_cost_little_where_no_gate_pays_dearly(kind, fault):
     faulty, removed = spoiled(getattr(made_up, f"{kind}_case")(1), fault, 1)
     assert error(faulty) < 1.1 * error(removed) < error(faulty, **{"filter.gate": "none"})

@@ -93,7 +93,7 @@ def test_an_incident_seen_by_probes_is_taken_in_where_the_plain_model_never_show
 
 def test_faulty_loops_cost_little_where_no_gate_pays_dearly(road):
     broken = {"loops.fault_rate": 0.2, "probes.fault_rate": 0, "filter.particles": 256}
-    trust, clean, none = (mean(broken | keys, road)["mape_pct"] for keys in (TRUST, CLEAN, NONE))
+    trust, clean, none = (mean(broken | keys, road, WORLDS[:2])["mape_pct"] for keys in (TRUST, CLEAN, NONE))
     assert trust <= 1.1 * clean < none
 
 

@@ -68,7 +68,7 @@ def test_a_user_s_file_under_any_name_is_never_touched(done, tmp_path, command):
     alone = [*sorted(own), *IN_PASSING * (command in ("run", "init"))]
     for turn, names in enumerate([sorted(others), *([name] for name in alone)]):
         planted = plant(out := tmp_path / str(turn), *names)
-        for more in [()] * (command == "run" or not turn) + [("--overwrite",)] * (command != "reproduce" or turn > 0):
+        for more in [()] * (command == "init" or not turn) + [("--overwrite",)] * (command != "reproduce" or turn > 0):
             printed = roadfuse(*COMMANDS[command], out, *more, code=(0, 2), draw=turn == 0 and not more)
             assert held(out).items() >= planted.items()
             if "Error" in printed:
