@@ -73,6 +73,10 @@ class Forecaster:
         first_s = after_s + period_s - self.scenario.local_s(np.array([after_s]))[0] % period_s
         return np.arange(first_s, until_s + 1e-6, period_s)
 
+    def oldest_s(self, moments_s: Array) -> float:
+        """The forecasts at these moments use only readings that end after this time."""
+        return float(moments_s[0] - (NEEDED_PERIODS + 1) * self.history.period_s)
+
     def predicted(self, readings: pa.Table, moments_s: Array) -> tuple[Array, Array]:
         """Speeds and flows as `[ENDS, moments, now and each lead, stations]`, from the loops' `readings` by then."""
         return self.history.predicted(self._grid(readings, moments_s), steps_of(self.ahead_s, self.history))
@@ -82,7 +86,7 @@ class Forecaster:
         Distrust alone is not enough: a sound station can earn it in a queue that the filter did not expect.
         """
         names, period_s, periods = self.history.names, self.history.period_s, len(moments_s) + NEEDED_PERIODS
-        first_s = moments_s[0] - (NEEDED_PERIODS + 1) * period_s
+        first_s = self.oldest_s(moments_s)
         station = pc.index_in(readings["sensor"], pa.array(names, pa.string())).fill_null(-1).to_numpy()
         cell = np.where(
             station >= 0, period_of(column(readings, "time_s") - first_s, period_s) * len(names) + station, -1
@@ -149,7 +153,7 @@ def ahead_tables(
     estimates = _updates_of(StoredTable(folder / "estimate.parquet"), links, updates)
     for first in range(0, len(every_s), size):
         moments_s, time_s = every_s[first : first + size], pc.field("time_s")
-        near = readings.filter((time_s > moments_s[0] - (NEEDED_PERIODS + 1) * period_s) & (time_s <= moments_s[-1]))
+        near = readings.filter((time_s > forecaster.oldest_s(moments_s)) & (time_s <= moments_s[-1]))
         speed, flow = forecaster.predicted(near, moments_s)
         tables = {"station_estimates": forecaster.station_columns(moments_s, speed, flow)}
         if forecaster.ahead_s:

@@ -1,7 +1,7 @@
 """What was read, as the reports of each sensor group on a corridor."""
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,12 +46,17 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog, road: str 
     for group, reading in LOOP_GROUPS.items():
         parts = [(i, s.only(np.isfinite(s.readings[reading]))) for i, s in enumerate(loops) if reading in s.readings]
         if any(len(series.end_s) for _, series in parts):
-            columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in parts]
-            sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
+            sensor, end_s, value, start_s = _columns(parts, reading)
             if group == LOOP_DENSITY:
                 value = within_jam(value, scenario, scenario.link_at(places[sensor], road))
             groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor], road), value, start_s)
     return groups
+
+
+def _columns(numbered: Iterable[tuple[int, Series]], reading: str) -> list[Array]:
+    """Each reading's sensor number, end, value and start."""
+    columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in numbered]
+    return [np.concatenate(each) for each in zip(*columns, strict=True)]
 
 
 def within_jam(density: Array, scenario: Scenario, links: Array) -> Array:
@@ -88,8 +93,7 @@ def ramp_reports(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[s
     ramps = [series.only(np.isfinite(series.readings["flow"])) for series in read if series.name in links]
     if not any(len(series.end_s) for series in ramps):
         return {}
-    columns = [(np.full(len(s.end_s), i), s.end_s, s.readings["flow"], s.start_s) for i, s in enumerate(ramps)]
-    sensor, end_s, value, start_s = map(np.concatenate, zip(*columns, strict=True))
+    sensor, end_s, value, start_s = _columns(enumerate(ramps), "flow")
     names, places = pa.array([s.name for s in ramps]), scenario.corridor.centres_m[[links[s.name] for s in ramps]]
     return {RAMP: Recorded(names, sensor, end_s, places[sensor], value, start_s)}
 

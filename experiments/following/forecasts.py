@@ -11,7 +11,7 @@ from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic.history.predicting import ENDS, NEEDED_PERIODS
+from roadfuse.fusion.traffic.history.predicting import ENDS
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 from roadfuse.sensors.source import PROBE
 
@@ -36,7 +36,7 @@ class LiveForecasts:
         forecaster = self._forecaster
         if not len(moments_s := forecaster.moments_s(update.time_s - interval_s, update.time_s)[-1:]):
             return {}
-        oldest_s = moments_s[0] - (NEEDED_PERIODS + 1) * forecaster.history.period_s
+        oldest_s = forecaster.oldest_s(moments_s)
         self.recent = [row for row in self.recent if row[0] > oldest_s]
         readings = pa.Table.from_pylist([dict(zip(READING_COLUMNS, row, strict=True)) for row in self.recent], _SCHEMA)
         speed, flow = forecaster.predicted(readings, moments_s)

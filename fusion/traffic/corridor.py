@@ -78,12 +78,16 @@ class Corridor:
         """The time that the fastest wave takes over each link: the longest step that the link allows."""
         return self.length_m / np.maximum(self.free_speed_m_s, self.wave_speed_m_s)
 
+    def unsplit_capacity_veh_s(self, outs: Array) -> Array:
+        """Links out of a junction that have no split share what is left by their capacities. The others count as 0."""
+        return np.asarray(self.capacity_veh_s[outs] * ~np.isin(outs, self.exits))
+
     def shares(self, period: int) -> Array:
         """Of the traffic that reaches each link's start, the usual share that takes that link."""
         shares = np.ones(self.links)
         shares[self.exits] = 1 - self.split[period]
         for ins, outs in self.network.junctions if self.network else ():
-            given, rest = 1 - shares[outs], self.capacity_veh_s[outs] * ~np.isin(outs, self.exits)
+            given, rest = 1 - shares[outs], self.unsplit_capacity_veh_s(outs)
             if len(ins) and len(outs):
                 shares[outs] = given / max(given.sum(), 1) + max(1 - given.sum(), 0) * rest / rest.sum()
         return shares

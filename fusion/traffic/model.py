@@ -141,10 +141,9 @@ class TrafficModel:
 
 
 def _junction_tables(road: Corridor, network: Network) -> tuple[Array, Array, Array]:
-    """Links out that have no split share what is left by their capacities."""
     members, weights, spans = list[int](), list[float](), []
     for ins, outs in network.junctions:
-        capacity = road.capacity_veh_s[outs] * ~np.isin(outs, road.exits)
+        capacity = road.unsplit_capacity_veh_s(outs)
         spans.append(len(members) + np.cumsum([0, len(ins), len(outs)]))
         members += [*ins, *outs]
         weights += [*0 * ins, *capacity / max(capacity.sum(), 1e-12)]
