@@ -10,6 +10,7 @@ from roadfuse.experiments.learning.screening import Screened
 from roadfuse.experiments.running.filters import input_noise
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scoring.bottlenecks import bottlenecks, queued_below
+from roadfuse.experiments.scoring.unusual import near_head
 from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
@@ -20,7 +21,7 @@ from roadfuse.fusion.traffic.model import TrafficModel
 _WARM_UP_S, _SAMPLE_S = 7200, 60.0
 _MOST_GEH, _MOST_TRIP_ERROR, _DAYTIME_H = 5.0, 0.15, (6, 20)
 _NOISE_SCALES, _WELL_MET, _FEW_DAYS = (1.0, 0.7, 0.5, 0.35, 0.25), 0.97, 4
-_LEAST_M_S, _NEAR_HEAD_M, _LEAST_DELAY_SHARE = 0.5, 1000.0, 0.01
+_LEAST_M_S, _LEAST_DELAY_SHARE = 0.5, 0.01
 
 
 class Simulated(NamedTuple):
@@ -124,8 +125,8 @@ def recurring(scenario: Scenario, days: Days, found: Screened, usual: Array) -> 
         table = table.filter(table["sustained"].to_numpy() & (delay >= _LEAST_DELAY_SHARE * delay.sum()))
         alike, shares = past.ordinary & (is_weekend(past.midnight_s) == weekend), []
         for row in table.to_pylist():
-            gap_m = np.where(found.timing, np.abs(at_m - scenario.distance_m(row["position_m"])), np.inf)
-            near, then = gap_m <= gap_m.min() + _NEAR_HEAD_M, (ends_s > row["start_s"]) & (ends_s <= row["end_s"])
+            near = near_head(at_m, found.timing, scenario.distance_m(row["position_m"]))
+            then = (ends_s > row["start_s"]) & (ends_s <= row["end_s"])
             shares.append((past.speed[alike][:, then][..., near] < limit[near]).any(axis=(1, 2)).mean())
         table = table.drop_columns(["probability", "contested", "sustained"]).append_column(
             "share_of_days", pa.array(shares, "f8")

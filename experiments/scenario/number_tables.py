@@ -13,7 +13,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.numbers import decimal_marks, parse_numbers
-from roadfuse.sensors.recorded.text.tables import as_names, open_table, peek, plain
+from roadfuse.sensors.recorded.text.tables import as_names, column_name, open_table, peek
 
 Columns = dict[str, Array]
 _FORMULA = "'*[=+@-]"
@@ -43,13 +43,9 @@ def read_numbers(
     """The columns whose names match, and each row's line. Other columns are the user's own, unless they look
     misspelt. `blank` is what an empty cell stands for, in the columns that may have one. `words` hold text.
     """
-
-    def name_of(cell: str) -> str:
-        return plain(cell).replace(" ", "_")
-
     log, blank = ReadLog(strict=True, advice="Mend the line."), blank or {}
-    table = open_table(path, lambda cell: bool(re.fullmatch(pattern, name_of(cell))), log)
-    names = {at: name_of(cell) for at, cell in enumerate(table.header) if re.fullmatch(pattern, name_of(cell))}
+    table = open_table(path, lambda cell: bool(re.fullmatch(pattern, column_name(cell))), log)
+    names = {at: column_name(cell) for at, cell in enumerate(table.header) if re.fullmatch(pattern, column_name(cell))}
     for name in required:
         if name not in names.values():
             raise InputError(f"{path}: there is no column {name}. Add it; the header has {', '.join(table.header)}.")

@@ -47,14 +47,19 @@ def departure(folder: Path, period_s: int) -> dict[str, Any]:
     }
 
 
+def near_head(stations_m: Array, sound: Array, head_m: Array | float) -> Array:
+    """The sound stations that show a bottleneck's queue: the nearest to its head, and those little further off."""
+    gap_m = np.where(sound, np.abs(stations_m - head_m), np.inf)
+    return np.asarray(gap_m <= gap_m.min() + _NEAR_HEAD_M)
+
+
 def recurring(scenario: Scenario, history: History, bottlenecks: pa.Table) -> pa.Array:
     """Whether, for most of its time, each one's place is queued on one past day in five or more."""
     position_m, sound = scenario.learned_stations()
     at_m = scenario.distance_m(position_m)
     limit, found = queued_below(scenario.corridor)[scenario.corridor.link_at(at_m)], []
     for row in bottlenecks.to_pylist():
-        gap_m = np.where(sound, np.abs(at_m - scenario.distance_m(row["position_m"])), np.inf)
-        near = gap_m <= gap_m.min() + _NEAR_HEAD_M
+        near = near_head(at_m, sound, scenario.distance_m(row["position_m"]))
         slow = usual_at(history.usual, scenario.local_s(np.linspace(row["start_s"], row["end_s"], 20)))[SLOW]
         found.append(bool((slow < limit)[:, near].any(axis=1).mean() >= _RECURRING_SHARE))
     return pa.array(found, pa.bool_())

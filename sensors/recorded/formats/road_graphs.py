@@ -13,7 +13,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.formats.xml import elements
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.numbers import decimal_marks, parse_numbers
-from roadfuse.sensors.recorded.text.tables import as_names, open_table, peek, plain
+from roadfuse.sensors.recorded.text.tables import as_names, column_name, open_table, peek, plain
 
 FREEWAY, RAMP = "freeway", "ramp"
 _KINDS = {
@@ -94,9 +94,9 @@ class _Table:
     def __init__(self, path: Path, required: tuple[str, ...]) -> None:
         self.path, table = (
             path,
-            open_table(path, lambda cell: plain(cell).replace(" ", "_") in required, ReadLog(True, "Mend the line.")),
+            open_table(path, lambda cell: column_name(cell) in required, ReadLog(True, "Mend the line.")),
         )
-        names = [plain(cell).replace(" ", "_") for cell in table.header]
+        names = [column_name(cell) for cell in table.header]
         if lacking := [name for name in required if name not in names]:
             raise InputError(f"{path}: there is no column {lacking[0]}, which GMNS requires. Add it.")
         first, chunks = peek(table.chunks(range(len(names))))

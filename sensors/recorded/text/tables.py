@@ -66,6 +66,11 @@ def plain(name: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+", name.lower()))
 
 
+def column_name(heading: str) -> str:
+    """As `free_speed`, however the heading was written."""
+    return plain(heading).replace(" ", "_")
+
+
 def as_names(cells: pa.Array) -> list[str]:
     """The same however they were saved: in one form of Unicode, with plain spaces, and `5` for `5.0`."""
     texts = (unicodedata.normalize("NFC", "" if each is None else str(each)) for each in cells.to_pylist())
