@@ -111,7 +111,7 @@ def forecast_errors(case: Case) -> dict[tuple[bool, float], Array]:
     for done in range(every, job.feed.updates - steps[-1], every):
         now = engine.run([job.feed.sources[0].emit(update).reports for update in range(done - every, done)])[-1]
         memory, pieces = engine.snapshot()
-        memory, saved = copy.deepcopy(memory), [(at, state.copy(), logs.copy()) for at, state, logs in pieces]
+        memory, saved = copy.deepcopy((memory, list(pieces)))
         ahead = engine.run([{}] * steps[-1])
         engine.restore(memory, saved)
         for step, (fed, stations) in itertools.product(steps, enumerate((case.truth, case.loops or {}))):

@@ -67,9 +67,9 @@ def bare_kernel(job: Job) -> None:
     """The steps alone: no random numbers, reports or estimates."""
     setup, model = job.setup, job.setup.dynamics
     model.start(state := aligned((setup.tiles, len(setup.row_sites), TILE)), Noise(0, 0, setup.tiles))
-    drawn = aligned((2 * model.tables[3].shape[1], TILE))
+    drawing = 0, 0, 0, model.input_numbers, aligned((2 * len(model.input_numbers), TILE))
     for update in range(job.feed.updates):
-        kernel.advance(state, *model.tables, None, update * setup.steps, (update + 1) * setup.steps, 0, 0, 0, drawn)
+        kernel.advance(state, *model.tables, None, update * setup.steps, (update + 1) * setup.steps, *drawing)
 
 
 def fastest_jax(problem: dict[str, Any]) -> tuple[int, int]:

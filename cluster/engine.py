@@ -1,7 +1,8 @@
 """The filter and its sensors on Ray actors, behind the same protocols as in one process."""
 
+import functools
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from roadfuse.cluster import nodes, placing
@@ -9,13 +10,9 @@ from roadfuse.cluster.actors import SensorActor, ShardActor
 from roadfuse.cluster.pool import RayPool
 from roadfuse.cluster.wire import Watch, begin, call, failures
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.coordinator import Update
-from roadfuse.fusion.filter.engine import BUSY_FACTOR, Piece, pieces_of, share_out
+from roadfuse.fusion.filter.engine import BUSY_FACTOR, Answers, Calls, Engine
 from roadfuse.fusion.filter.layout import Setup
-from roadfuse.fusion.filter.shard import Shard
-from roadfuse.fusion.filter.tree import children
 from roadfuse.fusion.gates.reports import Batch
-from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.source import Emission, Source, read_ahead
 
 _START_S = 30.0  # the least that a new process is given to answer, whatever the time limit
@@ -62,19 +59,21 @@ class Cluster:
         return RayPool(self.survey(runs))
 
 
-class RayEngine:
-    """The driver hands batches to the root shard, and watches them all."""
+class RayEngine(Engine):
+    """The driver hands batches to each region's root shard, and watches them all."""
 
     def __init__(self, setup: Setup, places: Sequence[placing.Place], sample: Batch, timeout_s: float) -> None:
-        self._setup, self.shards, self._watch = setup, len(places), Watch(max(timeout_s, _START_S))
-        self._tiles, self._actors = setup.split([place.threads for place in places]), dict[int, Any]()
+        super().__init__(setup, [place.threads for place in places])
+        self._watch, self._actors = Watch(max(timeout_s, _START_S)), list[Any]()
         try:
+            for at, (node, threads, reserved) in enumerate(places):
+                self._actors.append(ShardActor.start(nodes.pinned(node.id, threads * reserved)))
+                self._watch.actors[f"shard {at} on {node.address}"] = self._actors[-1]
             begun = []
-            for at, below in reversed(list(enumerate(children(self.shards)))):
-                node, threads, reserved = places[at]
-                actor = ShardActor.start(nodes.pinned(node.id, threads * reserved), *map(self._actors.get, below))
-                self._actors[at] = self._watch.actors[f"shard {at} on {node.address}"] = actor
-                begun.append(begin(actor, self._tiles[at], threads, setup, sample, BUSY_FACTOR * timeout_s))
+            for actor, share in zip(self._actors, self._shares, strict=True):
+                zones = [self._zoning.zones[zone] for zone in share.zones]
+                own = sample if setup.zones == 1 else self._zoning.split(sample)[0][share.zones[0]]
+                begun.append(begin(actor, zones, share, own, BUSY_FACTOR * timeout_s, handles=self._actors))
             for answer in begun:
                 self._watch.get(answer)
         except BaseException:
@@ -82,25 +81,11 @@ class RayEngine:
             raise
         self._watch.timeout_s = timeout_s
 
-    def _ask(self, shard: int, method: str, *arguments: Any) -> Any:
-        return self._watch.get(call(self._actors[shard], method, *arguments))
-
-    def run(self, batches: Sequence[Batch]) -> list[Update]:
-        return list(self._ask(0, "coordinator.run", batches))
-
-    def snapshot(self) -> tuple[dict[str, Array], Iterator[Piece]]:
-        runs = [(shard, run) for shard, tiles in enumerate(self._tiles) for run in pieces_of(self._setup, tiles)]
-        pieces: Any = ((run.start, *self._ask(shard, "shard.export", run)) for shard, run in runs)
-        return self._ask(0, "coordinator.memory"), pieces
-
-    def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
-        self._ask(0, "coordinator.recall", memory)
-        for shard, piece in share_out(pieces, self._tiles):
-            self._ask(shard, "shard.restore", *piece)
-
-    def visit(self, work: Callable[[Shard], Any]) -> list[Any]:
-        answers = [call(self._actors[shard], "visit", work) for shard in range(self.shards)]
-        return [self._watch.get(answer) for answer in answers]
+    def _started(self, calls: Calls) -> Answers:
+        waiting = {call(self._actors[at], f"worker.{method}", *given): at for at, (method, *given) in calls.items()}
+        while waiting:
+            done = self._watch.first_done(list(waiting))
+            yield waiting.pop(done), functools.partial(self._watch.get, done)
 
     def close(self) -> None:
         self._watch.close()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from roadfuse.cluster.nodes import Node
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.layout import SHARD_TILES, Setup
+from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.shard import THREAD_TILES
 
 
@@ -18,23 +18,25 @@ class Place(NamedTuple):
 
 def cores_worth(setup: Setup, shards: int = 1) -> int:
     """The most that one of these shards can keep busy. A correction takes one of its own."""
-    return max(setup.tiles // shards // THREAD_TILES, 1) + (shards == 1 and setup.correction is not None)
+    by_particles = setup.zones * setup.tiles // shards // THREAD_TILES
+    return max(by_particles, -(-setup.zones // shards)) + (shards == 1 and setup.correction is not None)
 
 
 def placed(nodes: Sequence[Node], setup: Setup, shards: int | None) -> list[Place]:
-    """By default a shard for each node, the freest first, as far as the particles make that pay. A given number is
-    spread over the free cores first. Shards on one node share its cores.
+    """By default a shard for each node, the freest first, as far as zones and particles make that pay. A given number
+    is spread over the free cores first. Shards on one node share its cores.
     """
     nodes = sorted(nodes, key=lambda node: (-node.free_cores, -node.cores))
     if not shards and not setup.thread_safe:
         shards = setup.lone_shards(sum(node.free_cores for node in nodes) or sum(node.cores for node in nodes))
     if shards:
-        counts = _spread(nodes, min(shards, setup.tiles))
+        counts = _spread(nodes, setup.usable_shards(shards))
     else:
-        usable, wanted = [node for node in nodes if node.free_cores] or nodes, max(setup.tiles // SHARD_TILES, 1)
+        usable = [node for node in nodes if node.free_cores] or nodes
+        wanted = setup.lone_shards(len(usable))
         while wanted < len(usable) and setup.bytes_needed > wanted * min(node.memory_bytes for node in usable[:wanted]):
             wanted += 1
-        counts = Counter(usable[:wanted])
+        counts = Counter(usable[: setup.usable_shards(wanted)])
     most, places = cores_worth(setup, counts.total()) if setup.thread_safe else 1, []
     for node, count in counts.items():
         threads = min(max((node.free_cores or node.cores) // count, 1), most)

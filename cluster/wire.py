@@ -7,7 +7,7 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -63,9 +63,9 @@ def _users_modules(count: int) -> list[ModuleType]:
     )
 
 
-def begin(actor: Any, *arguments: Any) -> ray.ObjectRef:
-    """The first call of an actor, which brings it the user's parts."""
-    return actor.call.remote("begin", pack_with_code(arguments))
+def begin(actor: Any, *arguments: Any, handles: Sequence[Any] = ()) -> ray.ObjectRef:
+    """The first call of an actor, which brings it the user's parts and the `handles` of other actors."""
+    return actor.call.remote("begin", pack_with_code(arguments), *handles)
 
 
 def call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:
@@ -103,10 +103,15 @@ class Watch:
         self.actors: dict[str, Any] = {}
 
     def get(self, ref: ray.ObjectRef) -> Any:
+        self.first_done([ref])
+        with failures():
+            return unpack(ray.get(ref, timeout=self.timeout_s))
+
+    def first_done(self, refs: list[ray.ObjectRef]) -> ray.ObjectRef:
         began = time.monotonic()
         pings: dict[str, tuple[ray.ObjectRef, float]] = {}
         with failures():
-            while not ray.wait([ref], timeout=_PING_EVERY_S)[0]:
+            while not (done := ray.wait(refs, timeout=_PING_EVERY_S)[0]):
                 now = time.monotonic()
                 if now - began > BUSY_FACTOR * self.timeout_s:
                     raise ClusterError(f"one call took over {BUSY_FACTOR * self.timeout_s:g} s")
@@ -117,7 +122,7 @@ class Watch:
                         pings[name] = actor.ping.remote(), now
                     elif now - pings[name][1] > self.timeout_s:
                         raise ClusterError(f"{name} has not answered for {self.timeout_s:g} s")
-            return unpack(ray.get(ref, timeout=self.timeout_s))
+        return done[0]
 
     def close(self) -> None:
         while self.actors:

@@ -24,6 +24,7 @@ from roadfuse.fusion.traffic.waves.correction import (
     station_scales,
 )
 from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, SENSOR, SPEED_M_S, TIME, WINDOW, sensor_numbers
+from roadfuse.fusion.traffic.waves.neighbours import by_query
 from roadfuse.fusion.traffic.waves.shape import Shape
 from roadfuse.sensors.recorded.source import Recorded, update_of
 
@@ -78,7 +79,7 @@ class Trials:
 
     def plain_errors(self) -> Array:
         """Of adaptive smoothing with its published settings, on the same neighbours."""
-        gap_m, gap_s, span, _, relative = (kriging.by_query(self.near, row, len(self.sensor)) for row in range(5))
+        gap_m, gap_s, span, _, relative = (by_query(self.near, row, len(self.sensor)) for row in range(5))
         width_s, speeds = np.maximum(span / 2, self.waves.scale_s / WINDOWS_NEAR / 2), []
         for wave in _PLAIN_WAVES:
             logs = np.where(

@@ -149,6 +149,6 @@ def starting(placement: Placement, workers: int) -> contextlib.AbstractContextMa
 def hosting_one(setup: Setup, placement: Placement, sample: Callable[[], Batch], tell: Tell) -> Iterator[Host]:
     """Compiles here while Ray starts, so that actors find the kernels cached and a bad model fails in this process."""
     check_memory(setup.particles, setup.bytes_needed, placement)
-    with hosting(placement, min(placement.shards or 1, setup.tiles), tell) as host:
+    with hosting(placement, setup.usable_shards(placement.shards or 1), tell) as host:
         warm_up(setup, sample())
         yield host

@@ -96,14 +96,9 @@ def _estimate(grid: dict[str, Array], updates: Sequence[Update]) -> pa.Table:
 
 
 def _reference(grid: dict[str, Array], findings: Sequence[Finding]) -> pa.Table:
-    references = [finding.reference for finding in findings]
-    speed, own = (
-        np.hstack([each.quantiles[SPEED] for each in estimates])
-        for estimates in (references, [each.uncorrected or each for each in references])
-    )
-    return reference_table(
-        grid, speed, own[1:4], Bracket(*map(np.hstack, zip(*(f.bracket for f in findings), strict=True)))
-    )
+    speed = np.hstack([each.reference.quantiles[SPEED] for each in findings])
+    bracket = Bracket(*map(np.hstack, zip(*(each.bracket for each in findings), strict=True)))
+    return reference_table(grid, speed, np.hstack([each.reference_quartiles for each in findings]), bracket)
 
 
 def reference_table(grid: dict[str, Array], speed: Array, quartiles: Array, bracket: Bracket) -> pa.Table:

@@ -28,7 +28,11 @@ def save(path: Path, engine: Engine, header: dict[str, Any], shard_files: ShardF
             header | {"shares": shard_files.stored_uri, "listing": shard_files.write(engine, header["done"])},
             iter(()),
         )
-    tiles = (pair for at, state, logs in pieces for pair in ((f"state/{at}", state), (f"log_weights/{at}", logs)))
+    tiles = (
+        (f"{name}/{piece.first_tile}/{piece.zone}", getattr(piece, name))
+        for piece in pieces
+        for name in ("state", "log_weights")
+    )
     rows = itertools.starmap(_row, itertools.chain(memory.items(), tiles))
     checksummed.write(path, _SCHEMA, rows, header | {"memory": len(memory)})
 
@@ -39,7 +43,8 @@ def restore(path: Path, engine: Engine, header: dict[str, Any], shard_files: Sha
 
     def pieces() -> Iterator[Piece]:
         for name, state in arrays:
-            yield int(name.removeprefix("state/")), state, next(arrays)[1]
+            _, first_tile, *zone = name.split("/")  # formats 1 and 2 had no zones
+            yield Piece(int(zone[0]) if zone else 0, int(first_tile), state, next(arrays)[1])
 
     if shard_files:
         shard_files.read(engine, header["listing"])

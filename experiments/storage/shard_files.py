@@ -15,12 +15,12 @@ from pyarrow import ArrowException, fs
 
 from roadfuse.experiments.storage.checksummed import DamagedError
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.engine import Engine, pieces_of, share_out
+from roadfuse.fusion.filter.engine import Engine, Piece, pieces_of
 from roadfuse.fusion.filter.shard import Shard
 from roadfuse.fusion.numerics.simd import TILE
 
-Listing = list[dict[str, Any]]  # each file's name, first tile, tiles and digest
-_OURS = re.compile(r"update-(\d{9})-tile-\d{9}\.bin")
+Listing = list[dict[str, Any]]  # each file's name, zone, first tile, tiles and digest
+_OURS = re.compile(r"update-(\d{9})(-zone-\d+)?-tile-\d{9}\.bin")
 _OBJECT_STORES = ("s3", "gcs")
 _CREDENTIALS = re.compile(r"(?<=://)([^/@:]*:[^?]*)@")
 _SECRET_QUERY = re.compile(r"(?i)(?<=[?&])\w*(sig|secret|token|key|password)\w*=[^&]*&?")
@@ -74,23 +74,31 @@ class ShardFiles:
         listing = []
         with self._opened(create=True) as (system, folder):
             for run in pieces_of(shard.setup, shard.tiles):
-                name, digest = f"update-{done:09}-tile-{run.start:09}.bin", hashlib.sha256()
+                name, digest = f"update-{done:09}-zone-{shard.zone}-tile-{run.start:09}.bin", hashlib.sha256()
                 with system.open_output_stream(f"{folder}/{name}") as file:
                     for array in shard.export(run):
                         digest.update(array.data)
                         file.write(array.data)
-                listing.append({"name": name, "first": run.start, "tiles": len(run), "sha256": digest.hexdigest()})
+                listing.append(
+                    {
+                        "name": name,
+                        "zone": shard.zone,
+                        "first": run.start,
+                        "tiles": len(run),
+                        "sha256": digest.hexdigest(),
+                    }
+                )
         return listing
 
     def _read(self, listing: Listing, taking: bool, shard: Shard) -> None:
-        for entry in listing:
+        for entry in (each for each in listing if each.get("zone", 0) == shard.zone):  # format 2 had no zones
             if entry["first"] < shard.tiles.stop and entry["first"] + entry["tiles"] > shard.tiles.start:
                 content = self._content(entry)
                 state = np.frombuffer(content, "<f4", entry["tiles"] * shard.state[0].size)
                 log_weights = np.frombuffer(content, "<f8", offset=state.nbytes)
-                piece = entry["first"], *(each.reshape(entry["tiles"], -1, TILE) for each in (state, log_weights))
-                for _, mine in share_out([piece] * taking, [shard.tiles]):  # type: ignore[list-item]
-                    shard.restore(*mine)
+                arrays = (each.reshape(entry["tiles"], -1, TILE) for each in (state, log_weights))
+                for mine in Piece(shard.zone, entry["first"], *arrays).within(shard.tiles) * taking:
+                    shard.restore(*mine[1:])
 
     def _content(self, entry: dict[str, Any]) -> bytes:
         with (

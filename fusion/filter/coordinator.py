@@ -1,8 +1,9 @@
 """The one filter loop. It works beside the root of the tree of shards, and sees only sums."""
 
 import copy
+import itertools
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.messages import Challenge, Plan, Summary, Task
-from roadfuse.fusion.filter.protocols import Estimate, Finding, Judged
+from roadfuse.fusion.filter.protocols import Estimate, Filtered, Finding, Judged
 from roadfuse.fusion.filter.tree import Branch
 from roadfuse.fusion.gates.incident_detection import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
@@ -23,6 +24,7 @@ from roadfuse.fusion.numerics.streams import Stream, fractions
 
 PHASES = ("intake", "predict", "decide", "weigh", "plan", "settle", "estimate")
 _GUARD = "(guard)"
+_CORRECTED_SITES = 4096  # at a time, over several updates, which spares calls
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,28 @@ class Coordinator:
     def run(self, batches: Sequence[Batch]) -> list[Update]:
         """One update for each batch."""
         self._start_guard()
-        numbered = list(enumerate(batches, self.updates))
         if not ((self._correction or self._guard) and self._overlap and len(batches) > 1):
-            return [self._corrected(*self._filter(*self._intake(each))) for each in numbered]
+            return self.corrected(map(self.filter, batches))
+        numbered = list(enumerate(batches, self.updates))
         with ThreadPoolExecutor(1) as ahead, ThreadPoolExecutor(1) as behind:
             intakes = ahead.map(self._intake, numbered) if self._guard else map(self._intake, numbered)
-            corrected = [behind.submit(self._corrected, *self._filter(*each)) for each in intakes]
-        return [each.result() for each in corrected]
+            corrected = [
+                behind.submit(self.corrected, some) for some in self._runs(itertools.starmap(self._filter, intakes))
+            ]
+        return [update for each in corrected for update in each.result()]
+
+    def filter(self, batch: Batch) -> tuple[Update, Judged]:
+        """One update, still to be `corrected`."""
+        return self._filter(*self._intake((self.updates, batch)))
+
+    @property
+    def branches(self) -> list[Branch]:
+        """The root of its particles, and that of the guard's."""
+        return [self._root, self._guard.branch] if self._guard else [self._root]
+
+    def _runs(self, filtered: Iterable[tuple[Update, Judged]]) -> Iterator[list[tuple[Update, Judged]]]:
+        waiting, size = iter(filtered), max(_CORRECTED_SITES // self.setup.dynamics.sites, 1)
+        return iter(lambda: list(itertools.islice(waiting, size)), [])
 
     def _intake(self, numbered: tuple[int, Batch]) -> tuple[Intake, float]:
         """And the seconds that it took."""
@@ -99,8 +116,7 @@ class Coordinator:
         whole, moved = self._root.weigh({name: intake.factors(name, each) for name, each in verdicts.items()})
         clock.append(time.perf_counter())
 
-        effective_size = weights.normalise(whole).effective_size
-        plan = self._plan(whole, bounds if moved is None else moved, effective_size, verdicts)
+        plan = self._plan(whole, bounds if moved is None else moved, verdicts)
         clock.append(time.perf_counter())
 
         settled = self._root.settle(whole[:0], plan)
@@ -118,20 +134,22 @@ class Coordinator:
             mean=estimate.mean,
             quantiles=estimate.quantiles,
             verdicts=intake.for_all_reports(verdicts),
-            effective_size=effective_size,
+            effective_size=plan.scale.effective_size,
             seconds={phase: clock[i + 1] - clock[i] for i, phase in enumerate(PHASES)},
             bytes_moved=settled.bytes_moved,
             finding=intake.finding,
         ), judged
 
-    def _plan(self, whole: Array, bounds: Array, effective_size: Array, judged: Iterable[str]) -> Plan:
-        setup, binned = self.setup, self._bounded & (bounds[0] < bounds[1])
+    def _plan(self, whole: Array, bounds: Array, judged: Iterable[str]) -> Plan:
+        setup, scale, binned = self.setup, weights.normalise(whole), self._bounded & (bounds[0] < bounds[1])
+        uneven = scale.effective_size < setup.resample_below * setup.particles
         return Plan(
             whole,
+            scale,
             bounds,
             rows=binned.cumsum() * binned - 1,
             reviewed=[name for name in judged if name in self._reviewers],
-            resampled=np.flatnonzero(effective_size < setup.resample_below * setup.particles),
+            resampled=np.flatnonzero(uneven & setup.zone.own if setup.zone else uneven),
             offset=fractions(setup.seed, int(Stream.RESAMPLE), np.array([self.updates]))[0],
         )
 
@@ -142,15 +160,23 @@ class Coordinator:
         levels = levels.reshape(len(levels), len(names), -1).swapaxes(0, 1)
         return Estimate(dict(zip(names, mean, strict=True)), dict(zip(names, levels, strict=True)))
 
-    def _corrected(self, update: Update, judged: Judged) -> Update:
-        began, own, finding = time.perf_counter(), Estimate(update.mean, update.quantiles), update.finding
-        estimate = own
-        if self._correction:
-            estimate = self._correction.correct(update.time_s, own, judged, finding.disputed if finding else None)
-        if (estimate := finding.bounded(estimate) if finding else estimate) is own and not self._correction:
-            return update
-        update.seconds[PHASES[-1]] += time.perf_counter() - began
-        return replace(update, mean=estimate.mean, quantiles=estimate.quantiles, uncorrected=own)
+    def corrected(self, filtered: Iterable[tuple[Update, Judged]]) -> list[Update]:
+        """As users get them: with the correction, and within the guard's bounds."""
+        updates = []
+        for run in self._runs(filtered):
+            began, own = time.perf_counter(), [Estimate(update.mean, update.quantiles) for update, _ in run]
+            steps = [
+                Filtered(update.time_s, estimate, judged, update.finding.disputed if update.finding else None)
+                for (update, judged), estimate in zip(run, own, strict=True)
+            ]
+            estimates = self._correction.correct(steps) if self._correction else own
+            share_s = (time.perf_counter() - began) / len(run)
+            for (update, _), uncorrected, estimate in zip(run, own, estimates, strict=True):
+                estimate = update.finding.bounded(estimate) if update.finding else estimate
+                update.seconds[PHASES[-1]] += share_s
+                changed = replace(update, mean=estimate.mean, quantiles=estimate.quantiles, uncorrected=uncorrected)
+                updates.append(update if estimate is uncorrected and not self._correction else changed)
+        return updates
 
     def memory(self) -> dict[str, Array]:
         """All that a checkpoint needs beside the shards' tiles, which this brings up to date."""
@@ -184,11 +210,12 @@ class Coordinator:
         groups, since_s = self.setup.groups, self.setup.start_s + (self.updates - 1) * self.setup.interval_s
         telling = getattr(self.setup.dynamics, "reseed_quantities", ())
         gates = {name: gate for name, gate in self._reviewers.items() if groups[name].quantity in telling}
-        anchors = np.concatenate([np.empty(0, np.int64), *(gate.anchors(since_s) for gate in gates.values())])
         raised = []
         for name, gate in gates.items():
             sites, values = gate.challenges(since_s)
-            stands = ~flanked(sites, anchors)
+            if not len(sites):
+                continue
+            stands = ~flanked(sites, np.concatenate([each.anchors(since_s) for each in gates.values()]))
             if finding and name in finding.withheld:
                 stands &= ~finding.disputed[sites]
             if stands.any():

@@ -118,6 +118,13 @@ class Intake:
         return whole
 
 
+def refuse_unfit(setup: Setup, update: int, batch: Batch) -> None:
+    """Raise what an `Intake` of the whole batch would."""
+    doubtful = {name: each for name, each in batch.items() if name not in setup.groups or (each.start_s < np.inf).any()}
+    if doubtful:
+        Intake(setup, update, doubtful)
+
+
 def _check_windows(setup: Setup, name: str, group: SensorGroup, sites: Array, span: Array) -> None:
     longest = np.ceil(group.window_s / setup.dynamics.step_s)
     if span.max() > longest or not np.isin(sites[span > 0], group.averaged_sites).all():

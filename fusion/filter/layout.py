@@ -1,15 +1,15 @@
-"""How an ensemble is cut: particles into tiles and shards, and sites into blocks."""
+"""How an ensemble is cut: particles into tiles, and sites into blocks and zones."""
 
-import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from roadfuse.fusion.errors import InputError, number, require_parts, whole_number
-from roadfuse.fusion.filter.protocols import Correction, Dynamics, Guard, SensorGroup
+from roadfuse.fusion.filter import partition
+from roadfuse.fusion.filter.protocols import Correction, Divisible, Dynamics, Guard, SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
@@ -18,12 +18,21 @@ _LEAST_TAPER = 0.02
 _MOST_STEPS = 1_000_000  # in an update, and updates in a window
 
 
+class ZoneBlocks(NamedTuple):
+    """A zone's number, the block of each site that it holds, and by block, whether that is the zone's own."""
+
+    number: int
+    site_blocks: Array
+    own: Array
+
+
 @dataclass(frozen=True)
 class Setup:
     """All that fixes a filter's results. `block_sites` of None is the bootstrap filter: one block.
 
     In a crowded update, the reports of the groups in `pooled` are rounded to a small part of their model's spread.
     `jitter` is the share of the ensemble's spread that noise replaces in a block after it is resampled.
+    Dynamics that are `Divisible` are cut into zones of up to `zone_sites`. Each has a set-up of its own, with a `zone`.
     """
 
     dynamics: Dynamics
@@ -39,6 +48,8 @@ class Setup:
     pooled: tuple[str, ...] = ()
     guard: Guard | None = None
     jitter: float = 0.0
+    zone_sites: int | None = 2048
+    zone: ZoneBlocks | None = None
 
     def __post_init__(self) -> None:
         _check_dynamics(self.dynamics)
@@ -73,18 +84,48 @@ class Setup:
     def tiles(self) -> int:
         return -(-self.particles // TILE)
 
-    def split(self, shares: Sequence[int]) -> list[range]:
-        """Whole tiles for each shard, by its share and at least one. There must be no more shards than tiles."""
-        ends = (self.tiles - len(shares)) * np.cumsum([0, *shares]) // sum(shares) + np.arange(len(shares) + 1)
-        return list(itertools.starmap(range, itertools.pairwise(ends.tolist())))
-
     @cached_property
     def blocks(self) -> int:
+        if self.zone:
+            return len(self.zone.own)
         return max(1, round(self.dynamics.sites / self.block_sites)) if self.block_sites else 1
 
     @cached_property
     def site_blocks(self) -> Array:
-        return np.arange(self.dynamics.sites) * self.blocks // self.dynamics.sites
+        sites = self.dynamics.sites
+        return self.zone.site_blocks if self.zone else np.arange(sites) * self.blocks // sites
+
+    @cached_property
+    def _strengths(self) -> Array:
+        """Of a report, by the hops from its site, as far as it reaches."""
+        strength = np.exp(-0.5 * (np.arange(self.dynamics.sites) / max(self.taper_sites, 1e-9)) ** 2)
+        return np.asarray(strength[strength >= _LEAST_TAPER])
+
+    @property
+    def heard_hops(self) -> int:
+        """A zone takes the reports up to this far beyond its own sites."""
+        return max(
+            len(self._strengths) - 1, *(each.reach_sites if each else 0 for each in (self.correction, self.guard))
+        )
+
+    @property
+    def held_hops(self) -> int:
+        """And holds the sites up to this far, so that in one update nothing from outside gets to those reports."""
+        return self.heard_hops + self.steps + 1
+
+    @cached_property
+    def site_zones(self) -> Array:
+        if not (self.zone_sites and is_built_in(self.dynamics) and isinstance(self.dynamics, Divisible)):
+            return np.zeros(self.dynamics.sites, np.int64)
+        return partition.zones_of(self.dynamics.couplings, self.site_blocks, self.held_hops, self.zone_sites)
+
+    @property
+    def zones(self) -> int:
+        return int(self.site_zones.max()) + 1
+
+    def usable_shards(self, wanted: int) -> int:
+        """Shards take whole zones. Beyond one for each, every zone has its particles split among as many."""
+        return wanted if wanted <= self.zones else self.zones * min(wanted // self.zones, self.tiles)
 
     @cached_property
     def taper(self) -> tuple[Array, Array, Array]:
@@ -92,10 +133,9 @@ class Setup:
         The strength is a Gaussian of the steps from the site to the block's nearest.
         """
         sites = self.dynamics.sites
-        strength = np.exp(-0.5 * (np.arange(sites) / max(self.taper_sites, 1e-9)) ** 2)
         reached = sparse.csr_array((np.ones(sites), (np.arange(sites), self.site_blocks)), (sites, self.blocks))
         taper = reached
-        for each in strength[1 : np.count_nonzero(strength >= _LEAST_TAPER) if self.blocks > 1 else 1]:
+        for each in self._strengths[1:] if self.blocks > 1 else ():
             reached = (self._neighbours @ reached).sign()
             taper = taper.maximum(each * reached)
         taper.sort_indices()
@@ -104,8 +144,9 @@ class Setup:
     @cached_property
     def _neighbours(self) -> sparse.csr_array:
         sites = np.arange(self.dynamics.sites)
-        one, other = np.asarray(getattr(self.dynamics, "edges", np.stack([sites[:-1], sites[1:]], axis=1)), int).T
-        return sparse.csr_array((np.ones(2 * len(one)), (np.r_[one, other], np.r_[other, one])), (len(sites),) * 2)
+        return partition.graph_of(
+            getattr(self.dynamics, "edges", np.stack([sites[:-1], sites[1:]], axis=1)), len(sites)
+        )
 
     @cached_property
     def block_rows(self) -> tuple[Array, Array]:
@@ -146,8 +187,8 @@ class Setup:
         return all(is_built_in(part) or getattr(part, "thread_safe", False) for part in parts)
 
     def lone_shards(self, cores: int) -> int:
-        """The number of shards of one thread each that these cores are worth."""
-        return max(1, min(cores, self.tiles // SHARD_TILES))
+        """The number of shards that are worth having, with that many cores or nodes for them."""
+        return self.usable_shards(min(cores, self.zones * max(self.tiles // SHARD_TILES, 1)))
 
     @property
     def bytes_needed(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from roadfuse.fusion.filter.likelihoods import Placed
 from roadfuse.fusion.filter.prediction import Cells
+from roadfuse.fusion.filter.weights import Normalised
 from roadfuse.fusion.numerics.arrays import Array
 
 
@@ -32,6 +33,7 @@ class Plan:
     """The `whole` ensemble's weight totals, the outputs' range and histogram rows, and what to review and resample."""
 
     whole: Array
+    scale: Normalised
     bounds: Array
     rows: Array
     reviewed: list[str]

@@ -4,13 +4,15 @@ Reports that look at the same output over the same steps share a cell, so a mill
 than the cells that they fall in.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.layout import Setup, is_built_in
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
 from roadfuse.fusion.numerics.simd import TILE, load, store
@@ -54,8 +56,10 @@ def gather(source: Array, rows: Array) -> Array:
     return out
 
 
-def observe(setup: Setup, state: Array, step: int) -> Array:
-    """`[tiles, outputs, TILE]`."""
+def observe(setup: Setup, state: Array, step: int, sites: Array | None = None) -> Array:
+    """`[tiles, outputs, TILE]`, at all sites unless some are given."""
+    if sites is not None:
+        return cast(Any, setup.dynamics).observe_sites(state, step, sites).reshape(len(state), -1, TILE)
     outputs = np.ascontiguousarray(setup.dynamics.observe(state, step), np.float32)
     wanted = (len(state), len(setup.dynamics.quantities), setup.dynamics.sites, TILE)
     if outputs.size != math.prod(wanted) or outputs.shape[-1] != TILE:
@@ -72,42 +76,74 @@ class Prediction:
         self.samples = range(setup.steps, 0, -stride)[::-1]  # each stands for the steps since the one before
         self.stops = sorted({*cells.step.tolist(), *self.samples})
         self.bounds = [0, *cells.step.searchsorted(self.stops, side="right").tolist()]
+        self._looks = [self._look(at, stop) for at, stop in enumerate(self.stops)]
+        self._means, self._edges = np.flatnonzero(cells.span), np.array([0, *self.samples])
+        self._shares = self._window_shares() if len(self._means) else None
+
+    def _look(self, at: int, stop: int) -> tuple[Array | None, Array, Array]:
+        """The sites to observe at a stop, or None for all; and the rows of its cells and of `watched` among theirs."""
+        setup, count, due = (
+            self.setup,
+            self.setup.dynamics.sites,
+            self.cells.output[self.bounds[at] : self.bounds[at + 1]],
+        )
+        watched = setup.watched if stop in self.samples else setup.watched[:0]
+        if stop == setup.steps or not hasattr(setup.dynamics, "observe_sites"):
+            return None, due, watched
+        sites = np.flatnonzero(np.bincount(np.concatenate([due, watched]) % count))
+        due, watched = (each // count * len(sites) + sites.searchsorted(each % count) for each in (due, watched))
+        return sites, due, watched
 
     def run(self, state: Array, noise: Noise, predicted: Array) -> Array:
         """Advance `state` and fill `predicted[tiles, cells, TILE]`. Returns all outputs at the update's end."""
-        setup, first, trace = self.setup, self.update * self.setup.steps, []
-        for i, stop in enumerate(self.stops):
+        setup, first, trace = self.setup, self.update * self.setup.steps, list[tuple[Array, Array]]()
+        for i, (stop, (sites, due, watched)) in enumerate(zip(self.stops, self._looks, strict=True)):
             setup.dynamics.advance(state, range(first + (self.stops[i - 1] if i else 0), first + stop), noise)
-            outputs, due = observe(setup, state, first + stop), slice(self.bounds[i], self.bounds[i + 1])
-            predicted[:, due] = gather(outputs, self.cells.output[due])
-            if len(setup.watched) and stop in self.samples:
-                trace.append(gather(outputs, setup.watched))
+            outputs = observe(setup, state, first + stop, sites)
+            if len(due):
+                predicted[:, self.bounds[i] : self.bounds[i + 1]] = gather(outputs, due)
+            if len(watched):
+                trace.append((outputs, watched) if is_built_in(setup.dynamics) else _copied(outputs, watched))
         if trace:
-            self._average(state, np.stack(trace, axis=1), predicted)
+            self._average(state, trace, predicted)
         return outputs
 
-    def _average(self, state: Array, trace: Array, predicted: Array) -> None:
-        """Fill the cells that are means, from this update's `trace[tiles, samples, watched, TILE]` and the ring.
+    def _window_shares(self) -> Array:
+        """`[ring and samples, means]`: the mean of a past update, or a sample of this one, counts by its overlap."""
+        setup, stop = self.setup, self.cells.step[self._means]
+        size, begin = setup.memory_updates, stop - self.cells.span[self._means]
+        age = ((self.update - 1 - np.arange(size)) % size)[:, None]
+        past = np.clip(-begin - age * setup.steps, 0, setup.steps) * (age < self.update)
+        overlap = np.vstack([past, np.diff(np.clip(self._edges[:, None], begin, stop), axis=0)])
+        return (overlap / overlap.sum(axis=0)).astype(np.float32)
 
-        A sample of this update, or the mean of a past one, counts by its overlap with the window.
-        """
-        setup, means = self.setup, np.flatnonzero(self.cells.span)
-        size, first_row = setup.memory_updates, len(setup.dynamics.row_sites)
-        ring = state[:, first_row:].reshape(len(state), size, len(setup.watched), TILE)
-        edges = np.array([0, *self.samples])
-        if len(means):
-            stop = self.cells.step[means]
-            begin = stop - self.cells.span[means]
-            age = ((self.update - 1 - np.arange(size)) % size)[:, None]
-            past = np.clip(-begin - age * setup.steps, 0, setup.steps) * (age < self.update)
-            overlap = np.vstack([past, np.diff(np.clip(edges[:, None], begin, stop), axis=0)])
-            columns = setup.watched.searchsorted(self.cells.output[means])
-            total = np.zeros((len(state), len(means), TILE), np.float32)
-            slices = [*ring.swapaxes(0, 1), *trace.swapaxes(0, 1)]
-            for share, values in zip((overlap / overlap.sum(axis=0)).astype(np.float32), slices, strict=True):
-                total += share[:, None] * values[:, columns]
-            predicted[:, means] = total
-        row = first_row + self.update % size * len(setup.watched)
-        state[:, row : row + len(setup.watched)] = sum(
-            values * steps for values, steps in zip(trace.swapaxes(0, 1), np.diff(edges).tolist(), strict=True)
-        ) / np.float32(setup.steps)
+    def _average(self, state: Array, trace: list[tuple[Array, Array]], predicted: Array) -> None:
+        """Fill the cells that are means, from the ring and this update's samples. Then put their mean in the ring."""
+        setup, count, first_row = self.setup, len(self.setup.watched), len(self.setup.dynamics.row_sites)
+        if self._shares is not None:
+            columns = setup.watched.searchsorted(self.cells.output[self._means])
+            total = np.zeros((len(state), len(columns), TILE), np.float32)
+            sources = [(state, first_row + at * count + columns) for at in range(setup.memory_updates)]
+            sources += [(outputs, rows[columns]) for outputs, rows in trace]
+            for shares, (source, rows) in zip(self._shares, sources, strict=True):
+                _add_rows(total, 0, source, rows, shares)
+            predicted[:, self._means] = total
+        row = first_row + self.update % setup.memory_updates * count
+        state[:, row : row + count] = 0
+        for (outputs, rows), steps in zip(trace, itertools.pairwise(self._edges.tolist()), strict=True):
+            _add_rows(state, row, outputs, rows, np.full(count, steps[1] - steps[0], np.float32))
+        state[:, row : row + count] /= np.float32(setup.steps)
+
+
+def _copied(outputs: Array, rows: Array) -> tuple[Array, Array]:
+    """A user's dynamics may write its next outputs over these."""
+    return gather(outputs, rows), np.arange(len(rows))
+
+
+@kernel
+def _add_rows(total: Array, first: int, source: Array, rows: Array, shares: Array) -> None:
+    """total[:, first + i] += shares[i] source[:, rows[i]]."""
+    for tile in range(len(total)):
+        for i in range(len(rows)):
+            at = tile * total.shape[1] + first + i
+            store(total, at, load(total, at) + load(source, tile * source.shape[1] + rows[i]) * shares[i])

@@ -4,9 +4,9 @@ Particles come in tiles: `state` is float32 `[tiles, rows, TILE]`. Treat every p
 random numbers only from `noise`: results then do not depend on how particles are split into shards.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -65,6 +65,16 @@ class Marginalising(Protocol):
         """Add a draw from those Gaussians to `outputs[tiles, outputs, TILE]`, so that intervals allow for them."""
 
 
+@runtime_checkable
+class Divisible(Protocol):
+    """Dynamics that can be cut into zones. In a step, only the sites in `couplings[pairs, 2]` act on each other."""
+
+    couplings: Array
+
+    def part(self, sites: Array) -> Dynamics:
+        """With the rows of these sites, in the same order."""
+
+
 @dataclass(frozen=True)
 class SensorGroup:
     """Sensors that measure one quantity and share a healthy model and a gate.
@@ -97,15 +107,40 @@ class Estimate:
     mean: dict[str, Array]
     quantiles: dict[str, Array]
 
+    def at(self, sites: Array | slice) -> "Estimate":
+        return Estimate(
+            *({name: each[..., sites] for name, each in part.items()} for part in (self.mean, self.quantiles))
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Estimate"], join: Callable[[Sequence[Array]], Array] = np.hstack) -> "Estimate":
+        mean = {name: join([each.mean[name] for each in parts]) for name in parts[0].mean}
+        return Estimate(mean, {name: join([each.quantiles[name] for each in parts]) for name in parts[0].quantiles})
+
 
 Judged = Mapping[str, tuple[Reports, Verdict]]  # by sensor group
+
+
+class Filtered(NamedTuple):
+    """One update's result. `disputed` marks the sites whose latest reports a guard has come to doubt."""
+
+    time_s: float
+    estimate: Estimate
+    judged: Judged
+    disputed: Array | None = None
 
 
 class Correction(Learning, Protocol):
     """A last word on the estimate, from the reports that the gates have accepted. It does not reach the particles."""
 
-    def correct(self, time_s: float, estimate: Estimate, judged: Judged, disputed: Array | None = None) -> Estimate:
-        """`disputed` marks the sites whose latest reports a guard has come to doubt."""
+    @property
+    def reach_sites(self) -> int:
+        """How far from a site the reports lie that it needs there."""
+
+    def part(self, sites: Array) -> "Correction": ...
+
+    def correct(self, updates: Sequence[Filtered]) -> list[Estimate]:
+        """Each from its own and earlier updates alone, so it does not matter how many are given at once."""
 
 
 class Finding(Protocol):
@@ -128,6 +163,20 @@ class Finding(Protocol):
 
 class Guard(Learning, Protocol):
     """A defence that sees the reports before the filter and bounds its estimate. The filter has no effect on it."""
+
+    @property
+    def reach_sites(self) -> int:
+        """How far from a site the reports lie that it needs there."""
+
+    @property
+    def branch(self) -> Any:
+        """That of its own particles."""
+
+    def part(self, sites: Array, narrowed: Callable[[Any], Any]) -> "Guard":
+        """`narrowed` gives a set-up's part for the same sites."""
+
+    def gathered(self, findings: Sequence[Any], gather: Callable[[Sequence[Array]], Array]) -> Finding:
+        """Of its parts' findings. `gather` makes one array by site of theirs."""
 
     def check(self, batch: Batch) -> Finding: ...
 

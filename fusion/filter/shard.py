@@ -28,7 +28,8 @@ Chunks = Iterator[tuple[slice, Noise]]
 
 class Shard:
     def __init__(self, setup: Setup, tiles: range, threads: int = 1) -> None:
-        self.setup, self.tiles = setup, tiles
+        self.setup, self.tiles, self.zone = setup, tiles, setup.zone.number if setup.zone else 0
+        self.disturbed = False  # whether the last update did more than run the dynamics
         self._pool = ThreadPool(max(1, min(threads, len(tiles) // THREAD_TILES)) if setup.thread_safe else 1)
         size = min(CHUNK_TILES, -(-len(tiles) // self._pool.threads))
         self._chunks = [
@@ -112,7 +113,7 @@ class Shard:
 
         Also returns the number of dead slots by block, and the copies for other shards.
         """
-        setup, scale = self.setup, weights.normalise(plan.whole)
+        setup, scale = self.setup, plan.scale
 
         def work(chunks: Chunks) -> Summary:
             counts = np.zeros((plan.rows.max() + 1, histograms.BINS), np.uint32)
@@ -130,6 +131,7 @@ class Shard:
 
         summary = Summary.of(self._pool.run(work, self._chunks))
         self._weights_stale = bool(len(plan.resampled))
+        self.disturbed = self._weights_stale or bool(self._task.readings or self._task.challenges)
         if not self._weights_stale:
             return summary, np.zeros(setup.blocks, np.int64), []
         cumulative = weights.cumulative(plan.whole, before, self._totals)
@@ -157,6 +159,11 @@ class Shard:
         mine = slice(first_tile - self.tiles.start, first_tile - self.tiles.start + len(state))
         self.state[mine], self.log_weights[mine], self._weights_stale = state, log_weights, True
         self._jitter = None
+
+    def overwrite(self, rows: Array, state: Array, blocks: Array, log_weights: Array) -> None:
+        """Some rows and blocks of all its tiles."""
+        self.state[:, rows], self.log_weights[:, blocks] = state, log_weights
+        self._weights_stale |= bool(len(blocks))
 
     def close(self) -> None:
         self._pool.close()

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from roadfuse.fusion.filter import weights
+from roadfuse.fusion.filter.borders import Border, Mailbox, Stamp
 from roadfuse.fusion.filter.likelihoods import Factors
 from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
 from roadfuse.fusion.filter.resampling import Parcel
@@ -34,7 +35,7 @@ def children(shards: int) -> list[list[int]]:
 
 
 class Link(Protocol):
-    """To a branch in another thread or process."""
+    """To a `Worker` in another thread or process."""
 
     def ask(self, method: str, *arguments: Any) -> Callable[[], Any]:
         """Start a call. The result is a function that waits for the answer."""
@@ -52,6 +53,7 @@ class Branch:
     def __init__(self, shard: Shard, below: Sequence[Link]) -> None:
         self.shard, self._below = shard, below
         self._waiting: list[Parcel] = []
+        self.border = Border([], [], Mailbox(), {})
         self._deaths = np.zeros((1 + len(below), shard.setup.blocks), np.int64)
 
     def predict(self, arriving: list[Parcel], task: Task) -> tuple[dict[str, Array], Array]:
@@ -92,8 +94,21 @@ class Branch:
         own, *theirs = self._deliveries(arriving)
         self._all(lambda: self.shard.receive(own), "receive", [(each,) for each in theirs])
 
+    def send_border(self, arriving: list[Parcel], stamp: Stamp) -> None:
+        """Deliver those copies, and have each shard send the other zones what they hold of it."""
+        own, *theirs = self._deliveries(arriving)
+
+        def work() -> None:
+            self.shard.receive(own)
+            self.border.send(self.shard, stamp)
+
+        self._all(work, "send_border", [(each, stamp) for each in theirs])
+
+    def take_border(self, stamp: Stamp) -> None:
+        self._all(lambda: self.border.take(self.shard, stamp), "take_border", [(stamp,)] * len(self._below))
+
     def forget(self) -> None:
-        """Drop those copies: the state is about to be replaced."""
+        """Drop the copies that wait: the state is about to be replaced."""
         self._waiting = []
         self._all(lambda: None, "forget", [()] * len(self._below))
 
@@ -106,7 +121,7 @@ class Branch:
 
     def _all(self, own: Callable[[], Any], method: str, theirs: Sequence[tuple[Any, ...]]) -> list[Any]:
         """After an error too it waits for every answer, so that none is still writing when a state is loaded."""
-        asked = [link.ask(method, *arguments) for link, arguments in zip(self._below, theirs, strict=True)]
+        asked = [link.ask(f"branch.{method}", *arguments) for link, arguments in zip(self._below, theirs, strict=True)]
         answers, errors = [], []
         for answer in (own, *asked):
             try:

@@ -65,7 +65,8 @@ class IncidentDetector:
         proven one that agrees with the ensemble on the very site outweighs any number that do not.
         """
         held, found = self.held, {}
-        fresh = held["time_s"] > since_s
+        if not (fresh := held["time_s"] > since_s).any():
+            return np.empty(0, np.int64), np.empty(0)
         for site, high in sorted(set(zip(held["site"][fresh].astype(int).tolist(), held["high"][fresh], strict=True))):
             near = np.flatnonzero((np.abs(held["site"] - site) <= NEAR) & (held["high"] == high))
             near = near[np.argsort(-held["vote"][near], kind="stable")]

@@ -28,13 +28,18 @@ _ROOT_HALF_BITS = 0x3F3504F3
 
 @helper
 def exp(x: Any) -> Any:
-    """exp(x) = 2^k exp(r) with |r| <= ln(2) / 2. Exactly 0 below -80, which keeps denormals out of the weights."""
-    bounded = least(most(x, -80.0), 80.0)
-    shifted = multiply_add(bounded, 1 / _LN2, _ROUNDER)
-    r = multiply_add(shifted - _ROUNDER, -_LN2, bounded)
+    """Exactly 0 below -80, which keeps denormals out of the weights."""
+    return where_less(x, -80.0, 0.0, exp_within(least(most(x, -80.0), 80.0)))
+
+
+@helper
+def exp_within(x: Any) -> Any:
+    """exp(x) = 2^k exp(r) with |r| <= ln(2) / 2, for x from -80 to 80."""
+    shifted = multiply_add(x, 1 / _LN2, _ROUNDER)
+    r = multiply_add(shifted - _ROUNDER, -_LN2, x)
     series = multiply_add(multiply_add(multiply_add(r, 1 / 720, 1 / 120), r, 1 / 24), r, 1 / 6)
     series = multiply_add(multiply_add(multiply_add(series, r, 0.5), r, 1.0), r, 1.0)
-    return where_less(x, -80.0, 0.0, from_bits(bits_of(series) + (bits_of(shifted) << 23)))
+    return from_bits(bits_of(series) + (bits_of(shifted) << 23))
 
 
 @helper

@@ -83,10 +83,10 @@ def uniform(key: Any, tile: int) -> Any:
 
 
 @kernel
-def _fill(out: Array, seed: int, stream: int, step: int, first_tile: int, gaussian: bool) -> Array:
+def _fill(out: Array, numbers: Array, seed: int, stream: int, step: int, first_tile: int, gaussian: bool) -> Array:
     tiles, rows, _ = out.shape
     for row in range(rows):
-        key = extend(extend(extend(seed, stream), step), row)
+        key = extend(extend(extend(seed, stream), step), numbers[row])
         for tile in range(tiles):
             draw = normal(key, first_tile + tile) if gaussian else uniform(key, first_tile + tile)
             store(out, tile * rows + row, draw)
@@ -124,4 +124,10 @@ class Noise:
         stream, step = (
             whole_number(f"Noise: {name}", n, -(2**63), 2**63 - 1) for name, n in (("stream", stream), ("step", step))
         )
-        return _fill(out, self.seed, stream, step, self.first_tile, gaussian)
+        return _fill(out, np.arange(out.shape[1]), self.seed, stream, step, self.first_tile, gaussian)
+
+
+def numbered_normals(noise: Noise, numbers: Array, step: int, stream: int) -> Array:
+    """The rows of `noise.normal` that have these numbers."""
+    out = np.empty((noise.tiles, len(numbers), TILE), np.float32)
+    return _fill(out, numbers, noise.seed, int(stream), step, noise.first_tile, True)

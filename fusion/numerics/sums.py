@@ -4,8 +4,6 @@ A tile's sum is a float, taken in a fixed order. Across tiles it is held as two 
 and integer addition is associative.
 """
 
-import math
-
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
@@ -27,9 +25,9 @@ def to_floats(sums: Array) -> Array:
 @helper
 def add(sums: Array, at: int, value: float) -> None:
     """Add to `sums[at]`, a pair of integers."""
-    coarse = math.floor(value * _COARSE + 0.5)
-    sums[at, 0] += coarse
-    sums[at, 1] += np.int64((value * _COARSE - coarse) * _FINE)
+    coarse = np.floor(value * _COARSE + 0.5)
+    sums[np.uint64(at), 0] += np.int64(coarse)
+    sums[np.uint64(at), 1] += np.int64((value * _COARSE - coarse) * _FINE)
 
 
 @kernel

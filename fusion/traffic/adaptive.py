@@ -1,6 +1,7 @@
 """A traffic model that allows for being wrong: about incidents, capacities, free speeds and where the vehicles are."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class AdaptiveModel(TrafficModel):
     ) -> None:
         unknown_ramps = max(noise.unknown_ramps, drift.unknown_ramps_sd)
         noise = replace(noise, upstream=max(noise.upstream, drift.upstream_sd), unknown_ramps=unknown_ramps)
-        if corridor.limit_veh_s is not None:
+        if corridor.limit_veh_s is not None and drift.capacity_slack:
             corridor = replace(corridor, limit_veh_s=corridor.limit_veh_s * (1 + drift.capacity_slack))
         super().__init__(corridor, noise, step_s, start_s, varied=True)
         self.drift, self.filled, self._upstream_sd = drift, filled, noise.upstream
@@ -68,6 +69,11 @@ class AdaptiveModel(TrafficModel):
         jam = corridor.jam_density_veh_m * corridor.length_m
         self._diagram = Links(corridor.free_speed_m_s, corridor.wave_speed_m_s, corridor.length_m, critical, jam)
         self.links, self.rates = self._drift_links(), self._drift_rates()
+
+    def _on(self, corridor: Corridor) -> Self:
+        """It has its slack already."""
+        drift = replace(self.drift, capacity_slack=0)
+        return type(self)(corridor, self.noise, self.step_s, self.start_s, drift, self.filled)
 
     def _drift_links(self) -> Array:
         road, drift, seconds = self.corridor, self.drift, self.noise_steps * self.step_s
@@ -99,7 +105,7 @@ class AdaptiveModel(TrafficModel):
         if self.filled:
             road, (fill, luck) = self.corridor, noise.uniform(2, 1, Stream.START).swapaxes(0, 1)[:, :, None]
             critical, jam = self._diagram.critical[:, None], self._diagram.jam[:, None]
-            level = np.maximum(1 + self._upstream_sd * state[:, self.noise_rows.start, None], 0)
+            level = np.maximum(1 + self._upstream_sd * noise.normal(1, 0, Stream.START), 0)
             period = road.period_at(self.start_s)[0] if road.weekly else 0
             demand = _NETWORK_LOAD * road.capacity_veh_s if road.network else road.demand_veh_s[period, 0]
             free = np.minimum(level * (demand / road.capacity_veh_s)[:, None], 1) * critical
@@ -117,14 +123,16 @@ class AdaptiveModel(TrafficModel):
             at = stop
 
     def wander(self, state: Array, step: int, noise: Noise) -> None:
-        moves.move_capacities(state, self._rows, self.links, self.rates, noise.seed, step, noise.first_tile)
+        drawing = self.corridor.numbers, noise.seed, step, noise.first_tile
+        moves.move_capacities(state, self._rows, self.links, self.rates, *drawing)
         if self.drift.density_sd:
-            moves.move_densities(state, self.links, self.rates, noise.seed, step, noise.first_tile)
+            moves.move_densities(state, self.links, self.rates, *drawing)
         if self.drift.free_speed_sd:
             moves.forget_free_speeds(state, self._rows, self.sites, self.rates)
 
     def draw_marginal(self, state: Array, outputs: Array, step: int, noise: Noise) -> None:
-        moves.draw_free_speeds(state, self._rows, self.links, outputs, self._speeds, noise.seed, step, noise.first_tile)
+        drawing = self.corridor.numbers, noise.seed, step, noise.first_tile
+        moves.draw_free_speeds(state, self._rows, self.links, outputs, self._speeds, *drawing)
 
     def condition(self, state: Array, step: int, precision: Array, pull: Array) -> Array:
         outputs = self.observe(state, step).reshape(len(state), -1, TILE)

@@ -1,6 +1,6 @@
 """A corridor and what enters and leaves it, as plain data in SI units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M, Network
 
 DAY_S, WEEKDAYS = 86400, 5
+_BY_LINK = ("length_m", "free_speed_m_s", "wave_speed_m_s", "capacity_veh_s", "unlisted_split")
+_BY_RAMP = {"entries": ("entry_capacity_veh_s", "demand_veh_s"), "exits": ("split",), "limited": ("limit_veh_s",)}
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class Corridor:
         return len(self.length_m)
 
     @cached_property
+    def numbers(self) -> Array:
+        """Each link's own, which a part keeps."""
+        return np.arange(self.links)
+
+    @cached_property
     def jam_density_veh_m(self) -> Array:
         return self.capacity_veh_s / self.free_speed_m_s + self.capacity_veh_s / self.wave_speed_m_s
 
@@ -64,7 +71,7 @@ class Corridor:
     def sinks(self) -> Array:
         return self.network.sinks if self.network else np.array([self.links - 1])
 
-    @property
+    @cached_property
     def inner(self) -> Array:
         """The links that start at no junction or open end."""
         return np.flatnonzero(~self.network.heads) if self.network else np.arange(1, self.links)
@@ -108,3 +115,20 @@ class Corridor:
         return np.where(
             distance_m <= edges[link] + self.length_m[link] if self.network else distance_m <= edges[-1], link, -1
         )
+
+    def part(self, links: Array) -> "Corridor":
+        """Some links of a network, rising. They keep their ramps, their numbers and their places on the axis."""
+        assert self.network
+        kept = {name: getattr(self, name)[links] for name in _BY_LINK if getattr(self, name) is not None}
+        for name, columns in _BY_RAMP.items():
+            if (ramps := getattr(self, name)) is not None:
+                inside = np.isin(ramps, links)
+                kept[name] = links.searchsorted(ramps[inside])
+                kept |= {each: getattr(self, each)[..., inside] for each in columns}
+        part = replace(self, **kept, network=self.network.part(links))
+        vars(part).update(  # in place of what it would work out for itself
+            numbers=self.numbers[links],
+            edges_m=np.append(self.edges_m[links], self.edges_m[links[-1]] + self.length_m[links[-1]]),
+            inner=np.flatnonzero(np.isin(links, self.inner)),
+        )
+        return part

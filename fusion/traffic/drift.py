@@ -1,6 +1,7 @@
 """What strays in a particle beyond the demands, as tile kernels. `tests/fusion/traffic/twin.py` says the same in NumPy.
 
 `rows` are the first rows of a tile's capacity factors, free-speed factors and their variances; its vehicles come first.
+`numbers` are the links' own, which choose their random draws.
 """
 
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
-from roadfuse.fusion.numerics.simd import filled, lane_min, least, load, most, sqrt, store, where_less
+from roadfuse.fusion.numerics.simd import TILE, filled, lane_min, least, load, most, sqrt, store, where_less
 from roadfuse.fusion.numerics.special import exp, log
 from roadfuse.fusion.numerics.streams import Stream, extend, normal, uniform
 
@@ -25,45 +26,70 @@ _DRIFT, _JUMP, _DENSITY, _MARGINAL = map(int, (Stream.DRIFT, Stream.JUMP, Stream
 
 
 @helper
-def _shared(above: Any, share: float, key: Any, link: int, tile: int) -> Any:
-    """Unit normals that are an AR(1) process along the road, so that their effect does not depend on link length."""
-    return above * share + normal(extend(key, link), tile) * np.sqrt(1 - share * share)
+def _draw_shocks(shocks: Array, chosen: Array, links: Array, numbers: Array, key: Any, tile: int) -> None:
+    """Unit normals that are an AR(1) process along the `chosen` links, so that their effect does not depend on length.
+
+    Here and below, several short loops are much faster than one long one, whose values would not fit the registers.
+    """
+    for at, link in enumerate(chosen):
+        store(shocks, at, normal(extend(key, numbers[link]), tile))
+    shock = filled(0.0)
+    for at, link in enumerate(chosen):
+        share = links[link, SHARED]
+        shock = shock * share + load(shocks, at) * np.sqrt(1 - share * share)
+        store(shocks, at, shock)
 
 
 @kernel
 def move_capacities(
-    state: Array, rows: Array, links: Array, rates: Array, seed: int, step: int, first_tile: int
+    state: Array, rows: Array, links: Array, rates: Array, numbers: Array, seed: int, step: int, first_tile: int
 ) -> None:
     """A factor below HELD_BELOW is a loss: it wanders, stays zero if it is zero, and lasts until it is cleared.
     Any other reverts towards 1, or jumps to anywhere from 0 to 1.
     """
     key, jump_key = extend(extend(seed, _DRIFT), step), extend(extend(seed, _JUMP), step)
+    scratch, moving = np.empty((2, len(links), TILE), np.float32), np.empty(len(links), np.int64)
+    shocks, drifts = scratch[0], scratch[1]
     for tile in range(len(state)):
-        shock, first = filled(0.0), tile * state.shape[1] + rows[0]
+        first, count = tile * state.shape[1] + rows[0], 0
         for link in range(len(links)):
+            moving[count] = link
+            count += links[link, KICK] != 0 or links[link, JUMP] != 0 or lane_min(load(state, first + link)) < 1
+        chosen = moving[:count]
+        _draw_shocks(shocks, chosen, links, numbers, key, first_tile + tile)
+        for at, link in enumerate(chosen):
+            store(drifts, at, log(most(load(state, first + link), 1e-6)) * links[link, KEEP])
+        for at, link in enumerate(chosen):
+            store(drifts, at, least(exp(load(drifts, at) + load(shocks, at) * links[link, KICK]), MOST_CAPACITY))
+        for at, link in enumerate(chosen):
+            luck = uniform(extend(jump_key, numbers[link]), first_tile + tile)
+            if lane_min(luck) < links[link, JUMP]:  # most tiles have no jump and no loss
+                store(drifts, at, where_less(luck, links[link, JUMP], luck / links[link, JUMP], load(drifts, at)))
             factor = load(state, first + link)
-            if links[link, KICK] == 0 and links[link, JUMP] == 0 and lane_min(factor) >= 1:
-                continue
-            shock = _shared(shock, links[link, SHARED], key, link, first_tile + tile)
-            luck = uniform(extend(jump_key, link), first_tile + tile)
-            held = where_less(luck, rates[CLEARING], 1.0, least(factor * exp(shock * rates[HELD_KICK]), 1.0))
-            drifted = exp(log(most(factor, 1e-6)) * links[link, KEEP] + shock * links[link, KICK])
-            drifted = where_less(luck, links[link, JUMP], luck / links[link, JUMP], least(drifted, MOST_CAPACITY))
-            store(state, first + link, where_less(factor, links[link, HELD_BELOW], held, drifted))
+            if lane_min(factor) < links[link, HELD_BELOW]:
+                held = where_less(
+                    luck, rates[CLEARING], 1.0, least(factor * exp(load(shocks, at) * rates[HELD_KICK]), 1.0)
+                )
+                store(drifts, at, where_less(factor, links[link, HELD_BELOW], held, load(drifts, at)))
+            store(state, first + link, load(drifts, at))
 
 
 @kernel
-def move_densities(state: Array, links: Array, rates: Array, seed: int, step: int, first_tile: int) -> None:
+def move_densities(
+    state: Array, links: Array, rates: Array, numbers: Array, seed: int, step: int, first_tile: int
+) -> None:
     """Noise that has a median of nothing, and never makes a queue: it scales the vehicles of a free link, up to the
     critical density, and the empty space of a queued one, so that a standstill stays one.
     """
-    key = extend(extend(seed, _DENSITY), step)
+    key, every = extend(extend(seed, _DENSITY), step), np.arange(len(links))
+    shocks = np.empty((len(links), TILE), np.float32)
     for tile in range(len(state)):
-        shock, first = filled(0.0), tile * state.shape[1]
+        first = tile * state.shape[1]
+        _draw_shocks(shocks, every, links, numbers, key, first_tile + tile)
         for link in range(len(links)):
-            shock = _shared(shock, links[link, SHARED], key, link, first_tile + tile)
             vehicles, critical, jam = load(state, first + link), links[link, CRITICAL], links[link, JAM]
-            factor = exp(shock * where_less(critical, vehicles, -rates[QUEUED_DENSITY_SD], rates[FREE_DENSITY_SD]))
+            spread = where_less(critical, vehicles, -rates[QUEUED_DENSITY_SD], rates[FREE_DENSITY_SD])
+            factor = exp(load(shocks, link) * spread)
             queued = most(jam - (jam - vehicles) * factor, 0.5 * critical)
             store(state, first + link, where_less(critical, vehicles, queued, least(vehicles * factor, critical)))
 
@@ -87,7 +113,15 @@ def _slope(speed: Any, factor: Any, free_speed: float) -> Any:
 
 @kernel
 def draw_free_speeds(
-    state: Array, rows: Array, links: Array, outputs: Array, speeds: int, seed: int, step: int, first_tile: int
+    state: Array,
+    rows: Array,
+    links: Array,
+    outputs: Array,
+    speeds: int,
+    numbers: Array,
+    seed: int,
+    step: int,
+    first_tile: int,
 ) -> None:
     """Add a draw from each Gaussian to `outputs[tiles, outputs, TILE]`, whose speeds begin at row `speeds`."""
     key = extend(extend(seed, _MARGINAL), step)
@@ -97,7 +131,8 @@ def draw_free_speeds(
             row = tile * outputs.shape[1] + speeds + link
             slope = _slope(load(outputs, row), load(state, first + rows[1] + link), links[link, FREE_SPEED])
             spread = slope * sqrt(load(state, first + rows[2] + link))
-            store(outputs, row, most(load(outputs, row) + spread * normal(extend(key, link), first_tile + tile), 0.0))
+            draw = normal(extend(key, numbers[link]), first_tile + tile)
+            store(outputs, row, most(load(outputs, row) + spread * draw, 0.0))
 
 
 @kernel

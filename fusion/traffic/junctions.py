@@ -23,14 +23,14 @@ from roadfuse.fusion.traffic.link_flows import (
     put,
     room_of,
     send_of,
-    settle,
 )
 
 _NONE, _ENDLESS = 1e-9, 1e9
 
 
 @helper
-def cross_junctions(tile: Any, links: Array, nodes: Array, junctions: Any) -> None:
+def cross_junctions(tile: Any, links: Array, nodes: Array, junctions: Any, moving: bool) -> None:
+    """Fill `crossing`. If traffic is `moving`, the queues at the network's entries lose what enters."""
     spans, members, weights, crossing = junctions
     count = tile[2]
     for node in range(len(spans)):
@@ -38,7 +38,7 @@ def cross_junctions(tile: Any, links: Array, nodes: Array, junctions: Any) -> No
         for part in range(PARTS):
             if first == middle:
                 for at in range(middle, stop):
-                    put(crossing, count + members[at], part, _entering(tile, links, nodes, members[at], part))
+                    put(crossing, count + members[at], part, _entering(tile, links, nodes, members[at], part, moving))
                 continue
             room = _diverge(tile, links, nodes, members, weights, middle, stop, part, crossing)
             passing = _merge(tile, links, members, first, middle, part, room, crossing)
@@ -47,14 +47,15 @@ def cross_junctions(tile: Any, links: Array, nodes: Array, junctions: Any) -> No
 
 
 @helper
-def _entering(tile: Any, links: Array, nodes: Array, link: int, part: int) -> Any:
+def _entering(tile: Any, links: Array, nodes: Array, link: int, part: int, moving: bool) -> Any:
     """From the queue at a link that nothing leads to."""
-    state, base, _, queues, factors, drawn, flows = tile
+    state, base, _, queues, factors, drawn = tile
     entry = nodes[link, ENTRY]
     queue = get(state, queues + entry, part) + get(drawn, entry, part)
     room = most(room_of(state, base + link, part, diagram_of(links, link), factors), 0.0)
     gain = least(least(queue, links[link, RAMP_CAPACITY]), room)
-    settle(state, queues + entry, part, queue - gain, flows)
+    if moving:
+        put(state, queues + entry, part, queue - gain)
     return gain
 
 
@@ -71,7 +72,7 @@ def _diverge(
     crossing: Array,
 ) -> Any:
     """Writes each link's share. Returns the most that can pass: the least of room over share."""
-    state, base, count, _, factors, drawn, _ = tile
+    state, base, count, _, factors, drawn = tile
     given = get(state, base, part) * 0.0
     room = given + _ENDLESS
     for at in range(first, stop):
@@ -92,7 +93,7 @@ def _merge(
     tile: Any, links: Array, members: Array, first: int, stop: int, part: int, room: Any, crossing: Array
 ) -> Any:
     """Each link sends min(S, level Q), at the level that fills the room. Writes those flows, and returns their sum."""
-    state, base, count, _, factors, _, _ = tile
+    state, base, count, _, factors, _ = tile
     level = passing = room * 0.0
     for at in range(first, stop):
         link = members[at]

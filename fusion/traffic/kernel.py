@@ -5,22 +5,14 @@ and, if the diagram varies by particle, each link's capacity factor and then its
 `factors` is the first of those rows, or None; numba compiles each case on its own.
 `junctions` are as `junctions.py` says, or None for one road.
 Flows are in vehicles a step. All the steps of a call run on one tile while it is in cache.
-`drawn[2 x inputs, TILE]` and `flows[links, TILE]` are scratch space.
+`drawn[2 x inputs, TILE]` is scratch space.
 """
 
 from typing import Any
 
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
-from roadfuse.fusion.numerics.simd import (
-    filled,
-    least,
-    load,
-    most,
-    multiply_add,
-    store,
-    where_less,
-)
+from roadfuse.fusion.numerics.simd import PARTS, filled, least, load, most, multiply_add, store, where_less
 from roadfuse.fusion.numerics.streams import Stream, extend, normal
 from roadfuse.fusion.traffic.junctions import cross_junctions
 from roadfuse.fusion.traffic.link_flows import (
@@ -40,10 +32,9 @@ from roadfuse.fusion.traffic.link_flows import (
     TO_VEH_KM,
     diagram_of,
     get,
-    record,
+    put,
     room_of,
     send_of,
-    settle,
 )
 
 _DEMAND_STREAM = int(Stream.DEMAND)
@@ -51,27 +42,33 @@ _TINY = 1e-20
 
 
 @helper
-def _node(tile: Any, node: Any, part: int, leaving: Any, merges: bool, diverges: bool) -> Any:
-    """The flows at the head of one link, whose own outflow is `leaving`. Returns the outflow of the link above."""
-    state, base, count, queues, factors, drawn, flows = tile
+def _node_flows(tile: Any, node: Any, part: int, merges: bool, diverges: bool) -> Any:
+    """At the head of one link: the outflow of the link above, this link's inflow, and its ramp's queue then."""
+    state, base, count, queues, factors, drawn = tile
     link, here, above, entry, exit_, ramp_capacity = node
-    row = base + link
-    send = send_of(state, row - 1, part, above, factors, count)
-    room = room_of(state, row, part, here, factors)
+    send = send_of(state, base + link - 1, part, above, factors, count)
+    room = room_of(state, base + link, part, here, factors)
     if merges:
         queue = get(state, queues + entry, part) + get(drawn, entry, part)
         ramp = least(queue, ramp_capacity)
         wanted = ramp + (send * get(drawn, exit_, part) if diverges else send)
         scale = least(most(room, _TINY) / wanted, 1.0)
-        outflow, gain = send * scale, wanted * scale
-        settle(state, queues + entry, part, queue - ramp * scale, flows)
-    elif diverges:
+        return send * scale, wanted * scale, queue - ramp * scale
+    if diverges:
         outflow = least(most(room, _TINY) * get(drawn, len(drawn) // 2 + exit_, part), send)
-        gain = outflow * get(drawn, exit_, part)
-    else:
-        outflow = gain = least(send, room)
-    settle(state, row, part, get(state, row, part) - leaving + gain, flows)
-    record(flows, link, part, leaving)
+        return outflow, outflow * get(drawn, exit_, part), outflow
+    outflow = least(send, room)
+    return outflow, outflow, outflow
+
+
+@helper
+def _node(tile: Any, node: Any, part: int, leaving: Any, merges: bool, diverges: bool) -> Any:
+    """Move the vehicles of one link, whose own outflow is `leaving`. Returns the outflow of the link above."""
+    state, base, _, queues, _, _ = tile
+    outflow, gain, queue = _node_flows(tile, node, part, merges, diverges)
+    if merges:
+        put(state, queues + node[3], part, queue)
+    put(state, base + node[0], part, get(state, base + node[0], part) - leaving + gain)
     return outflow
 
 
@@ -93,29 +90,15 @@ def _outflow(crossing: Array, link: int) -> Any:
 
 @helper
 def _past_junction(tile: Any, crossing: Array, link: int, leaving: Any) -> None:
-    state, base, count, _, _, _, flows = tile
+    state, base, count, _, _, _ = tile
     for part, outflow in enumerate(leaving):
-        settle(
-            state, base + link, part, get(state, base + link, part) - outflow + get(crossing, count + link, part), flows
-        )
-        record(flows, link, part, outflow)
+        put(state, base + link, part, get(state, base + link, part) - outflow + get(crossing, count + link, part))
 
 
 @helper
-def _sweep(
-    state: Array,
-    base: int,
-    links: Array,
-    nodes: Array,
-    drawn: Array,
-    queues: int,
-    factors: Any,
-    flows: Any,
-    junctions: Any,
-) -> None:
-    """One pass up the links: take a step if `flows` is None, or else write the outflows there and move nothing."""
-    count = len(links)
-    tile = state, base, count, queues, factors, drawn, flows
+def _step(tile: Any, links: Array, nodes: Array, junctions: Any) -> None:
+    """One pass up the links."""
+    state, base, count, queues, factors, drawn = tile
     last, above = base + count - 1, diagram_of(links, count - 1)
     leaving = (
         send_of(state, last, 0, above, factors, count),
@@ -124,7 +107,7 @@ def _sweep(
         send_of(state, last, 3, above, factors, count),
     )
     if junctions is not None:
-        cross_junctions(tile, links, nodes, junctions)
+        cross_junctions(tile, links, nodes, junctions, True)
         leaving = _outflow(junctions[-1], count - 1)
     for link in range(count - 1, 0, -1):
         here, above = above, diagram_of(links, link - 1)
@@ -149,23 +132,27 @@ def _sweep(
     for part, outflow in enumerate(leaving):
         queue = get(state, queues, part) + get(drawn, 0, part)
         gain = least(least(queue, links[0, RAMP_CAPACITY]), most(room_of(state, base, part, above, factors), 0.0))
-        settle(state, queues, part, queue - gain, flows)
-        settle(state, base, part, get(state, base, part) - outflow + gain, flows)
-        record(flows, 0, part, outflow)
+        put(state, queues, part, queue - gain)
+        put(state, base, part, get(state, base, part) - outflow + gain)
 
 
 @helper
-def _draw_inputs(state: Array, noise: int, table: Array, period: int, entries: int, drawn: Array) -> None:
-    """Each entry's demand and the share that stays on at each exit; in the second half, that share's inverse."""
-    inputs = table.shape[1]
-    for i in range(inputs):
-        value = multiply_add(load(state, noise + i), table[period, i, SPREAD], table[period, i, MEAN])
-        value = least(most(value, table[period, i, LOW]), table[period, i, HIGH])
-        if i < entries:
-            store(drawn, i, value)
-        else:
-            store(drawn, i, 1.0 - value)
-            store(drawn, inputs + i, 1.0 / (1.0 - value))
+def _draw_input(state: Array, noise: int, table: Array, period: int, entries: int, drawn: Array, i: int) -> None:
+    """An entry's demand, or the share that stays on at an exit; in the second half of `drawn`, that share's inverse."""
+    value = multiply_add(load(state, noise + i), table[period, i, SPREAD], table[period, i, MEAN])
+    value = least(most(value, table[period, i, LOW]), table[period, i, HIGH])
+    if i < entries:
+        store(drawn, i, value)
+    else:
+        store(drawn, i, 1.0 - value)
+        store(drawn, table.shape[1] + i, 1.0 / (1.0 - value))
+
+
+@helper
+def _draw_at(state: Array, noise: int, table: Array, period: int, entries: int, drawn: Array, node: Array) -> None:
+    for kind in range(ENTRY, EXIT + 1):
+        if node[kind] >= 0:
+            _draw_input(state, noise, table, period, entries, drawn, node[kind])
 
 
 @helper
@@ -193,9 +180,12 @@ def advance(
     noise_steps: int,
     seed: int,
     first_tile: int,
+    numbers: Array,
     drawn: Array,
 ) -> None:
-    """Run steps `first` to `stop`. The noise moves after every `noise_steps` steps, or never if that is 0."""
+    """Run steps `first` to `stop`. The noise moves after every `noise_steps` steps, or never if that is 0.
+    `numbers` are the inputs' own, which choose their random draws.
+    """
     first_period = _period(period_starts, first)
     for tile in range(len(state)):
         base = tile * state.shape[1]
@@ -209,11 +199,30 @@ def advance(
             if noise_steps > 0 and step % noise_steps == 0:
                 key, stale = extend(extend(seed, _DEMAND_STREAM), step), True
                 for i in range(inputs.shape[1]):
-                    kick = normal(extend(key, i), first_tile + tile) * inputs[period, i, KICK]
+                    kick = normal(extend(key, numbers[i]), first_tile + tile) * inputs[period, i, KICK]
                     store(state, noise + i, multiply_add(load(state, noise + i), inputs[period, i, KEEP], kick))
-            if stale:
-                _draw_inputs(state, noise, inputs, period, entries, drawn)
-            _sweep(state, base, links, nodes, drawn, queues, factors, None, junctions)
+            for i in range(inputs.shape[1] if stale else 0):
+                _draw_input(state, noise, inputs, period, entries, drawn, i)
+            _step((state, base, len(links), queues, factors, drawn), links, nodes, junctions)
+
+
+@helper
+def _find_outflow(tile: Any, links: Array, nodes: Array, junctions: Any, link: int, out: Array, row: int) -> None:
+    """Write what the link would lose in the next step. The inputs at its end have been drawn."""
+    state, base, count, _, factors, _ = tile
+    last, own = link + 1 == count, diagram_of(links, link)
+    if junctions is not None:  # noqa: SIM102
+        if last or nodes[link + 1, HEAD]:
+            store(out, row, load(junctions[-1], link))
+            return
+    if last:
+        for part in range(PARTS):
+            put(out, row, part, send_of(state, base + link, part, own, factors, count))
+        return
+    entry, exit_ = nodes[link + 1, ENTRY], nodes[link + 1, EXIT]
+    node = link + 1, diagram_of(links, link + 1), own, entry, exit_, links[link + 1, RAMP_CAPACITY]
+    for part in range(PARTS):
+        put(out, row, part, _node_flows(tile, node, part, entry >= 0, exit_ >= 0)[0])
 
 
 @kernel
@@ -227,25 +236,30 @@ def observe(
     factors: Any,
     junctions: Any,
     step: int,
+    sites: Array,
     out: Array,
     drawn: Array,
-    flows: Array,
 ) -> None:
-    """Write density, flow and speed after `step` steps as the first three of `out[tiles, :, links, TILE]`."""
-    count = len(links)
-    period = _period(period_starts, step - 1 if step else 0)
-    for tile in range(len(state)):
-        base = tile * state.shape[1]
-        _draw_inputs(state, base + count + entries, inputs, period, entries, drawn)
-        _sweep(state, base, links, nodes, drawn, base + count, factors, flows, junctions)
-        for link in range(count):
-            vehicles, outflow = load(state, base + link), most(load(flows, link), 0.0)
+    """Write density, flow and speed after `step` steps as the first three of `out[tiles, :, sites, TILE]`."""
+    count, period = len(links), _period(period_starts, step - 1 if step else 0)
+    for number in range(len(state)):
+        base = number * state.shape[1]
+        tile, noise = (state, base, count, base + count, factors, drawn), base + count + entries
+        if junctions is not None:
+            for link in junctions[1]:
+                _draw_at(state, noise, inputs, period, entries, drawn, nodes[link])
+            cross_junctions(tile, links, nodes, junctions, False)
+        for at, link in enumerate(sites):
+            row = number * out.shape[1] * len(sites) + at
+            if link + 1 < count:
+                _draw_at(state, noise, inputs, period, entries, drawn, nodes[link + 1])
+            _find_outflow(tile, links, nodes, junctions, link, out, row)
+            vehicles, outflow = load(state, base + link), most(load(out, row), 0.0)
             free = filled(links[link, FREE])
             if factors is not None:
                 free = least(free * load(state, base + factors + count + link), 1.0)
             # Speed is outflow over density, and exactly the free speed where nothing holds the link back.
             share = where_less(outflow + _TINY, free * vehicles * 0.999999, outflow / vehicles, free)
-            row = tile * out.shape[1] * count + link
             store(out, row, vehicles * links[link, TO_VEH_KM])
-            store(out, row + count, outflow * links[link, TO_VEH_H])
-            store(out, row + 2 * count, share * links[link, TO_M_S])
+            store(out, row + len(sites), outflow * links[link, TO_VEH_H])
+            store(out, row + 2 * len(sites), share * links[link, TO_M_S])

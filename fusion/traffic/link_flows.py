@@ -47,15 +47,3 @@ def room_of(state: Array, row: int, part: int, diagram: Any, factors: Any) -> An
     if factors is not None:
         return least(space, get(state, row + factors, part) * diagram[CAPACITY])
     return least(space, diagram[CAPACITY])
-
-
-@helper
-def settle(state: Array, row: int, part: int, value: Any, flows: Any) -> None:
-    if flows is None:
-        put(state, row, part, value)
-
-
-@helper
-def record(flows: Any, link: int, part: int, value: Any) -> None:
-    if flows is not None:
-        put(flows, link, part, value)

@@ -1,13 +1,13 @@
 """The cell transmission model with random demands, as the filter's `Dynamics`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
-from roadfuse.fusion.numerics.streams import Noise, Stream
+from roadfuse.fusion.numerics.streams import Noise, Stream, numbered_normals
 from roadfuse.fusion.traffic import kernel, link_flows
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.network import Network
@@ -36,7 +36,7 @@ class TrafficModel:
         self, corridor: Corridor, noise: InputNoise, step_s: float, start_s: float = 0.0, varied: bool = False
     ) -> None:
         self.corridor, self.step_s, self.sites, self.varied = corridor, step_s, corridor.links, varied
-        self.start_s, self._scheduled = start_s, corridor.weekly or corridor.limited is not None
+        self.noise, self.start_s, self._scheduled = noise, start_s, corridor.weekly or corridor.limited is not None
         links, entries = np.arange(corridor.links), corridor.entries
         unknown = (
             np.setdiff1d(corridor.inner, corridor.exits)
@@ -54,13 +54,15 @@ class TrafficModel:
         nodes = np.full((self.sites, 3), -1, np.int32)
         nodes[entries, link_flows.ENTRY] = np.arange(len(entries))
         nodes[exits, link_flows.EXIT] = len(entries) + np.arange(len(exits))
-        nodes[:, link_flows.HEAD] = ~np.isin(links, corridor.inner)
-        if corridor.network:
-            self.edges, self._junctions = corridor.network.pairs, _junction_tables(corridor, corridor.network)
+        nodes[:, link_flows.HEAD] = corridor.network.heads if corridor.network else links == 0
+        if network := corridor.network:
+            self.edges, self._junctions = network.pairs, _junction_tables(corridor, network)
+            self.couplings, (starts, ends) = network.meetings, network.cut_ends
+            self._cut_rows = np.append(ends, self.sites + starts)
         period_starts = np.ceil((corridor.times_s - start_s) / step_s - 1e-6).astype(np.int64)
         period_starts[0] = min(period_starts[0], 0)
         self.inputs = inputs = self._input_table(noise, unknown)
-        self._drawn_rows = 2 * inputs.shape[1]
+        self._drawn_rows, self.input_numbers = 2 * inputs.shape[1], np.arange(inputs.shape[1])
         factors = self.capacity_rows.start if varied else None
         self.tables: tuple[Any, ...] = (self._link_table(), nodes, len(entries), inputs, period_starts, factors)
 
@@ -98,8 +100,7 @@ class TrafficModel:
 
     def start(self, state: Array, noise: Noise) -> None:
         state[:] = 0
-        rows = self.noise_rows
-        state[:, rows] = noise.normal(rows.stop - rows.start, 0, Stream.START)
+        state[:, self.noise_rows] = numbered_normals(noise, self.input_numbers, 0, Stream.START)
         if self.varied:
             state[:, self.capacity_rows] = state[:, self.free_speed_rows] = 1
 
@@ -117,27 +118,40 @@ class TrafficModel:
 
     def junctions(self) -> tuple[Array, ...] | None:
         """With scratch space of its own, for one call of the kernel."""
-        return (*self._junctions, aligned((2 * self.sites, TILE))) if self.corridor.network else None
+        if not self.corridor.network:
+            return None
+        crossing = aligned((2 * self.sites, TILE))
+        crossing[self._cut_rows] = 0
+        return *self._junctions, crossing
 
     def advance(self, state: Array, steps: range, noise: Noise) -> None:
         first, drawn = steps.start, aligned((self._drawn_rows, TILE))
+        drawing = self.noise_steps, noise.seed, noise.first_tile, self.input_numbers, drawn
         while first < steps.stop:
             tables, until = self.tables_at(first)
             stop = int(min(until, steps.stop))
-            kernel.advance(
-                state, *tables, self.junctions(), first, stop, self.noise_steps, noise.seed, noise.first_tile, drawn
-            )
+            kernel.advance(state, *tables, self.junctions(), first, stop, *drawing)
             first = stop
 
     def observe(self, state: Array, step: int) -> Array:
+        return self.observe_sites(state, step, np.arange(self.sites))
+
+    def observe_sites(self, state: Array, step: int, sites: Array) -> Array:
         out, (tables, _) = (
-            aligned((len(state), len(self.quantities), self.sites, TILE)),
+            aligned((len(state), len(self.quantities), len(sites), TILE)),
             self.tables_at(max(step - 1, 0)),
         )
-        kernel.observe(
-            state, *tables, self.junctions(), step, out, aligned((self._drawn_rows, TILE)), aligned((self.sites, TILE))
-        )
+        kernel.observe(state, *tables, self.junctions(), step, sites, out, aligned((self._drawn_rows, TILE)))
         return out
+
+    def part(self, sites: Array) -> Self:
+        """The model of these links alone. Each has the rows and the random numbers that it has in the whole."""
+        part = self._on(self.corridor.part(sites))
+        part.input_numbers = self.input_numbers[np.isin(self.row_sites[self.noise_rows], sites)]
+        return part
+
+    def _on(self, corridor: Corridor) -> Self:
+        return type(self)(corridor, self.noise, self.step_s, self.start_s, self.varied)
 
 
 def _junction_tables(road: Corridor, network: Network) -> tuple[Array, Array, Array]:
@@ -147,4 +161,4 @@ def _junction_tables(road: Corridor, network: Network) -> tuple[Array, Array, Ar
         spans.append(len(members) + np.cumsum([0, len(ins), len(outs)]))
         members += [*ins, *outs]
         weights += [*0 * ins, *capacity / max(capacity.sum(), 1e-12)]
-    return np.array(spans, np.int64), np.array(members, np.int64), np.array(weights, np.float32)
+    return np.array(spans, np.int64).reshape(-1, 3), np.array(members, np.int64), np.array(weights, np.float32)

@@ -1,7 +1,7 @@
 """Which links meet where, for roads that are joined at junctions."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,10 +52,23 @@ class Network:
         return np.flatnonzero(self.ways[1][self.to_node] == 0)
 
     @cached_property
+    def junction_nodes(self) -> Array:
+        """With the network's open ends among them."""
+        return np.union1d(self.from_node[self.heads], self.to_node[self.sinks])
+
+    @cached_property
     def junctions(self) -> list[tuple[Array, Array]]:
-        """The links into and out of each, with the network's open ends among them."""
-        nodes = np.union1d(self.from_node[self.heads], self.to_node[self.sinks])
-        return [(np.flatnonzero(self.to_node == node), np.flatnonzero(self.from_node == node)) for node in nodes]
+        """The links into and out of each."""
+        ins, outs = (_links_at(self.junction_nodes, ends) for ends in (self.to_node, self.from_node))
+        return list(zip(ins, outs, strict=True))
+
+    @property
+    def cut_ends(self) -> tuple[Array, Array]:
+        """In a part of a network, the links whose start is cut off from what it meets, and those whose end is."""
+        starts = np.flatnonzero(self.heads)
+        ends = (starts - 1) % len(self.road)
+        cut = (~np.isin(nodes, self.junction_nodes) for nodes in (self.from_node[starts], self.to_node[ends]))
+        return starts[next(cut)], ends[next(cut)]
 
     def route(self, names: Sequence[str]) -> Array:
         """The links from the first road's start to the last one's end, changing at the first chance. Raises ValueError
@@ -75,6 +88,34 @@ class Network:
     @cached_property
     def pairs(self) -> Array:
         """`[pairs, 2]`: each link, and one that it leads to."""
-        inner = np.flatnonzero(~self.heads)
-        crossing = [pair for ins, outs in self.junctions for pair in itertools.product(ins, outs)]
+        return self._paired(itertools.product(ins, outs) for ins, outs in self.junctions)
+
+    @cached_property
+    def meetings(self) -> Array:
+        """`[pairs, 2]`: the links that share a node, and so act on each other within a step."""
+        return self._paired(itertools.combinations([*ins, *outs], 2) for ins, outs in self.junctions)
+
+    def _paired(self, at_junctions: Iterable[Iterable[tuple[int, int]]]) -> Array:
+        inner, crossing = np.flatnonzero(~self.heads), list(itertools.chain.from_iterable(at_junctions))
         return np.vstack([np.column_stack([inner - 1, inner]), np.array(crossing, np.int64).reshape(-1, 2)])
+
+    def part(self, links: Array) -> "Network":
+        """Some of its links, rising. Nothing passes where they are cut off, or at a junction that has lost a link."""
+        part = Network(self.names, self.road[links], self.from_node[links], self.to_node[links])
+        met, nodes = (
+            np.bincount(np.append(part.from_node, part.to_node), minlength=len(self.ways[0])),
+            self.junction_nodes,
+        )
+        vars(part).update(  # in place of what it would work out for itself, which would take the cuts for open ends
+            heads=self.heads[links] | (np.diff(links, prepend=-2) > 1),
+            sources=np.flatnonzero(np.isin(links, self.sources)),
+            sinks=np.flatnonzero(np.isin(links, self.sinks)),
+            junction_nodes=nodes[met[nodes] == self.ways[0][nodes] + self.ways[1][nodes]],
+        )
+        return part
+
+
+def _links_at(nodes: Array, ends: Array) -> list[Array]:
+    order = np.argsort(ends, kind="stable")
+    firsts, stops = (ends[order].searchsorted(nodes, side) for side in ("left", "right"))
+    return [order[first:stop] for first, stop in zip(firsts, stops, strict=True)]

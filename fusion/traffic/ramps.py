@@ -15,9 +15,9 @@ class RampModel(AdaptiveModel):
 
     quantities = (*QUANTITIES, RAMP_FLOW)
 
-    def observe(self, state: Array, step: int) -> Array:
+    def observe_sites(self, state: Array, step: int, sites: Array) -> Array:
         road, entries = self.corridor, len(self.corridor.entries)
-        out = super().observe(state, step)
+        out = super().observe_sites(state, step, np.arange(self.sites))
         out[:, -1] = 0
         period, _ = road.period_at(self.start_s + (step - 0.5) * self.step_s)
         inputs = self.inputs[period, : entries + len(road.exits), :, None]
@@ -25,4 +25,4 @@ class RampModel(AdaptiveModel):
         values = np.maximum(inputs[:, link_flows.MEAN] + inputs[:, link_flows.SPREAD] * draws, 0)
         out[:, -1, road.exits] = values[:, entries:] * out[:, QUANTITIES.index(FLOW), road.exits - 1]
         out[:, -1, road.entries] = values[:, :entries] * (3600 / self.step_s)
-        return out
+        return out if len(sites) == self.sites else out.take(sites, axis=2)

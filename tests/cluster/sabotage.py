@@ -46,9 +46,10 @@ def arm(thing, marks, roots):
     real, now = ActorLink.ask, [0]
 
     def ask(self, method, *arguments):
-        now[0] = arguments[1].update if method == "predict" else now[0]
+        phase = method.removeprefix("branch.")
+        now[0] = arguments[1].update if phase == "predict" else now[0]
         turn, due = divmod(now[0] - 2, 4)
-        if due == 0 and 0 <= turn < len(KILLS) and KILLS[turn][1] == method and not (marks / str(turn)).exists():
+        if due == 0 and 0 <= turn < len(KILLS) and KILLS[turn][1] == phase and not (marks / str(turn)).exists():
             (marks / str(turn)).touch()
             others = [each for each in actors(roots, KILLS[turn][0]) if each != psutil.Process()]
             (psutil.Process() if KILLS[turn][0] == "root" else others[-1]).kill()

@@ -1,5 +1,6 @@
 """The filter's `Guard` on a road: a reference that devices cannot reach, and a bracket from their tracks."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from roadfuse.fusion.traffic.defence.contests import Evidence
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
 _NOISE_SDS = 3.0  # a single report may be this far from the truth
+_TRACK_M = 4000.0  # two hops of a minute each, which a device needs to show that it overtakes
 _CAUGHT_BEYOND_M_S = 5.0  # past the loop's interval and the drivers' spread
 
 
@@ -29,7 +31,8 @@ class Finding:
 
     road: Corridor
     bracket: Bracket
-    reference: Update
+    reference: Estimate
+    reference_quartiles: Array  # of speed, from its filter alone
     withheld: dict[str, Array]
 
     @property
@@ -41,8 +44,7 @@ class Finding:
         return self.bracket.contested
 
     def bounded(self, estimate: Estimate) -> Estimate:
-        reference = Estimate(self.reference.mean, self.reference.quantiles)
-        return bracket.bounded(self.road, estimate, reference, self.bracket)
+        return bracket.bounded(self.road, estimate, self.reference, self.bracket)
 
 
 class RoadGuard:
@@ -52,16 +54,29 @@ class RoadGuard:
         self, road: Corridor, reference: Setup, devices: str, spread_m_s: float, trusted: tuple[str, ...] = ()
     ) -> None:
         self.road, self.setup, self.devices, self.spread_m_s = road, reference, devices, spread_m_s
+        self.trusted = trusted
         self._trusted, self._hops = name_keys(pa.array(trusted, pa.string())), tracks.NO_HOPS
         self._at_loops = np.full((2, road.links), np.nan)  # the reference's interval when each link's loop last read
 
     @cached_property
-    def _shard(self) -> Shard:
-        return Shard(self.setup, range(self.setup.tiles))
+    def branch(self) -> Branch:
+        return Branch(Shard(self.setup, range(self.setup.tiles)), [])
 
     @cached_property
     def _reference(self) -> Coordinator:
-        return Coordinator(self.setup, Branch(self._shard, []))
+        return Coordinator(self.setup, self.branch)
+
+    @property
+    def reach_sites(self) -> int:
+        return int(np.ceil(_TRACK_M / np.median(self.road.length_m)))
+
+    def part(self, sites: Array, narrowed: Callable[[Setup], Setup]) -> "RoadGuard":
+        return RoadGuard(self.road.part(sites), narrowed(self.setup), self.devices, self.spread_m_s, self.trusted)
+
+    def gathered(self, findings: Sequence[Finding], gather: Callable[[Sequence[Array]], Array]) -> Finding:
+        found = Bracket(*map(gather, zip(*(each.bracket for each in findings), strict=True)))
+        reference = Estimate.joined([each.reference for each in findings], gather)
+        return Finding(self.road, found, reference, gather([each.reference_quartiles for each in findings]), {})
 
     def own_reports(self, batch: Batch) -> dict[str, Reports]:
         """Those that the reference may see."""
@@ -83,7 +98,8 @@ class RoadGuard:
         if fixes:
             theirs = ignored[fixes.site] == tracks.numbers(fixes.source_keys())
             withheld[self.devices] = found.disputed[fixes.site] | theirs | contests.were_caught(evidence, fixes)
-        return Finding(self.road, found, reference, withheld)
+        quartiles = (reference.uncorrected or reference).quantiles[SPEED][1:4]
+        return Finding(self.road, found, Estimate(reference.mean, reference.quantiles), quartiles, withheld)
 
     def _noise(self, speeds: Array) -> Array:
         spread = getattr(self.setup.groups[self.devices].model, "spread", np.zeros_like)
@@ -110,15 +126,15 @@ class RoadGuard:
     def start_from(self, memory: dict[str, Array], state: Array) -> None:
         """From the filter's own memory and first tile, which is all that a checkpoint with no reference has."""
         self._reference.recall(memory)
-        self._shard.state[:] = state
+        self.branch.shard.state[:] = state
 
     def memory(self) -> dict[str, Array]:
         reference = {f"reference/{name}": value for name, value in self._reference.memory().items()}
-        state, log_weights = self._shard.export(self._shard.tiles)
+        state, log_weights = self.branch.shard.export(self.branch.shard.tiles)
         return reference | {"state": state, "log_weights": log_weights, "hops": self._hops, "loops": self._at_loops}
 
     def recall(self, memory: dict[str, Array]) -> None:
         prefix = "reference/"
         self._reference.recall({k.removeprefix(prefix): v for k, v in memory.items() if k.startswith(prefix)})
-        self._shard.restore(0, memory["state"], memory["log_weights"])
+        self.branch.shard.restore(0, memory["state"], memory["log_weights"])
         self._hops, self._at_loops = memory["hops"], memory["loops"]

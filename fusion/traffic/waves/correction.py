@@ -1,7 +1,7 @@
 """The estimate that users get: the kriged reports where they reach, and the filter's where they do not."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,14 @@ from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
-from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.fusion.traffic.waves import evidence, kriging
 from roadfuse.fusion.traffic.waves.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SPEED_M_S, WINDOW
+from roadfuse.fusion.traffic.waves.neighbours import AT_M, AT_S, SINCE_S, UNTIL_S, WITHOUT, in_tiles, nearest
 from roadfuse.fusion.traffic.waves.shape import Blend, Shape
 
 LEVELS_SD = np.array([-1.645, -0.53, 0, 0.53, 1.645])[:, None]  # errors are more peaked than a normal's
 _SPEED_REACH_M = 6000.0  # with no report this near, the filter has most of the say
+_SCALES_REACHED = 5
 _AGEING_SD = 0.12  # of the free speed: what the spread gains in the first hour with no report
 _FRESH_S, _MOST_AGE_H = 300.0, 6.0
 _LEAST_FREE_SPEED_M_S = 25.0  # a road that is never seen flowing freely is taken to be queued
@@ -53,6 +54,16 @@ class Waves:
     def free_speed(self) -> float:
         return max(float(np.median(self.road.free_speed_m_s)), _LEAST_FREE_SPEED_M_S)
 
+    @property
+    def reach_m(self) -> float:
+        """Within it lie the points that count most."""
+        return min(_SCALES_REACHED * self.scale_m, _SPEED_REACH_M)
+
+    def part(self, links: Array) -> "Waves":
+        part = replace(self, road=self.road.part(links), offsets=self.offsets[links])
+        vars(part)["free_speed"] = self.free_speed
+        return part
+
     def points(self, reports: Batch, known_s: Callable[[Array], Array | float]) -> Array:
         """`known_s` gives the end of the update that holds each time."""
         parts, reports = (
@@ -69,9 +80,8 @@ class Waves:
 
     def neighbours(self, points: Array, queries: Array) -> tuple[Array, Array]:
         """Each query's points, as indices and in tiles."""
-        search = _nearest_by_road if self.road.network else kriging.nearest
-        chosen = search(points, queries, float(self.scale_m), float(self.scale_s))
-        return chosen, kriging.in_tiles(points, queries, chosen, self.free_speed)
+        chosen = nearest(points, queries, float(self.scale_m), float(self.scale_s))
+        return chosen, in_tiles(points, queries, chosen, self.free_speed)
 
     def corrected(
         self,
@@ -80,7 +90,7 @@ class Waves:
         ahead_s: float,
         prior: Estimate,
         quartiles: Array,
-        forecast: tuple[Array, float] | None = None,
+        forecast: tuple[Array, Array] | None = None,
     ) -> Estimate:
         """At every link for each of `times_s`, from the points known by `ahead_s` later. `prior` stands where they do
         not reach, and `quartiles[3, queries]` are the filter's own, of speed. A `forecast` is speeds and their share.
@@ -90,31 +100,21 @@ class Waves:
         queries = self._queries(points, times_s, ahead_s)
         chosen, near = self.neighbours(points, queries)
         solution = kriging.solve(near, len(chosen), self.shape)
-        kriged, found = self.blended(near, solution, quartiles, bool(ahead_s)), near[:, :, kriging.SPAN] >= 0
-        gap_m, gap_s = (
-            np.where(found, np.abs(near[:, :, row]), np.inf).min(axis=1).ravel()[: len(chosen)].astype(float)
-            for row in (kriging.GAP_M, kriging.GAP_S)
-        )
+        kriged = self.blended(near, solution, quartiles, bool(ahead_s))
+        gap_m, gap_s = solution.around.gap_m.astype(float), solution.around.gap_s.astype(float)
         if forecast:
             kriged = kriged._replace(speed=kriged.speed + forecast[1] * (forecast[0] - kriged.speed))
         reach = np.exp(-((gap_m / _SPEED_REACH_M) ** 2))
         speed = self._speed_levels(kriged, gap_s, reach, prior.quantiles[SPEED])
-        weights = solution.weights
-        if not (counted := np.isfinite(points[PASSING])).all() and (points := points.compress(counted, axis=1)).size:
-            chosen, near = self.neighbours(points, queries)
-            weights = kriging.solve(near, len(chosen), self.shape).weights
-        passing = self._passing(points, chosen, weights, speed[2], prior)
+        passing = self._passing(*self._of_counts(points, queries, chosen, solution.weights), speed[2], prior)
         return self._consistent(speed, passing, reach, prior)
 
     def blended(self, near: Array, solution: kriging.Solution, quartiles: Array, hindsight: bool) -> kriging.Kriged:
         """The kriged speed, moved toward the filter's as far as the filter is the surer of the two."""
         blend = self.blend
         kriged, filtered = kriging.kriged_speed(near, solution, self.shape, self.free_speed), quartiles.mean(axis=0)
-        span = near[:, :, kriging.SPAN]
-        fixes, stations, windows_s = (
-            each.sum(axis=1).ravel()[: len(filtered)] for each in (span == 0, span > 0, np.maximum(span, 0))
-        )
-        count, fixes = np.maximum(fixes + stations, 1), fixes > 0
+        _, _, fixes, stations, windows_s, _ = solution.around
+        count, fixes = np.maximum(fixes + stations, 1, dtype=float), fixes > 0
         odds = (
             blend.base
             + blend.faster * (filtered > kriged.speed)
@@ -130,13 +130,13 @@ class Waves:
 
     def _queries(self, points: Array, times_s: Array, ahead_s: float) -> Array:
         queries = np.empty((5, len(times_s), self.road.links))
-        queries[kriging.AT_M], queries[kriging.AT_S], queries[kriging.WITHOUT] = (
+        queries[AT_M], queries[AT_S], queries[WITHOUT] = (
             self.road.centres_m,
             times_s[:, None],
             -1,
         )
-        queries[kriging.SINCE_S] = remembered_since(points, times_s)[:, None]
-        queries[kriging.UNTIL_S] = times_s[:, None] + ahead_s
+        queries[SINCE_S] = remembered_since(points, times_s)[:, None]
+        queries[UNTIL_S] = times_s[:, None] + ahead_s
         return queries.reshape(5, -1)
 
     def _speed_levels(self, kriged: kriging.Kriged, age_s: Array, reach: Array, prior: Array) -> Array:
@@ -145,6 +145,17 @@ class Waves:
         levels = kriged.speed + LEVELS_SD * np.hypot(self.sd_factor * kriged.sd, ageing)
         levels = np.clip(levels, 0, np.maximum(_FASTEST * self.free_speed, kriged.speed + self.sd_factor * kriged.sd))
         return np.where(reach > 0, reach * levels + (1 - reach) * prior, prior)
+
+    def _of_counts(self, points: Array, queries: Array, chosen: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The same three for the points that count vehicles. Only queries that had others are solved again."""
+        if (counted := np.isfinite(points[PASSING])).all() or not counted.any():
+            return points.compress(counted, axis=1), chosen, weights
+        again = np.flatnonzero(~np.append(counted, True)[chosen].all(axis=1))
+        points, chosen = points.compress(counted, axis=1), np.append(counted.cumsum() - 1, -1)[chosen]
+        if len(again):
+            chosen[again], near = self.neighbours(points, queries.take(again, axis=1))
+            weights[again] = kriging.solve(near, len(again), self.shape).weights
+        return points, chosen, weights
 
     def _passing(self, counted: Array, chosen: Array, weights: Array, speed: Array, prior: Estimate) -> Array:
         """The flow past a jam wave, from the stations and from the filter, each moved to the regime of `speed`."""
@@ -181,17 +192,6 @@ class Waves:
             SPEED: reach * speed[2] + (1 - reach) * prior.mean[SPEED],
         }
         return Estimate(mean, prior.quantiles | {DENSITY: levels, SPEED: speed})
-
-
-def _nearest_by_road(points: Array, queries: Array, scale_m: float, scale_s: float) -> Array:
-    """Each query looks at its own road's points alone, which also keeps the cost in proportion to the links."""
-    on, at = (np.round(each / ROAD_SPACING_M) for each in (points[DISTANCE], queries[kriging.AT_M]))
-    chosen = np.full((len(at), kriging.NEIGHBOURS), -1)
-    for road in np.unique(on):
-        own, asking = np.flatnonzero(on == road), np.flatnonzero(at == road)
-        found = kriging.nearest(points.take(own, axis=1), queries.take(asking, axis=1), scale_m, scale_s)
-        chosen[asking] = np.where(found < 0, -1, own[found])
-    return chosen
 
 
 def remembered_since(points: Array, times_s: Array) -> Array:

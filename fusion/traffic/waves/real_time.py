@@ -1,9 +1,12 @@
 """The correction as a live filter has it: it remembers the points so far, and forecasts while no more arrive."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from roadfuse.fusion.filter.protocols import Estimate, Judged
+from roadfuse.fusion.filter.protocols import Estimate, Filtered
 from roadfuse.fusion.gates.protocols import Verdict
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
@@ -28,7 +31,23 @@ class RealTime:
         self.waves, self._points = waves, NO_POINTS
         self._last = np.empty((0, waves.road.links))  # time, speed and usual speed at the last update with reports
 
-    def correct(self, time_s: float, estimate: Estimate, judged: Judged, disputed: Array | None = None) -> Estimate:
+    @property
+    def reach_sites(self) -> int:
+        return int(np.ceil(self.waves.reach_m / np.median(self.waves.road.length_m)))
+
+    def part(self, sites: Array) -> "RealTime":
+        return RealTime(self.waves.part(sites))
+
+    def correct(self, updates: Sequence[Filtered]) -> list[Estimate]:
+        """Updates that bring nothing new are worked out together."""
+        estimates: list[Estimate] = []
+        for quiet, group in itertools.groupby(updates, _is_quiet):
+            run = list(group)
+            estimates += self._unreported(run) if quiet else map(self._reported, run)
+        return estimates
+
+    def _reported(self, update: Filtered) -> Estimate:
+        time_s, estimate, judged, disputed = update
         accepted = {name: reports.take(np.flatnonzero(verdict.accepted)) for name, (reports, verdict) in judged.items()}
         new = self.waves.points(accepted, lambda _: time_s) if accepted else NO_POINTS
         if new.size:
@@ -37,16 +56,21 @@ class RealTime:
             self._retract(*judged[self.waves.devices])
         if disputed is not None and disputed.any():
             self._points = undisputed(self.waves, self._points, disputed, time_s)
-        forecast = self._forecast(time_s) if len(self._last) and self._points.size and not new.size else None
-        estimate = self.waves.corrected(
-            self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4], forecast
-        )
-        if new.size:
-            speed = estimate.quantiles[SPEED][2]
-            then_s, _, usual = self._last if len(self._last) else (time_s, speed, speed)
-            usual = speed + np.exp((then_s - time_s) / _USUAL_S) * (usual - speed)
-            self._last = np.array([np.full(len(speed), time_s), speed, usual])
+        if not new.size:
+            return self._unreported([update])[0]
+        estimate = self.waves.corrected(self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4])
+        speed = estimate.quantiles[SPEED][2]
+        then_s, _, usual = self._last if len(self._last) else (time_s, speed, speed)
+        usual = speed + np.exp((then_s - time_s) / _USUAL_S) * (usual - speed)
+        self._last = np.array([np.full(len(speed), time_s), speed, usual])
         return estimate
+
+    def _unreported(self, updates: Sequence[Filtered]) -> list[Estimate]:
+        times_s, links = np.array([each.time_s for each in updates]), self.waves.road.links
+        prior = Estimate.joined([each.estimate for each in updates])
+        forecast = self._forecast(times_s) if len(self._last) and self._points.size else None
+        whole = self.waves.corrected(self._points, times_s, 0.0, prior, prior.quantiles[SPEED][1:4], forecast)
+        return [whole.at(slice(first, first + links)) for first in range(0, len(updates) * links, links)]
 
     def _retract(self, fixes: Reports, verdict: Verdict) -> None:
         """A faulty device's first reports pass before its record shows it. They go when it loses the gate's trust."""
@@ -54,13 +78,16 @@ class RealTime:
             theirs = np.isin(self._points[SENSOR], sensor_numbers(fixes.keys()[distrusted]))
             self._points = self._points.compress(~theirs | (self._points[WINDOW] > 0), axis=1)
 
-    def _forecast(self, time_s: float) -> tuple[Array, float]:
-        """The speeds, and their share of the estimate."""
-        (then_s, speed, usual), waves, places = self._last, self.waves, self.waves.road.centres_m
-        lead_s, departure = time_s - then_s[0], speed - usual
-        arriving = np.interp(places + waves.shape.wave_m_s * lead_s, places, departure, right=0)
-        trend = gaussian_filter1d(departure, _TREND_M / np.mean(waves.road.length_m), mode="nearest")
-        trend *= _TREND_SHARE * -np.expm1(-lead_s / _TREND_RISES_S) * np.exp(-lead_s / _TREND_FADES_S)
+    def _forecast(self, times_s: Array) -> tuple[Array, Array]:
+        """The speeds at each time and link, and their share of the estimate."""
+        (then_s, speed, usual), waves, road = self._last, self.waves, self.waves.road
+        lead_s, departure = times_s[:, None] - then_s[0], speed - usual
+        arriving, trend = np.empty((len(times_s), road.links)), np.empty(road.links)
+        for links in (each for each in road.roads if each.start < each.stop):
+            places, own = road.centres_m[links], departure[links]
+            arriving[:, links] = np.interp(places + waves.shape.wave_m_s * lead_s, places, own, right=0)
+            trend[links] = gaussian_filter1d(own, _TREND_M / np.mean(road.length_m[links]), mode="nearest")
+        trend = trend * (_TREND_SHARE * -np.expm1(-lead_s / _TREND_RISES_S) * np.exp(-lead_s / _TREND_FADES_S))
         arriving *= (
             _WAVE_SHARE
             * waves.queued(usual)
@@ -69,7 +96,7 @@ class RealTime:
         )
         late_s = _STATIONS_LATE_S if np.mean(self._points[WINDOW] > 0) > 0.5 else _DEVICES_LATE_HEADWAYS * waves.scale_s
         ahead = np.clip(speed + arriving + trend, speed / 2, np.maximum(speed, waves.free_speed))
-        return ahead, float(-np.expm1(-((lead_s / late_s) ** 2)))
+        return ahead.ravel(), -np.expm1(-((lead_s / late_s) ** 2)).repeat(road.links)
 
     def memory(self) -> dict[str, Array]:
         return {"points": self._points, "last": self._last}
@@ -77,3 +104,7 @@ class RealTime:
     def recall(self, memory: dict[str, Array]) -> None:
         """Format 1 had no correction, so its checkpoints hold nothing of this."""
         self._points, self._last = memory.get("points", NO_POINTS), memory.get("last", self._last[:0])
+
+
+def _is_quiet(update: Filtered) -> bool:
+    return not update.judged and (update.disputed is None or not update.disputed.any())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import roadfuse
-from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.filter.protocols import Estimate, Filtered
 from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
 from roadfuse.fusion.traffic.waves.correction import Waves
 from roadfuse.fusion.traffic.waves.real_time import RealTime
@@ -27,7 +27,7 @@ def speeds(*updates):
             names, values, trust = map(np.array, zip(*rows, strict=True))
             reports = roadfuse.Reports(names, 3 + np.arange(len(rows)), values, time_s=5.0 * step)
             judged["probe"] = reports, roadfuse.Verdict(1 - trust, trust > 0.5, trust=trust)
-        found.append(correction.correct(5.0 * step, PRIOR, judged).quantiles[SPEED][2, 3])
+        found.append(correction.correct([Filtered(5.0 * step, PRIOR, judged)])[0].quantiles[SPEED][2, 3])
     return found
 
 
