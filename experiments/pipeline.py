@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 from roadfuse.experiments.field import holdout
 from roadfuse.experiments.field.ahead import Forecaster, ahead_tables
 from roadfuse.experiments.field.hindsight import hindsight
-from roadfuse.experiments.field.network import network_job, read_roads
+from roadfuse.experiments.field.network import network_job
+from roadfuse.experiments.field.network_reading import read_roads
 from roadfuse.experiments.field.recorded import Request, recorded_job
 from roadfuse.experiments.field.resuming import Earlier
 from roadfuse.experiments.learning.days import read_days

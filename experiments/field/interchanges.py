@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,11 @@ from roadfuse.experiments.scenario.network_links import PLACES, network_of
 from roadfuse.experiments.scenario.number_tables import Columns
 from roadfuse.experiments.scenario.road import LINK_COLUMNS, UNLISTED, Road
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.recorded.connectors import NamedConnector
 
 _BEYOND_M, _NEAR_M = 1500.0, 800.0  # a road goes on past its last station; and an end this near another road meets it
 _LEAD_M, _SAME_INTERCHANGE_M = 300.0, 3000.0  # a connector leaves this far before the crossing, and joins as far after
-_U_TURN, _SHARE = -0.87, 0.1
+_U_TURN, _SHARE, _SHARE_RANGE = -0.87, 0.1, (0.005, 0.6)
 _CONNECTOR = {"free_speed_m_s": 22.0, "wave_speed_m_s": 5.5, "capacity_veh_h_lane": 2000.0, "on_ramp_lanes": 0.0}
 _LINK_M, _ONE_LANE_VEH_H, _MOST_SPLIT = 200.0, 1200.0, 0.5
 
@@ -38,19 +39,52 @@ class Piece(NamedTuple):
 
 
 class Connector(NamedTuple):
-    """From before a link of one piece to before a link of another."""
+    """From before a link of one piece to before a link of another. What no station tells of it is NaN."""
 
     leaves: int
     at: int
     joins: int
     to: int
+    named: bool = False
+    lanes: float = np.nan
+    flow_veh_h: float = np.nan
 
 
 def connectors(pieces: Sequence[Piece]) -> Iterator[Connector]:
-    placed = [at for at, each in enumerate(pieces) if np.isfinite(each.points).all() and len(each.points) > 3]
+    placed = [at for at, each in enumerate(pieces) if _is_placed(each)]
     for one, other in itertools.permutations(placed, 2):
         if _freeway(pieces[one].name) != _freeway(pieces[other].name):
             yield from (Connector(one, at, other, to) for at, to in _meetings(pieces[one].points, pieces[other].points))
+
+
+def with_named(
+    pieces: Sequence[Piece], found: Sequence[Connector], named: Iterable[tuple[NamedConnector, Array]]
+) -> list[Connector]:
+    """Each comes with its station's point. It is a connector that was found near there, or else a new one."""
+    numbers, whole = {each.name: at for at, each in enumerate(pieces) if _is_placed(each)}, list(found)
+    for each, point in named:
+        if each.leaves not in numbers or each.joins not in numbers or np.isnan(point).any():
+            continue
+        leaves, joins, place = numbers[each.leaves], numbers[each.joins], shapely.Point(point)
+        one, other = pieces[leaves].points, pieces[joins].points
+        lines = shapely.LineString(one), shapely.LineString(other)
+        same = (
+            at
+            for at, known in enumerate(whole)
+            if (known.leaves, known.joins) == (leaves, joins) and np.hypot(*one[known.at] - point) < _SAME_INTERCHANGE_M
+        )
+        if (at := next(same, len(whole))) == len(whole):
+            if max(line.distance(place) for line in lines) > _SAME_INTERCHANGE_M:
+                continue
+            along_m, onto_m = (line.project(place) for line in lines)
+            whole.append(Connector(leaves, _node_at(one, along_m - _LEAD_M), joins, _node_at(other, onto_m + _LEAD_M)))
+        lanes, flow = np.fmax((whole[at].lanes, whole[at].flow_veh_h), (each.lanes, each.flow_veh_h))
+        whole[at] = whole[at]._replace(named=True, lanes=lanes, flow_veh_h=flow)
+    return whole
+
+
+def _is_placed(piece: Piece) -> bool:
+    return bool(np.isfinite(piece.points).all()) and len(piece.points) > 3
 
 
 def _freeway(name: str) -> str:
@@ -91,8 +125,8 @@ def _node_at(points: Array, along_m: float) -> int:
 
 
 def joined(pieces: Sequence[Piece], found: Sequence[Connector]) -> Road:
-    """Each connector takes a tenth of its road's traffic. The unlisted ramps just after make that good, so that each
-    road still carries what its own stations count.
+    """A connector that is not counted takes a tenth of its road's traffic. The unlisted ramps just after make good what
+    it takes and brings, so that each road still carries what its own stations count.
     """
     firsts = np.cumsum([0, *(len(each.points) - 1 for each in pieces)])
     tables = [
@@ -102,17 +136,22 @@ def joined(pieces: Sequence[Piece], found: Sequence[Connector]) -> Road:
     gains, splits = np.zeros(firsts[-1]), {}  # what the junction at a link's head adds, as a share
     for each in found:
         one, other = pieces[each.leaves], pieces[each.joins]
-        name, flow = f"{one.name} to {other.name}", _SHARE * one.flow[each.at]
+        share = (
+            np.clip(each.flow_veh_h / max(one.flow[each.at], 1), *_SHARE_RANGE).round(3)
+            if each.flow_veh_h > 0
+            else _SHARE
+        )
+        name, flow = f"{one.name} to {other.name}", share * one.flow[each.at]
         name += f" {each.at}" * any(table["road"][0] == name for table in tables)
-        splits[f"link_{sum(len(table['road']) for table in tables)}"] = np.array([_SHARE])
+        splits[f"link_{sum(len(table['road']) for table in tables)}"] = np.array([share])
         ends = one.points[each.at], other.points[each.to]
         count = max(int(1.2 * np.hypot(*ends[1] - ends[0]) / _LINK_M), 2)
-        diagram = _CONNECTOR | {"length_m": _LINK_M, "lanes": 1.0 + (flow > _ONE_LANE_VEH_H)}
+        diagram = _CONNECTOR | {"length_m": _LINK_M, "lanes": np.fmax(each.lanes, 1.0 + (flow > _ONE_LANE_VEH_H))}
         links = {key: np.full(count, value) for key, value in diagram.items()}
         tables.append(
             _table(name, links, np.linspace(*ends, count + 1), f"{one.name} {each.at}", f"{other.name} {each.to}")
         )
-        gains[firsts[each.leaves] + each.at] -= _SHARE
+        gains[firsts[each.leaves] + each.at] -= share
         gains[firsts[each.joins] + each.to] += flow / max(other.flow[each.to], 1)
     links = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     network, owed = network_of(links), 1.0

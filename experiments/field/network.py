@@ -1,22 +1,21 @@
-"""From files of many roads to one job: each road is read on its own, and all are filtered together."""
+"""From the readings of many roads to one job, in which they are filtered together."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from roadfuse.experiments.field import holdout, interchanges
 from roadfuse.experiments.field.assembling import Placed, assembled
 from roadfuse.experiments.field.derive import derive_road, for_recorded_data
 from roadfuse.experiments.field.feeds import on_corridor, stations_of
+from roadfuse.experiments.field.network_reading import Roads
 from roadfuse.experiments.field.recorded import Request, extent_of, sound_part, with_calibration
 from roadfuse.experiments.field.resuming import Earlier
-from roadfuse.experiments.field.splitting import roads_in
 from roadfuse.experiments.running.job import Job
 from roadfuse.experiments.scenario.network_import import import_network
 from roadfuse.experiments.scenario.parts import separated
@@ -26,91 +25,12 @@ from roadfuse.experiments.units import SYSTEMS, Clock, system_of
 from roadfuse.fusion.errors import InputError, user_path
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.cleaning.geometry import on_plane
-from roadfuse.sensors.recorded.cleaning.tracks import Fixes
-from roadfuse.sensors.recorded.inputs import UNKNOWN_DIRECTION, Inputs, Observed
+from roadfuse.sensors.recorded.connectors import NamedConnector, read_connectors
 from roadfuse.sensors.recorded.source import Recorded
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 STATIONS = "stations"
-Roads = dict[str, Observed]
-_LEAST_TRIP_M = 600.0
 _LEAST_LINK_M = 150.0  # the shortest link sets the step of them all
-
-
-def read_roads(request: Request, log: ReadLog) -> Roads:
-    """A road that cannot be read is left out, with a note."""
-    if not request.inputs.loops and not request.inputs.probes:
-        request.read(log)  # which says so
-    roads, errors, guessed = Roads(), [], []
-    for name, inputs in roads_in(request.inputs):
-        try:
-            roads[name], own = _read(request, inputs, log)
-        except InputError as error:
-            errors.append(error)
-            log.note(f"Left out the road {name}. {error}")
-            continue
-        guessed += [name] * (UNKNOWN_DIRECTION in own.notes)
-        own.notes = [note for note in own.notes if note != UNKNOWN_DIRECTION]
-        log.take(own, broken=len(roads) == 1)  # every road is read from the same lines
-        own.understanding.detectors |= log.understanding.detectors
-        log.files, log.suspects, log.understanding = own.files, log.suspects | own.suspects, own.understanding
-    if not roads or (errors and log.strict):
-        raise errors[0]
-    if guessed:
-        log.note(f"Of {', '.join(guessed)}: {UNKNOWN_DIRECTION}")
-    return _with_distinct_names(roads)
-
-
-def _read(request: Request, inputs: Inputs, log: ReadLog) -> tuple[Observed, ReadLog]:
-    """Where the probes do not show the road's direction its loops do, and where none fits the road it has none."""
-
-    def read(**changes: Any) -> tuple[Observed, ReadLog]:
-        observed = replace(request, inputs=replace(inputs, **changes)).read(
-            own := ReadLog(log.strict, reworded=log.reworded)
-        )
-        if len(observed.fixes) and observed.line and "freeway" not in own.files[-1].columns:
-            _drop_crossing(observed.fixes)
-        return observed, own
-
-    try:
-        return read()
-    except InputError:
-        if not (inputs.loops and inputs.probes):
-            raise
-    observed, own = read(probes=())
-    try:
-        with_probes, its_log = read(direction=observed.direction)
-    except InputError as error:
-        if log.strict:
-            raise
-        own.note(f"No probes are used on the road {inputs.select.freeway}{inputs.select.heading or ''}. {error}")
-        return observed, own
-    its_log.take(own, broken=False)
-    return with_probes, its_log
-
-
-def _drop_crossing(fixes: Fixes) -> None:
-    """Coordinates also put on a road the devices that only cross it. Those cover little of it."""
-    least, most = np.full(len(fixes.names), np.inf), np.full(len(fixes.names), -np.inf)
-    np.minimum.at(least, fixes.device, fixes.position_m)
-    np.maximum.at(most, fixes.device, fixes.position_m)
-    fixes.keep((most - least > _LEAST_TRIP_M)[fixes.device])
-
-
-def _with_distinct_names(roads: Roads) -> Roads:
-    """A sensor whose name is on several roads is a sensor of its own on each."""
-    stations = Counter(series.name for each in roads.values() for series in each.loops)
-    devices = Counter(
-        name for each in roads.values() for name in each.fixes.names.take(np.unique(each.fixes.device)).to_pylist()
-    )
-    distinct = {}
-    for road, each in roads.items():
-        loops = [replace(s, name=s.name + f" ({road})" * (stations[s.name] > 1)) for s in each.loops]
-        names = pa.array(
-            [name + f" ({road})" * (devices[name] > 1) for name in each.fixes.names.to_pylist()], pa.string()
-        )
-        distinct[road] = replace(each, loops=loops, fixes=replace(each.fixes, names=names))
-    return distinct
 
 
 def network_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier | None = None) -> Job:
@@ -130,7 +50,7 @@ def network_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier |
         parts = {name: sound_part(each, log) for name, each in fed.items()}
         sound = {name: each[0] for name, each in parts.items()}
         if request.network == STATIONS:
-            road, keys = _derived(sound, extents, points, log)
+            road, keys = _derived(sound, extents, points, read_connectors(request.inputs, roads, span_s), log)
         else:
             road, keys = import_network(user_path(Path(str(request.network))), log).road, {}
         scenario = for_recorded_data(road, keys | request.changes)
@@ -199,7 +119,11 @@ def _places(roads: Roads) -> dict[str, Array]:
 
 
 def _derived(
-    sound: Roads, extents: dict[str, tuple[float, float]], places: dict[str, Array], log: ReadLog
+    sound: Roads,
+    extents: dict[str, tuple[float, float]],
+    places: dict[str, Array],
+    named: list[NamedConnector],
+    log: ReadLog,
 ) -> tuple[Road, dict[str, Any]]:
     pieces, axes = [], []
     for name, each in sound.items():
@@ -209,10 +133,18 @@ def _derived(
         axes.append(
             {"name": name, "origin_m": origin_m, "direction": "increasing" if each.direction > 0 else "decreasing"}
         )
-    found = list(interchanges.connectors(pieces))
+    near = [
+        (each, _points(places[each.station.road], np.array([each.station.position_m]))[0])
+        for each in named
+        if each.station.road in places
+    ]
+    found = interchanges.with_named(pieces, list(interchanges.connectors(pieces)), near)
+    known, counted = sum(each.named for each in found), sum(each.flow_veh_h > 0 for each in found)
     log.note(
-        f"Derived {len(pieces)} road(s), and inferred {len(found)} connector(s) from where their stations' coordinates "
-        "cross. Each is assumed to take a tenth of the traffic. The report lists them under Junctions: check them."
+        f"Derived {len(pieces)} road(s) and {len(found)} connector(s). "
+        + f"The station table names {known}, and {counted} of those are counted. " * bool(known)
+        + f"{len(found) - known} are inferred from where the stations' coordinates cross. One that is not counted is "
+        "assumed to take a tenth of the traffic. The report lists them under Junctions: check them."
     )
     if unplaced := [each.name for each in pieces if np.isnan(each.points).any()]:
         log.note(f"These have under two stations with coordinates, so nothing joins them: {', '.join(unplaced)}.")

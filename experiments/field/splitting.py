@@ -74,7 +74,7 @@ def folder_names(parts: list[Part]) -> list[str]:
     return list(names.values())
 
 
-def roads_in(inputs: Inputs) -> list[tuple[str, Inputs]]:
+def inputs_by_road(inputs: Inputs) -> list[tuple[str, Inputs]]:
     """Each road that the files name, and the inputs that select it."""
     return _roads(inputs, _survey(inputs))
 

@@ -1,5 +1,6 @@
 """Probe files as fixes on the corridor's axis, in order of device and time, with their speeds checked."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -20,7 +21,8 @@ from roadfuse.sensors.recorded.cleaning.tracks import Fixes
 from roadfuse.sensors.recorded.formats.columns import IGNORE, RESTATING, Layout
 from roadfuse.sensors.recorded.formats.loggers import device_name
 from roadfuse.sensors.recorded.formats.opening import each_that_has_rows, open_recorded
-from roadfuse.sensors.recorded.formats.parsing import read_rows, remember_columns
+from roadfuse.sensors.recorded.formats.parsing import remember_columns
+from roadfuse.sensors.recorded.formats.reading import read_file
 from roadfuse.sensors.recorded.formats.rows import Hints, Rows, joined, unify
 from roadfuse.sensors.recorded.stations import PLACE_ROLES, roads_in
 from roadfuse.sensors.recorded.text.log import EmptyError, ReadLog
@@ -44,7 +46,7 @@ def read_fixes(
     shared = Counter(map(device_name, paths))
 
     def read(path: Path) -> None:
-        rows = read_rows(*open_recorded(path, layout, hints, log), hints, log)
+        _, rows = read_file((path, layout), functools.partial(open_recorded, path, layout, hints), hints, log)
         remember_columns(log.understanding.probe_columns, log.files[-1])
         # Unless a road is asked for, a fix's own street name is passed over: it may change as the device drives.
         if "freeway" in rows and (select.freeway or select.found is not None or rows.layout.format):

@@ -87,7 +87,8 @@ class Inputs:
             with contextlib.suppress(OSError), path.open("rb") as file:  # with --each, a file may fail alone
                 whole.update(hashlib.file_digest(file, "sha256").digest())
         flags = {name: getattr(self, name) for name in ("columns", "direction", "reach_m", "since", "until")}
-        return {"files": f"sha256:{whole.hexdigest()}"} | flags | vars(self.hints) | vars(self.select)
+        hints = {name: value for name, value in vars(self.hints).items() if name != "parsed"}
+        return {"files": f"sha256:{whole.hexdigest()}"} | flags | hints | vars(self.select)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Loop files, by station or by lane, as one series of readings for each station."""
 
 import difflib
+import functools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence, Set
@@ -31,7 +32,8 @@ from roadfuse.sensors.recorded.cleaning.series import Series, Station
 from roadfuse.sensors.recorded.cleaning.units import speeds_from_travel_times, to_known_units
 from roadfuse.sensors.recorded.formats.columns import BY_LANE, IGNORE, RESTATING, TIMES, Layout, likely, resolve
 from roadfuse.sensors.recorded.formats.opening import each_that_has_rows, open_recorded
-from roadfuse.sensors.recorded.formats.parsing import read_rows, remember_columns
+from roadfuse.sensors.recorded.formats.parsing import remember_columns
+from roadfuse.sensors.recorded.formats.reading import read_file
 from roadfuse.sensors.recorded.formats.reshaping import CELLS, HEADINGS, MATRIX
 from roadfuse.sensors.recorded.formats.rows import Hints, Rows
 from roadfuse.sensors.recorded.stations import PLACE_ROLES, ROAD_ROLES, Listed, roads_in, stations_in
@@ -55,8 +57,10 @@ def read_loops(
     usual = Layout(ROLES, "--loop-columns", given, elsewhere=BY_LANE * (len(paths) > 1), channels=listed.channels)
 
     def read(path: Path) -> None:
-        table, layout = _opened(path, usual, listed.stations, hints, log)
-        rows = read_rows(table, layout, hints, log, lambda names: ~np.asarray(pc.is_in(names, barred_names)))
+        opened = functools.partial(_opened, path, usual, listed.stations, hints)
+        table, rows = read_file(
+            (path, usual), opened, hints, log, lambda names: ~np.asarray(pc.is_in(names, barred_names))
+        )
         remember_columns(log.understanding.loop_columns, log.files[-1])
         found.update(rows.columns)
         if not keep_one_road(rows, select) and (barred or rows.columns.keys() & set(ROAD_ROLES)):

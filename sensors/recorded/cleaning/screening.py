@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.recorded.formats.columns import TIMES
 from roadfuse.sensors.recorded.formats.rows import Hints, Rows
-from roadfuse.sensors.recorded.formats.unread import MAIN_LINE, OFF_THE_MAIN_LINE, RAMPS
+from roadfuse.sensors.recorded.formats.unread import MAIN_LINE, OFF_THE_MAIN_LINE, PARTS
 from roadfuse.sensors.recorded.text import times
 from roadfuse.sensors.recorded.text.log import ReadLog
 from roadfuse.sensors.recorded.text.times import Clock
@@ -191,10 +191,10 @@ def screen_places(rows: Rows, log: ReadLog, strays_too: bool = True) -> None:
 
 
 def keep_part(rows: Rows, part: str, log: ReadLog) -> list[str]:
-    """By the column of types: the main line, or one kind of ramp. Returns the names of the stations left out."""
+    """By the column of types: the main line, connectors, or one kind of ramp. Returns the stations left out."""
     types = rows.names["type"].to_pylist() if "type" in rows else []
-    if types and part in RAMPS:
-        kept = np.array([bool(re.fullmatch(RAMPS[part], name)) for name in types])[rows["type"]]
+    if types and part in PARTS:
+        kept = np.array([bool(re.fullmatch(PARTS[part], name)) for name in types])[rows["type"]]
         names = rows.names["station"].take(np.unique(rows["station"][~kept])).to_pylist()
         rows.keep(kept)
         return list(names)

@@ -1,8 +1,9 @@
 """One recorded file as columns of numbers, by role."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -33,7 +34,8 @@ class Hints:
     date_order: str | None = None  # dmy, mdy or ymd
     timezone: str | None = None
     most_rows: int | None = None  # of each file, for a quick trial
-    part: str = "ML"  # the rows to read, as PeMS calls them: the main line, on-ramps (OR) or off-ramps (FR)
+    part: str = "ML"  # the rows to read, as PeMS calls them: the main line, ramps (OR and FR) or connectors (FF)
+    parsed: dict[str, Any] | None = field(default=None, repr=False)  # files that are kept, to be read many times
 
 
 @dataclass
@@ -64,6 +66,15 @@ class Rows:
             self.lines = self.lines[wanted]
             for key in self.values:
                 self.values[key] = self.values[key][wanted]
+
+    def copy(self, wanted: Array) -> "Rows":
+        """Of those rows, with their own names alone."""
+        values, names = {key: each[wanted] for key, each in self.values.items()}, dict(self.names)
+        for key in (key for key in values if key[0] in names and not wanted.all()):
+            used, own = np.unique(values[key], return_inverse=True)
+            names[key[0]], values[key] = names[key[0]].take(used), own.astype(np.int32)
+        columns = {role: list(each) for role, each in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[wanted], values=values, names=names)
 
     def skip(self, broken: Array, why: str, log: ReadLog) -> None:
         log.skip(self.path, self.lines[broken], why)

@@ -30,6 +30,8 @@ _FLAGS = (YES - {"ok", "good", "valid", "a", "pass", "online", "measured", "obse
 _PLAINLY_OF_DATA = {"valid", "invalid", "error", "fault", "faulty", "offline", "imputed"}
 _VALID = r"(\w+ )?(is ?)?(valid|validity|ok|usable|good)( flag| data| fix)?"
 _INVALID = r"(\w+ )?(is ?|has ?)?(invalid|error|fault|faulty|failed|imputed|bad|suspect|missing)( flag| data)?"
+CONNECTOR = "FF"
+PARTS = RAMPS | {CONNECTOR: "(?i)FF"}
 _OF_DATA, _OF_TRAFFIC = "status|quality|flag|health|valid|state", "traffic|weather|road|congest|surface"
 _INTERVAL = (
     r"((sampl|aggregat|count|measur|collect|time|bin)\w* )?(interval|period|duration|resolution|aggregation)"

@@ -1,11 +1,12 @@
 """What a reader understood, skipped or assumed, kept for the user; and what it has to ask."""
 
 import contextlib
+import copy
 import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,19 @@ class ReadLog:
                 (self.broken + other.broken)[:_LISTED],
                 self.broken_count + other.broken_count,
             )
+
+    def repeat(self, other: "ReadLog") -> None:
+        """Add all that it holds, as if its files had been read with this log."""
+        self.take(replace(other, broken=[row | {"file": self.reworded(str(row["file"]))} for row in other.broken]))
+        self.files, self.doubts = self.files + copy.deepcopy(other.files), self.doubts + other.doubts
+        vars(self.understanding).update({name: each for name, each in vars(other.understanding).items() if each})
+
+    def take_new(self, other: "ReadLog") -> None:
+        """Add its notes, and its broken lines but for those that are known: it has read the same files."""
+        known = {(row["file"], row["line"]) for row in self.broken}
+        new = [row for row in other.broken if (row["file"], row["line"]) not in known]
+        self.take(replace(other, broken=new, broken_count=len(new)))
+        self.broken_count = max(self.broken_count, other.broken_count)
 
     def messages(self) -> list[str]:
         """The notes, then the broken lines by file."""
