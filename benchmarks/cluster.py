@@ -29,8 +29,8 @@ from tests.cluster.network import ADDRESS, Network
 
 Rows = Iterator[tuple[str, str]]
 PARTICLES = 32_768
-_NODE_CORES, _NETWORK_BYTES_S = 16, 1.25e9
-_CORES = sorted(os.sched_getaffinity(0))[:2]
+NODE_CORES, NETWORK_BYTES_S = 16, 1.25e9
+CORES = sorted(os.sched_getaffinity(0))[:2]
 
 
 def _filtering(scenario: Path, particles: int, *flags: object, before: Sequence[str] = ()) -> float:
@@ -46,7 +46,7 @@ def _independent(scenario: Path) -> float:
         return _filtering(scenario, PARTICLES // 2, "--engine", "inline", before=["taskset", "-c", str(core)])
 
     with ThreadPoolExecutor(2) as pool:
-        return max(pool.map(half, _CORES))
+        return max(pool.map(half, CORES))
 
 
 def cores(scenario: Path) -> Rows:
@@ -58,15 +58,20 @@ def cores(scenario: Path) -> Rows:
     yield from ((f"{name}: speed over the limit", f"{best['limit'] / best[name]:.2f}") for name in rivals)
 
 
-def two_nodes(scenario: Path) -> Rows:
+@contextlib.contextmanager
+def two_nodes_of_one_core() -> Iterator[list[str]]:
+    """Yields what goes before a command, to run it on their head."""
     with contextlib.closing(Network()) as network:
         network.start()
-        for core in _CORES:
+        for core in CORES:
             network.add_worker(1, ["taskset", "-c", str(core)])
         secrets = [f"{name}={value}" for name, value in network.env.items() if name.startswith("RAY_")]
-        on_head = functools.partial(
-            _filtering, scenario, PARTICLES, "--address", ADDRESS, before=[*network.head.enter, "env", *secrets]
-        )
+        yield [*network.head.enter, "env", *secrets]
+
+
+def two_nodes(scenario: Path) -> Rows:
+    with two_nodes_of_one_core() as before:
+        on_head = functools.partial(_filtering, scenario, PARTICLES, "--address", ADDRESS, before=before)
         best = best_of(3, {"nodes": on_head, "limit": functools.partial(_independent, scenario)})
     yield "Two nodes of one core: speed over the limit", f"{best['limit'] / best['nodes']:.2f}"
 
@@ -110,8 +115,8 @@ def actors(scenario: Path) -> Rows:
     for particles in (10**6, 10**7, 10**8):
 
         def predicted_s(count: int, particles: int = particles) -> float:
-            parcel_s = tile_bytes * math.sqrt(particles / (32 * TILE)) / _NETWORK_BYTES_S
-            return particle_s * particles / (0.85 * _NODE_CORES * count) + int(math.log2(count)) * (
+            parcel_s = tile_bytes * math.sqrt(particles / (32 * TILE)) / NETWORK_BYTES_S
+            return particle_s * particles / (0.85 * NODE_CORES * count) + int(math.log2(count)) * (
                 level_s + 2 * parcel_s
             )
 

@@ -19,21 +19,35 @@ COMMAND = str(Path(sys.executable).with_name("roadfuse"))
 def measured(
     *arguments: object, cores: int = 2, memory: bool = False, program: Sequence[str] = (COMMAND,)
 ) -> dict[str, Any]:
-    """Its summary, with `wall_seconds` and, if asked, the `peak_gib` of all its processes with shared pages once."""
+    """Its summary, with `wall_seconds`. With `memory` its processes are watched, for their `peak_gib` with shared pages
+    once, and for their `processor_seconds`, the command's own first.
+    """
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile() as log:
         command = ["taskset", "-c", ",".join(map(str, allowed)), *program, *map(str, arguments), "--out", out]
         began, peak, process = time.perf_counter(), 0, psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT)
+        used: dict[int, float] = {}
         while memory and process.poll() is None:
             with contextlib.suppress(psutil.Error):
-                peak = max(peak, sum(each.memory_full_info().pss for each in (process, *process.children(True))))
+                family = [process, *process.children(True)]
+                used |= {each.pid: sum(each.cpu_times()[:2]) for each in family}
+                peak = max(peak, sum(each.memory_full_info().pss for each in family))
             time.sleep(0.5)
         if process.wait():
             log.seek(0)
             raise SystemExit(log.read().decode())
-        found = {"wall_seconds": time.perf_counter() - began, "peak_gib": peak / 2**30}
+        found: dict[str, Any] = {"processor_seconds": list(used.values())}
+        found |= {"wall_seconds": time.perf_counter() - began, "peak_gib": peak / 2**30}
         found["report_mb"] = next(Path(out).glob("*.html")).stat().st_size / 1e6
         return found | json.loads((Path(out) / "summary.json").read_text())
+
+
+def released(commit: str, folder: Path) -> list[str]:
+    """The `program` of an earlier release, from this clone's history."""
+    (source := folder / commit).mkdir(exist_ok=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True, check=True)
+    subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+    return ["env", f"PYTHONPATH={source}", COMMAND]
 
 
 def settings(**keys: object) -> list[str]:

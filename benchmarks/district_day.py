@@ -28,7 +28,7 @@ _LOAD = {0: 0.2, 4: 0.25, 7: 1.25, 9: 1.1, 12: 0.9, 15: 1.15, 17: 1.3, 20: 0.7, 
 
 
 def write_day(folder: Path, seed: int = 0) -> Path:
-    """The network is derived from the table and steady traffic. Its queues come from its lane drops and merges."""
+    """The network is derived from the table and half an hour of steady traffic, and then simulated for a day."""
     header, *lines = (line.split("\t") for line in data(TABLE).read_text().splitlines())
     table = [dict(zip(header, line, strict=False)) for line in lines]
     random, path = np.random.default_rng(seed), folder / f"d07_text_station_5min_{DAY.replace('-', '_')}.txt.gz"
@@ -84,3 +84,11 @@ def _write(path: Path, table: list[dict], flow: Array, speed: Array, random: np.
     rows = pa.table(columns | {f"lane field {at}": pa.nulls(flow.size, pa.int8()) for at in range(40)})
     with gzip.open(path, "wb", 1) as file:
         csv.write_csv(rows, file, csv.WriteOptions(include_header=False, quoting_style="none"))
+
+
+def part_of(day: Path, first_min: int, stop_min: int) -> Path:
+    """A file of its own, so that reading the rest takes no time."""
+    with gzip.open(day) as file:
+        lines = [line for line in file if first_min <= 60 * int(line[11:13]) + int(line[14:16]) < stop_min]
+    (path := day.with_name(f"{first_min}-{stop_min}_{day.stem}")).write_bytes(b"".join(lines))
+    return path

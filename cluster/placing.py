@@ -7,7 +7,6 @@ from typing import NamedTuple
 from roadfuse.cluster.nodes import Node
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
-from roadfuse.fusion.filter.shard import THREAD_TILES
 
 
 class Place(NamedTuple):
@@ -18,7 +17,7 @@ class Place(NamedTuple):
 
 def cores_worth(setup: Setup, shards: int = 1) -> int:
     """The most that one of these shards can keep busy. A correction takes one of its own."""
-    by_particles = setup.zones * setup.tiles // shards // THREAD_TILES
+    by_particles = setup.zones * setup.tiles // shards // setup.thread_tiles
     return max(by_particles, -(-setup.zones // shards)) + (shards == 1 and setup.correction is not None)
 
 

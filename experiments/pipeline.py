@@ -113,6 +113,9 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
         scorer, folder = Scorer(job.scenario.settings, setup), progress.staging
         summary |= _store(journal.tables(), folder, setup, job.feed, clock, scorer) | scorer.scores()
         write_tables(folder, ({"sensors": t} for t in sensor_tables(folder / "decisions.parquet", suspect_loops)))
+        if recording:  # only a network that was spread over shards is worth sending away again
+            spread = min(summary["shards"], setup.zones) > 1
+            _add_hindsight(job, clock, folder, placement if spread else Placement("inline", cores=placement.cores))
         summary |= suspects(folder / "sensors.parquet") | _score(job, clock, folder)
         journal.clear_shard_files()
         return summary
@@ -184,12 +187,15 @@ def _store(
     return {"phase_seconds": {phase: totals[f"{phase}_s"] for phase in PHASES}, "bytes_moved": totals["bytes_moved"]}
 
 
+def _add_hindsight(job: Job, clock: Clock, folder: Path, placement: Placement) -> None:
+    with hosting(placement, 1, lambda message: None) as host, contextlib.closing(host.pool(1)) as pool:
+        write_tables(folder, hindsight(job.scenario, job.setup, job.feed, folder, pool), clock.stamp)
+
+
 def _score(job: Job, clock: Clock, folder: Path) -> dict[str, Any]:
     """Add the tables that are worked out from the stored estimate. Returns their keys for the summary."""
     scenario, setup, feed, recording = job.scenario, job.setup, job.feed, job.recording
     best = folder / ("hindsight.parquet" if recording else "estimate.parquet")
-    if recording:
-        write_tables(folder, hindsight(scenario, setup, feed, folder), clock.stamp)
     maps = read_maps([best, *[folder / "forecast.parquet"] * bool(feed.ahead)], SPEEDS)
     if scenario.road_names:
         trips, own_trips = by_road.road_trips(scenario, maps, feed.updates - feed.ahead)

@@ -51,6 +51,7 @@ _UNKNOWN_RAMPS_A_KM, _DROPS_A_KM_H = 0.08, 0.1
 _TAPER_M = 700.0
 _PARTICLES, _HALF_AS_MANY_FROM_LINKS = 1024, 150  # more gain little, and cost most where the road is long
 _MOST_SPLIT = 0.3
+_LARGE_NETWORK_LINKS, _LARGE_NETWORK_INTERVAL_S = 2048, 60.0  # which halves a district's tables, of several GB a day
 
 
 def derive_scenario(
@@ -67,7 +68,8 @@ def derive_scenario(
 def for_recorded_data(road: Road, changes: dict[str, Any]) -> Scenario:
     """With the settings that suit a real road of such links."""
     length_m, links = float(np.median(road.links["length_m"])), road.corridor.links
-    interval_s = changes.get("time.interval_s", RECORDED_INTERVAL_S)
+    large = road.corridor.network and links > _LARGE_NETWORK_LINKS
+    interval_s = changes.get("time.interval_s", _LARGE_NETWORK_INTERVAL_S if large else RECORDED_INTERVAL_S)
     longest_step_s = (road.links["length_m"] / (_SPEED_ROOM * road.links["free_speed_m_s"])).min()
     usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
     keys = FIELD_DEFAULTS | {

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import pyarrow as pa
 from scipy.ndimage import maximum_filter1d
 
 from roadfuse.experiments.running.filters import reference_waves, waves_of
+from roadfuse.experiments.running.hosts import Pool
 from roadfuse.experiments.running.rows import QUARTILES, REFERENCE_QUARTILES, bracket_in, estimate_columns, estimate_in
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
@@ -20,7 +21,6 @@ from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Batch, sensor_keys
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.traffic.defence.bracket import Bracket, bounded
 from roadfuse.fusion.traffic.defence.guard import RoadGuard
 from roadfuse.fusion.traffic.waves.correction import UNSEEN_DISPUTE_S, Waves, recent
@@ -29,19 +29,15 @@ from roadfuse.sensors.source import PROBE, Feed
 
 _LEAST_AHEAD_S, _WINDOWS_AHEAD = 900.0, 3
 _ROWS = 2**15  # of the estimate, at a time
-_MOST_THREADS = 4
+_MOST_PARTS = 8  # under way at once
 _CLAIMS_AHEAD_S = 60.0  # a bracket holds the claims of the time before it
 
 
-def hindsight(scenario: Scenario, setup: Setup, feed: Feed, folder: Path) -> Iterator[Tables]:
+def hindsight(scenario: Scenario, setup: Setup, feed: Feed, folder: Path, pool: Pool) -> Iterator[Tables]:
     """The rows of the real-time estimate, which stands in where no report reaches."""
-    links, waves, of_reference = scenario.corridor.links, waves_of(scenario), reference_waves(scenario)
+    links, both = scenario.corridor.links, (waves_of(scenario), reference_waves(scenario))
     ahead_s = max(_LEAST_AHEAD_S, _WINDOWS_AHEAD * max(group.window_s for group in setup.groups.values()))
-    coming, points, read_s = (
-        _accepted_points((waves, of_reference), setup, feed, folder),
-        [NO_POINTS, NO_POINTS],
-        -np.inf,
-    )
+    coming, points, read_s = _accepted_points(both, setup, feed, folder), [NO_POINTS, NO_POINTS], -np.inf
 
     def parts(name: str, skipped: int = 0) -> Iterator[pa.Table]:
         counts = itertools.chain([skipped] * bool(skipped), itertools.repeat(max(_ROWS // links, 1)))
@@ -49,40 +45,47 @@ def hindsight(scenario: Scenario, setup: Setup, feed: Feed, folder: Path) -> Ite
             whole_updates(StoredTable(folder / f"{name}.parquet"), links, counts), bool(skipped), None
         )
 
-    def corrected(points: list[Array], rows: pa.Table, own: pa.Table, guard: tuple[pa.Table, pa.Table]) -> Tables:
-        def kriged(waves: Waves, points: Array, table: pa.Table, names: list[str]) -> Estimate:
-            quartiles = np.array([column(table, name)[: len(rows)] for name in names])
-            return waves.corrected(points, column(rows, "time_s")[::links], ahead_s, estimate_in(rows), quartiles)
-
-        estimate, contested = kriged(waves, points[0], own, QUARTILES), np.zeros(len(rows), bool)
-        if setup.guard:
-            bracket = _centred(guard[0][: len(rows)], guard[1])
-            disputed, contested = bracket.disputed.any(), bracket.contested
-            reference = (
-                kriged(of_reference, points[1], guard[0], REFERENCE_QUARTILES) if disputed else estimate_in(rows)
-            )
-            estimate = bounded(waves.road, estimate, reference, bracket)
-        grid = {name: rows[name] for name in ("time_s", "link", "position_m", "road") if name in rows.column_names}
-        return {"hindsight": pa.table(grid | estimate_columns(estimate) | {"contested": contested})}
-
-    guards: Iterator[Any] = itertools.repeat(())
+    guards: Iterator[Any] = itertools.repeat(None)
     if setup.guard:
         guards = itertools.zip_longest(
             parts("reference"), parts("reference", round(_CLAIMS_AHEAD_S / setup.interval_s))
         )
-    under_way: deque[Future[Tables]] = deque()
-    with ThreadPoolExecutor(threads := min(usable_cores(), _MOST_THREADS)) as pool:
-        for stored in zip(parts("estimate"), parts("uncorrected"), guards, strict=False):  # two go on into the forecast
-            last_s, new = stored[0]["time_s"][-1].as_py(), [points]
-            while read_s < last_s + ahead_s:
-                read_s, more = next(coming, (np.inf, [NO_POINTS, NO_POINTS]))
-                new.append(more)
-            points = [np.hstack(each) for each in zip(*new, strict=True)]
-            under_way.append(pool.submit(corrected, points, *stored))
-            points = [recent(each, last_s) for each in points]
-            if len(under_way) > threads:
-                yield under_way.popleft().result()
-        yield from (each.result() for each in under_way)
+    shared, under_way = [pool.share(both)], deque[Future[Tables]]()
+    for stored in zip(parts("estimate"), parts("uncorrected"), guards, strict=False):  # two go on into the forecast
+        last_s, new = stored[0]["time_s"][-1].as_py(), [points]
+        while read_s < last_s + ahead_s:
+            read_s, more = next(coming, (np.inf, [NO_POINTS, NO_POINTS]))
+            new.append(more)
+        points = [np.hstack(each) for each in zip(*new, strict=True)]
+        under_way.append(pool.submit(functools.partial(_corrected, ahead_s, points, *stored), shared, 0))
+        points = [recent(each, last_s) for each in points]
+        if len(under_way) > min(pool.slots, _MOST_PARTS):
+            yield pool.result(under_way.popleft())
+    yield from map(pool.result, under_way)
+
+
+def _corrected(
+    ahead_s: float,
+    points: list[Array],
+    rows: pa.Table,
+    own: pa.Table,
+    guard: tuple[pa.Table, pa.Table] | None,
+    both: tuple[Waves, Waves],
+) -> Tables:
+    """`points` and `both` are the estimate's, and then the reference's."""
+    road = both[0].road
+
+    def kriged(which: int, table: pa.Table, names: list[str]) -> Estimate:
+        quartiles, times_s = np.array([column(table, name)[: len(rows)] for name in names]), column(rows, "time_s")
+        return both[which].corrected(points[which], times_s[:: road.links], ahead_s, estimate_in(rows), quartiles)
+
+    estimate, contested = kriged(0, own, QUARTILES), np.zeros(len(rows), bool)
+    if guard:
+        bracket = _centred(guard[0][: len(rows)], guard[1])
+        reference = kriged(1, guard[0], REFERENCE_QUARTILES) if bracket.disputed.any() else estimate_in(rows)
+        estimate, contested = bounded(road, estimate, reference, bracket), bracket.contested
+    grid = {name: rows[name] for name in ("time_s", "link", "position_m", "road") if name in rows.column_names}
+    return {"hindsight": pa.table(grid | estimate_columns(estimate) | {"contested": contested})}
 
 
 def _centred(now: pa.Table, later: pa.Table | None) -> Bracket:

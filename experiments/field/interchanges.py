@@ -51,9 +51,9 @@ class Connector(NamedTuple):
 
 
 def connectors(pieces: Sequence[Piece]) -> Iterator[Connector]:
-    placed = [at for at, each in enumerate(pieces) if _is_placed(each)]
-    for one, other in itertools.permutations(placed, 2):
-        if _freeway(pieces[one].name) != _freeway(pieces[other].name):
+    lines = {at: _extended(each.points) for at, each in enumerate(pieces) if _is_placed(each)}
+    for one, other in itertools.permutations(lines, 2):
+        if _freeway(pieces[one].name) != _freeway(pieces[other].name) and lines[one].dwithin(lines[other], _NEAR_M):
             yield from (Connector(one, at, other, to) for at, to in _meetings(pieces[one].points, pieces[other].points))
 
 
@@ -111,7 +111,7 @@ def _meetings(one: Array, other: Array) -> Iterator[tuple[int, int]]:
 
 def _extended(points: Array) -> shapely.LineString:
     ends = points[0] - _BEYOND_M * _heading(points, 1), points[-1] + _BEYOND_M * _heading(points, len(points) - 2)
-    return shapely.LineString([ends[0], *points, ends[1]])
+    return shapely.LineString(np.vstack([ends[0], points, ends[1]]))
 
 
 def _heading(points: Array, node: int) -> Array:

@@ -17,11 +17,13 @@ from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.fusion.errors import ClusterError
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.engine import Engine
+from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.sensors.source import Emission, Feed, Sensors
 
 RETRIES = 5  # in a row, with no new checkpoint between them
-_BATCH_S = 0.4  # updates go to the engine in batches of about this long, which spares round trips
+# Updates go to the engine in batches of about this long, which spares round trips. Zones all wait at each one's end.
+_BATCH_S, _ZONED_BATCH_S = 0.4, 4.0
 _MOST_ROWS = 500_000
 
 
@@ -91,7 +93,7 @@ def run(
                     watcher.tell(f"Going on from update {done} of {feed.updates}, on {engine.shards} shard(s).")
                 if done > furthest:
                     in_a_row, furthest = min(in_a_row, 1), done
-                batches = _Batches(feed, sensors, recorder.every, done, job.setup.dynamics.sites)
+                batches = _Batches(feed, sensors, recorder.every, done, job.setup)
                 seconds = _feed(job.tables, engine, beside, batches, recorder, watcher, seconds)
                 return {"filter_seconds": seconds, "shards": engine.shards, "recoveries": losses}
         except ClusterError as error:
@@ -110,8 +112,9 @@ def run_in_memory(job: Job, shards: int | None = 1) -> Tables:
 class _Batches:
     """The emissions from update `done` on, in batches of up to `size` that end at every fixed checkpoint."""
 
-    def __init__(self, feed: Feed, sensors: Sensors, every: int | None, done: int, links: int) -> None:
-        self.feed, self.sensors, self.every, self.done, self.links, self.size = feed, sensors, every, done, links, 1
+    def __init__(self, feed: Feed, sensors: Sensors, every: int | None, done: int, setup: Setup) -> None:
+        self.feed, self.sensors, self.every, self.done, self.size = feed, sensors, every, done, 1
+        self._batch_s, self._most = _ZONED_BATCH_S if setup.zones > 1 else _BATCH_S, _MOST_ROWS / setup.dynamics.sites
         self._waiting: list[deque[Emission]] = [deque() for _ in feed.sources]
 
     def take(self) -> list[Emission]:
@@ -126,7 +129,7 @@ class _Batches:
         return [self.feed.joined(ready.popleft() for ready in self._waiting) for _ in range(count)]
 
     def pace(self, count: int, seconds: float) -> None:
-        self.size = max(1, int(min(_BATCH_S * count / seconds, _MOST_ROWS / self.links)))
+        self.size = max(1, int(min(self._batch_s * count / seconds, self._most)))
 
 
 def _feed(

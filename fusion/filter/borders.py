@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from roadfuse.fusion.filter.prediction import gather
 from roadfuse.fusion.filter.shard import Shard
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -63,7 +64,7 @@ class Border(NamedTuple):
         """After an update with no reports, the others have worked out all but the outer rows for themselves."""
         for each in self.lent:
             rows, blocks = (each.rows, each.blocks) if shard.disturbed else (each.outer_rows, each.blocks[:0])
-            message = shard.disturbed, shard.state.take(rows, axis=1), shard.log_weights.take(blocks, axis=1)
+            message = shard.disturbed, gather(shard.state, rows), shard.log_weights.take(blocks, axis=1)
             self.posts[each.zone](stamp[0], (stamp[1], self.channel, shard.zone, each.zone), message)
 
     def take(self, shard: Shard, stamp: Stamp) -> None:

@@ -14,6 +14,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
 SHARD_TILES = 128  # the fewest that are worth the calls to another shard
+_THREAD_TILES, _THREAD_ROWS = 8, 16_384  # either is worth a thread
 _LEAST_TAPER = 0.02
 _MOST_STEPS = 1_000_000  # in an update, and updates in a window
 
@@ -84,16 +85,29 @@ class Setup:
     def tiles(self) -> int:
         return -(-self.particles // TILE)
 
+    @property
+    def thread_tiles(self) -> int:
+        """The fewest that are worth a thread."""
+        return min(_THREAD_TILES, -(-_THREAD_ROWS * self.zones // len(self.row_sites)))
+
     @cached_property
     def blocks(self) -> int:
-        if self.zone:
-            return len(self.zone.own)
-        return max(1, round(self.dynamics.sites / self.block_sites)) if self.block_sites else 1
+        return int(self.site_blocks[-1]) + 1
 
     @cached_property
     def site_blocks(self) -> Array:
-        sites = self.dynamics.sites
-        return self.zone.site_blocks if self.zone else np.arange(sites) * self.blocks // sites
+        """Rising. No block reaches from one of the dynamics' `chains` to the next."""
+        if self.zone or not self.block_sites:
+            return self.zone.site_blocks if self.zone else np.zeros(self.dynamics.sites, np.int64)
+        parts, first = list[Array](), 0
+        for sites in self._divisible.chains if self._divisible else [self.dynamics.sites]:
+            count = max(1, round(sites / self.block_sites))
+            parts, first = [*parts, first + np.arange(sites) * count // sites], first + count
+        return np.concatenate(parts)
+
+    @property
+    def _divisible(self) -> Divisible | None:
+        return self.dynamics if is_built_in(self.dynamics) and isinstance(self.dynamics, Divisible) else None
 
     @cached_property
     def _strengths(self) -> Array:
@@ -115,9 +129,9 @@ class Setup:
 
     @cached_property
     def site_zones(self) -> Array:
-        if not (self.zone_sites and is_built_in(self.dynamics) and isinstance(self.dynamics, Divisible)):
+        if not (self.zone_sites and self._divisible):
             return np.zeros(self.dynamics.sites, np.int64)
-        return partition.zones_of(self.dynamics.couplings, self.site_blocks, self.held_hops, self.zone_sites)
+        return partition.zones_of(self._divisible.couplings, self.site_blocks, self.held_hops, self.zone_sites)
 
     @property
     def zones(self) -> int:

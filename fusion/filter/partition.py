@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from roadfuse.fusion.numerics.arrays import Array
 
-_MOST_OVERLAP = 0.5  # of the sites
+_MOST_OVERLAP = 0.3  # of the sites
 _LANDMARKS = 8
 _SLACK = 0.05  # of the sites: how far a cut may be from the middle
 _BRANCHING_COST = 2  # a cut near a junction takes in the other roads there too
@@ -30,42 +30,50 @@ def zones_of(pairs: Array, blocks: Array, overlap: int, most: int) -> Array:
     `pairs` are the sites that meet, and a zone also holds those within `overlap` hops of its own. Zones with close
     numbers lie close, and no block is cut.
     """
-    graph, count, zones = graph_of(pairs, len(blocks)), 1, np.zeros(blocks.max() + 1, np.int64)
-    between = graph_of(blocks[pairs[blocks[pairs[:, 0]] != blocks[pairs[:, 1]]]], len(zones))
-    while len(blocks) > most * count and len(zones) >= 4 * count:
+    graph, count, zones = graph_of(pairs, len(blocks)), 1, np.zeros(len(blocks), np.int64)
+    while len(blocks) > most * count:
         halved = 2 * zones
         for zone in range(count):
             own = np.flatnonzero(zones == zone)
-            halved[own] += _second_half(between[own][:, own], -(-overlap * len(zones) // len(blocks)))
-        held = (hops_from(graph, np.flatnonzero(halved[blocks] == zone), overlap) for zone in range(2 * count))
-        if sum(np.isfinite(each).sum() for each in held) > (1 + _MOST_OVERLAP) * len(blocks):
+            halved[own] += _second_half(graph[own][:, own], blocks[own], overlap)
+        parts = [np.flatnonzero(halved == zone) for zone in range(2 * count)]
+        if not all(map(len, parts)) or sum(_held(graph, each, overlap) for each in parts) > (1 + _MOST_OVERLAP) * len(
+            zones
+        ):
             break
         zones, count = halved, 2 * count
-    return np.asarray(zones[blocks])
+    return zones
 
 
-def _second_half(graph: sparse.csr_array, overlap: int) -> Array:
-    """Vertices are put in order of how much nearer they are to one landmark than to another, and the least cut is found
+def _held(graph: sparse.csr_array, sites: Array, overlap: int) -> int:
+    return int(np.isfinite(hops_from(graph, sites, overlap)).sum())
+
+
+def _second_half(graph: sparse.csr_array, blocks: Array, overlap: int) -> Array:
+    """Blocks are put in order of how much nearer they are to one landmark than to another, and the least cut is found
     near the middle of that order. Of all pairs of landmarks, that which leaves the fewest near its cut is taken.
     """
+    _, first, block, sizes = np.unique(blocks, return_index=True, return_inverse=True, return_counts=True)
     pieces, (one, other) = csgraph.connected_components(graph, directed=False)[1], graph.nonzero()
     main, branching = pieces == np.bincount(pieces).argmax(), np.flatnonzero(np.bincount(one) > 2)
     closeness = overlap - np.minimum(hops_from(graph, branching, overlap), overlap).astype(int)
     costs, halves = 2 * overlap + _BRANCHING_COST * (closeness[one] + closeness[other]), []
     for near, far in itertools.combinations(_landmarks(graph, main), 2):
-        rank = np.where(main, near - far, len(main) + pieces).argsort(kind="stable").argsort()
-        halves.append(_beyond_least_cut(rank, one, other, costs))
+        order = np.where(main, near - far, len(main) + pieces)[first].argsort(kind="stable")
+        before = np.empty_like(sizes)
+        before[order] = sizes[order].cumsum() - sizes[order]
+        halves.append(_beyond_least_cut(before[block], one, other, costs))
 
     def larger_half(half: Array) -> int:
         """With what it overlaps."""
-        sizes = [np.isfinite(hops_from(graph, np.flatnonzero(each), overlap)).sum() for each in (half, ~half)]
-        return int(max(sizes) + sum(sizes))
+        held = [_held(graph, np.flatnonzero(each), overlap) for each in (half, ~half)]
+        return max(held) + sum(held)
 
     return min(halves, key=larger_half)
 
 
 def _beyond_least_cut(rank: Array, one: Array, other: Array, costs: Array) -> Array:
-    """Those of low `rank` count as one source, and those of high rank as one sink."""
+    """Sites of one `rank` stay together. Those of low rank count as one source, and those of high rank as one sink."""
     first, last = (int((0.5 + side * _SLACK) * len(rank)) for side in (-1, 1))
     vertex, count = np.clip(rank - first + 1, 0, last - first + 1), last - first + 2
     apart = vertex[one] != vertex[other]

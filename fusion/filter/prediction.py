@@ -56,6 +56,14 @@ def gather(source: Array, rows: Array) -> Array:
     return out
 
 
+@kernel
+def scatter(target: Array, rows: Array, source: Array) -> None:
+    """target[:, rows] = source."""
+    for tile in range(len(source)):
+        for i in range(len(rows)):
+            store(target, tile * target.shape[1] + rows[i], load(source, tile * len(rows) + i))
+
+
 def observe(setup: Setup, state: Array, step: int, sites: Array | None = None) -> Array:
     """`[tiles, outputs, TILE]`, at all sites unless some are given."""
     if sites is not None:

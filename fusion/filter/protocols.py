@@ -70,6 +70,7 @@ class Divisible(Protocol):
     """Dynamics that can be cut into zones. In a step, only the sites in `couplings[pairs, 2]` act on each other."""
 
     couplings: Array
+    chains: Sequence[int]  # the lengths of the runs of sites that follow each other, such as roads
 
     def part(self, sites: Array) -> Dynamics:
         """With the rows of these sites, in the same order."""

@@ -9,7 +9,7 @@ from roadfuse.fusion.filter.jitter import Jitter
 from roadfuse.fusion.filter.layout import Setup, is_built_in
 from roadfuse.fusion.filter.likelihoods import Factors
 from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
-from roadfuse.fusion.filter.prediction import Prediction, observe
+from roadfuse.fusion.filter.prediction import Prediction, observe, scatter
 from roadfuse.fusion.filter.protocols import Marginalising, Reseedable
 from roadfuse.fusion.filter.resampling import Parcel, Resampler
 from roadfuse.fusion.filter.thread_pool import ThreadPool
@@ -18,10 +18,10 @@ from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
 
-CHUNK_TILES = 16  # taken at a time, so that temporaries stay in cache
-THREAD_TILES = 8  # the fewest that are worth a thread
+CHUNK_TILES, CHUNK_ROWS = 16, 32_768  # taken at a time, so that temporaries stay in cache
 KEPT_BYTES = 64 * 2**20  # predictions beyond this, and beyond the state's size, are made again rather than kept
-_KEPT_OUTPUT_BYTES = 16 * 2**20  # outputs beyond this are quicker to work out again than to fetch from memory
+# Outputs beyond this are quicker to work out again than to fetch from memory, by whether they have draws of their own.
+_KEPT_OUTPUT_BYTES = {False: 16 * 2**20, True: 128 * 2**20}
 
 Chunks = Iterator[tuple[slice, Noise]]
 
@@ -30,8 +30,8 @@ class Shard:
     def __init__(self, setup: Setup, tiles: range, threads: int = 1) -> None:
         self.setup, self.tiles, self.zone = setup, tiles, setup.zone.number if setup.zone else 0
         self.disturbed = False  # whether the last update did more than run the dynamics
-        self._pool = ThreadPool(max(1, min(threads, len(tiles) // THREAD_TILES)) if setup.thread_safe else 1)
-        size = min(CHUNK_TILES, -(-len(tiles) // self._pool.threads))
+        self._pool = ThreadPool(max(1, min(threads, len(tiles) // setup.thread_tiles)) if setup.thread_safe else 1)
+        size = min(CHUNK_TILES, -(-CHUNK_ROWS // len(setup.row_sites)), -(-len(tiles) // self._pool.threads))
         self._chunks = [
             (slice(at, at + size), Noise(setup.seed, tiles.start + at, min(size, len(tiles) - at)))
             for at in range(0, len(tiles), size)
@@ -45,6 +45,7 @@ class Shard:
         self._totals = np.empty((len(tiles), setup.blocks, 3), np.int64)
         self._output_blocks = np.tile(setup.site_blocks, len(setup.dynamics.quantities))
         self._marginal = setup.dynamics if isinstance(setup.dynamics, Marginalising) else None
+        self._draws = bool(self._marginal and self._marginal.marginal_quantity)
         self._reseedable = setup.dynamics if isinstance(setup.dynamics, Reseedable) else None
         self._resampler = Resampler(setup, tiles, self._pool)
         self._jitter: Jitter | None = None
@@ -162,7 +163,8 @@ class Shard:
 
     def overwrite(self, rows: Array, state: Array, blocks: Array, log_weights: Array) -> None:
         """Some rows and blocks of all its tiles."""
-        self.state[:, rows], self.log_weights[:, blocks] = state, log_weights
+        scatter(self.state, rows, state)
+        self.log_weights[:, blocks] = log_weights
         self._weights_stale |= bool(len(blocks))
 
     def close(self) -> None:
@@ -170,12 +172,12 @@ class Shard:
 
     def _note_outputs(self, outputs: Array, chunk: slice, noise: Noise, bounds: Array) -> None:
         histograms.widen_range(bounds, self._drawn(outputs, chunk, noise))
-        if self._own_dynamics and outputs.nbytes * len(self._chunks) <= _KEPT_OUTPUT_BYTES:
+        if self._own_dynamics and outputs.nbytes * len(self._chunks) <= _KEPT_OUTPUT_BYTES[self._draws]:
             self._outputs[chunk.start] = outputs
 
     def _drawn(self, outputs: Array, chunk: slice, noise: Noise) -> Array:
         """The outputs at the update's end as the estimate takes them, with what is integrated out drawn."""
-        if self._marginal and self._marginal.marginal_quantity:
+        if self._marginal and self._draws:
             self._marginal.draw_marginal(self.state[chunk], outputs, self._end_step, noise)
         return outputs
 

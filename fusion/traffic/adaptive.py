@@ -60,6 +60,8 @@ class AdaptiveModel(TrafficModel):
         self.drift, self.filled, self._upstream_sd = drift, filled, noise.upstream
         self.marginal_quantity = SPEED if drift.free_speed_sd else None
         self.sample_steps = max(1, int(_SAMPLE_S / step_s)) if filled else 1
+        if filled and corridor.network:  # twice an update is enough
+            self.sample_steps = max(self.sample_steps, -(-self.noise_steps // 2))
         self.variance_rows = slice(len(self.row_sites), len(self.row_sites) + self.sites * bool(drift.free_speed_sd))
         if drift.free_speed_sd:
             self.row_sites = np.concatenate([self.row_sites, np.arange(self.sites)])

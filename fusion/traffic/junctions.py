@@ -12,7 +12,7 @@ from typing import Any
 
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper
-from roadfuse.fusion.numerics.simd import PARTS, least, most, where_less
+from roadfuse.fusion.numerics.simd import PARTS, lane_min, least, most, where_less
 from roadfuse.fusion.traffic.link_flows import (
     CAPACITY,
     ENTRY,
@@ -29,33 +29,30 @@ _NONE, _ENDLESS = 1e-9, 1e9
 
 
 @helper
-def cross_junctions(tile: Any, links: Array, nodes: Array, junctions: Any, moving: bool) -> None:
-    """Fill `crossing`. If traffic is `moving`, the queues at the network's entries lose what enters."""
+def cross_junction(tile: Any, links: Array, nodes: Array, junctions: Any, node: int) -> None:
+    """Fill its links' rows of `crossing`. At an open end that nothing leads to, that also empties the queue."""
     spans, members, weights, crossing = junctions
-    count = tile[2]
-    for node in range(len(spans)):
-        first, middle, stop = spans[node, 0], spans[node, 1], spans[node, 2]
-        for part in range(PARTS):
-            if first == middle:
-                for at in range(middle, stop):
-                    put(crossing, count + members[at], part, _entering(tile, links, nodes, members[at], part, moving))
-                continue
-            room = _diverge(tile, links, nodes, members, weights, middle, stop, part, crossing)
-            passing = _merge(tile, links, members, first, middle, part, room, crossing)
+    first, middle, stop, count = spans[node, 0], spans[node, 1], spans[node, 2], tile[2]
+    for part in range(PARTS):
+        if first == middle:
             for at in range(middle, stop):
-                put(crossing, count + members[at], part, get(crossing, count + members[at], part) * passing)
+                put(crossing, count + members[at], part, _entering(tile, links, nodes, members[at], part))
+            continue
+        room = _diverge(tile, links, nodes, members, weights, middle, stop, part, crossing)
+        passing = _merge(tile, links, members, first, middle, part, room, crossing)
+        for at in range(middle, stop):
+            put(crossing, count + members[at], part, get(crossing, count + members[at], part) * passing)
 
 
 @helper
-def _entering(tile: Any, links: Array, nodes: Array, link: int, part: int, moving: bool) -> Any:
+def _entering(tile: Any, links: Array, nodes: Array, link: int, part: int) -> Any:
     """From the queue at a link that nothing leads to."""
     state, base, _, queues, factors, drawn = tile
     entry = nodes[link, ENTRY]
     queue = get(state, queues + entry, part) + get(drawn, entry, part)
     room = most(room_of(state, base + link, part, diagram_of(links, link), factors), 0.0)
     gain = least(least(queue, links[link, RAMP_CAPACITY]), room)
-    if moving:
-        put(state, queues + entry, part, queue - gain)
+    put(state, queues + entry, part, queue - gain)
     return gain
 
 
@@ -74,6 +71,9 @@ def _diverge(
     """Writes each link's share. Returns the most that can pass: the least of room over share."""
     state, base, count, _, factors, drawn = tile
     given = get(state, base, part) * 0.0
+    if stop - first == 1:
+        put(crossing, count + members[first], part, given + 1.0)
+        return most(room_of(state, base + members[first], part, diagram_of(links, members[first]), factors), 0.0)
     room = given + _ENDLESS
     for at in range(first, stop):
         if nodes[members[at], EXIT] >= 0:
@@ -94,10 +94,13 @@ def _merge(
 ) -> Any:
     """Each link sends min(S, level Q), at the level that fills the room. Writes those flows, and returns their sum."""
     state, base, count, _, factors, _ = tile
-    level = passing = room * 0.0
+    level = passing = wanted = room * 0.0
     for at in range(first, stop):
-        link = members[at]
-        put(crossing, link, part, send_of(state, base + link, part, diagram_of(links, link), factors, count))
+        send = send_of(state, base + members[at], part, diagram_of(links, members[at]), factors, count)
+        put(crossing, members[at], part, least(send, room))
+        wanted = wanted + least(send, room)
+    if stop - first == 1 or lane_min(room - wanted) >= 0:
+        return wanted
     for _round in range(first, stop):
         spare, held = room, passing
         for at in range(first, stop):

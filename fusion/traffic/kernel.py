@@ -14,8 +14,9 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import helper, kernel
 from roadfuse.fusion.numerics.simd import PARTS, filled, least, load, most, multiply_add, store, where_less
 from roadfuse.fusion.numerics.streams import Stream, extend, normal
-from roadfuse.fusion.traffic.junctions import cross_junctions
+from roadfuse.fusion.traffic.junctions import cross_junction
 from roadfuse.fusion.traffic.link_flows import (
+    ENDS_AT,
     ENTRY,
     EXIT,
     FREE,
@@ -107,7 +108,8 @@ def _step(tile: Any, links: Array, nodes: Array, junctions: Any) -> None:
         send_of(state, last, 3, above, factors, count),
     )
     if junctions is not None:
-        cross_junctions(tile, links, nodes, junctions, True)
+        for junction in range(len(junctions[0])):
+            cross_junction(tile, links, nodes, junctions, junction)
         leaving = _outflow(junctions[-1], count - 1)
     for link in range(count - 1, 0, -1):
         here, above = above, diagram_of(links, link - 1)
@@ -149,7 +151,8 @@ def _draw_input(state: Array, noise: int, table: Array, period: int, entries: in
 
 
 @helper
-def _draw_at(state: Array, noise: int, table: Array, period: int, entries: int, drawn: Array, node: Array) -> None:
+def _draw_at(drawing: Any, node: Array) -> None:
+    state, noise, table, period, entries, drawn = drawing
     for kind in range(ENTRY, EXIT + 1):
         if node[kind] >= 0:
             _draw_input(state, noise, table, period, entries, drawn, node[kind])
@@ -207,18 +210,27 @@ def advance(
 
 
 @helper
-def _find_outflow(tile: Any, links: Array, nodes: Array, junctions: Any, link: int, out: Array, row: int) -> None:
-    """Write what the link would lose in the next step. The inputs at its end have been drawn."""
+def _cross_end(tile: Any, links: Array, nodes: Array, junctions: Any, link: int, drawing: Any) -> Any:
+    """The outflow of a link that ends at a junction, or at a cut."""
+    spans, members, _, crossing = junctions
+    junction = nodes[link, ENDS_AT]
+    if junction >= 0:
+        for at in range(spans[junction, 1], spans[junction, 2]):
+            _draw_at(drawing, nodes[members[at]])
+        cross_junction(tile, links, nodes, junctions, junction)
+    return load(crossing, link)
+
+
+@helper
+def _find_outflow(tile: Any, links: Array, nodes: Array, link: int, drawing: Any, out: Array, row: int) -> None:
+    """Write what a link that ends at no junction would lose in the next step."""
     state, base, count, _, factors, _ = tile
-    last, own = link + 1 == count, diagram_of(links, link)
-    if junctions is not None:  # noqa: SIM102
-        if last or nodes[link + 1, HEAD]:
-            store(out, row, load(junctions[-1], link))
-            return
-    if last:
+    own = diagram_of(links, link)
+    if link + 1 == count:
         for part in range(PARTS):
             put(out, row, part, send_of(state, base + link, part, own, factors, count))
         return
+    _draw_at(drawing, nodes[link + 1])
     entry, exit_ = nodes[link + 1, ENTRY], nodes[link + 1, EXIT]
     node = link + 1, diagram_of(links, link + 1), own, entry, exit_, links[link + 1, RAMP_CAPACITY]
     for part in range(PARTS):
@@ -244,16 +256,16 @@ def observe(
     count, period = len(links), _period(period_starts, step - 1 if step else 0)
     for number in range(len(state)):
         base = number * state.shape[1]
-        tile, noise = (state, base, count, base + count, factors, drawn), base + count + entries
-        if junctions is not None:
-            for link in junctions[1]:
-                _draw_at(state, noise, inputs, period, entries, drawn, nodes[link])
-            cross_junctions(tile, links, nodes, junctions, False)
-        for at, link in enumerate(sites):
-            row = number * out.shape[1] * len(sites) + at
-            if link + 1 < count:
-                _draw_at(state, noise, inputs, period, entries, drawn, nodes[link + 1])
-            _find_outflow(tile, links, nodes, junctions, link, out, row)
+        tile = state, base, count, base + count, factors, drawn
+        drawing = state, base + count + entries, inputs, period, entries, drawn
+        for at in range(len(sites)):
+            link, row, found = sites[at], number * out.shape[1] * len(sites) + at, False
+            if junctions is not None:  # noqa: SIM102
+                if link + 1 == count or nodes[link + 1, HEAD]:
+                    store(out, row, _cross_end(tile, links, nodes, junctions, link, drawing))
+                    found = True
+            if not found:
+                _find_outflow(tile, links, nodes, link, drawing, out, row)
             vehicles, outflow = load(state, base + link), most(load(out, row), 0.0)
             free = filled(links[link, FREE])
             if factors is not None:

@@ -8,8 +8,9 @@ from roadfuse.fusion.numerics.simd import PARTS, least, load_part, multiply_add,
 
 # Columns of `links`: vf dt / length, Q dt, w dt / length, J w dt, entry capacity dt, then factors to output units.
 FREE, CAPACITY, WAVE, SPACE, RAMP_CAPACITY, TO_VEH_KM, TO_M_S, TO_VEH_H = range(8)
-# Columns of `nodes`: the link's entry and exit among the inputs, or -1; and whether it starts at a junction.
-ENTRY, EXIT, HEAD = range(3)
+# Columns of `nodes`: the link's entry and exit among the inputs, or -1; whether it starts at a junction; and the
+# junction that it ends at, or -1.
+ENTRY, EXIT, HEAD, ENDS_AT = range(4)
 # Columns of `inputs[period, input]`: the value is MEAN + SPREAD e within LOW and HIGH, and e' = KEEP e + KICK n.
 MEAN, SPREAD, LOW, HIGH, KEEP, KICK = range(6)
 

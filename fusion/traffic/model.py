@@ -51,13 +51,16 @@ class TrafficModel:
         self.free_speed_rows = slice(self.capacity_rows.stop, self.capacity_rows.stop + self.sites)
         self.noise_steps = max(1, round(noise.every_s / step_s))
 
-        nodes = np.full((self.sites, 3), -1, np.int32)
+        nodes = np.full((self.sites, 4), -1, np.int32)
         nodes[entries, link_flows.ENTRY] = np.arange(len(entries))
         nodes[exits, link_flows.EXIT] = len(entries) + np.arange(len(exits))
         nodes[:, link_flows.HEAD] = corridor.network.heads if corridor.network else links == 0
         if network := corridor.network:
             self.edges, self._junctions = network.pairs, _junction_tables(corridor, network)
+            self.chains = [each.stop - each.start for each in network.roads]
             self.couplings, (starts, ends) = network.meetings, network.cut_ends
+            for number, (ins, _) in enumerate(network.junctions):
+                nodes[ins, link_flows.ENDS_AT] = number
             self._cut_rows = np.append(ends, self.sites + starts)
         period_starts = np.ceil((corridor.times_s - start_s) / step_s - 1e-6).astype(np.int64)
         period_starts[0] = min(period_starts[0], 0)

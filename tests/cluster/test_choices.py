@@ -11,6 +11,7 @@ from roadfuse.cluster import private, wire
 from roadfuse.cluster.nodes import Node
 from roadfuse.cluster.placing import placed
 from roadfuse.experiments.running.filters import simulation_setup
+from roadfuse.fusion.filter.worker import shares_of
 
 GIB = 2**30
 BIG, SMALL, BUSY = Node("a", "a", 6, 6, GIB), Node("b", "b", 2, 2, GIB), Node("c", "c", 4, 0, GIB)
@@ -24,7 +25,7 @@ def test_a_node_gets_one_shard_with_a_thread_for_each_core_as_far_as_that_pays()
     assert placed([SMALL, BIG, BUSY], setup(100_000), None) == [(BIG, 6, True), (SMALL, 2, True)]
     assert placed([SMALL, BIG], setup(1024), None) == [(BIG, 2, True)]
     assert placed([BUSY], setup(100_000), None) == [(BUSY, 4, False)]
-    assert [len(tiles) for tiles in setup(64 * 82).split([6, 2])] == [61, 21]
+    assert [len(share.tiles) for share in shares_of(setup(64 * 82), [6, 2])] == [61, 21]
 
 
 def test_a_given_number_of_shards_follows_the_free_cores():

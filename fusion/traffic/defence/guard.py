@@ -1,7 +1,7 @@
 """The filter's `Guard` on a road: a reference that devices cannot reach, and a bracket from their tracks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -53,7 +53,12 @@ class RoadGuard:
     def __init__(
         self, road: Corridor, reference: Setup, devices: str, spread_m_s: float, trusted: tuple[str, ...] = ()
     ) -> None:
-        self.road, self.setup, self.devices, self.spread_m_s = road, reference, devices, spread_m_s
+        self.road, self.setup, self.devices, self.spread_m_s = (
+            road,
+            replace(reference, zone_sites=None),
+            devices,
+            spread_m_s,
+        )
         self.trusted = trusted
         self._trusted, self._hops = name_keys(pa.array(trusted, pa.string())), tracks.NO_HOPS
         self._at_loops = np.full((2, road.links), np.nan)  # the reference's interval when each link's loop last read

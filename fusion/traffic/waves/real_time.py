@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -30,6 +31,10 @@ class RealTime:
     def __init__(self, waves: Waves) -> None:
         self.waves, self._points = waves, NO_POINTS
         self._last = np.empty((0, waves.road.links))  # time, speed and usual speed at the last update with reports
+        self._roads = [each for each in waves.road.roads if each.start < each.stop]
+        self._ends_m = np.concatenate(
+            [np.full(s.stop - s.start, waves.road.centres_m[s.stop - 1]) for s in self._roads]
+        )
 
     @property
     def reach_sites(self) -> int:
@@ -62,7 +67,7 @@ class RealTime:
         speed = estimate.quantiles[SPEED][2]
         then_s, _, usual = self._last if len(self._last) else (time_s, speed, speed)
         usual = speed + np.exp((then_s - time_s) / _USUAL_S) * (usual - speed)
-        self._last = np.array([np.full(len(speed), time_s), speed, usual])
+        self._set_last(np.array([np.full(len(speed), time_s), speed, usual]))
         return estimate
 
     def _unreported(self, updates: Sequence[Filtered]) -> list[Estimate]:
@@ -71,6 +76,19 @@ class RealTime:
         forecast = self._forecast(times_s) if len(self._last) and self._points.size else None
         whole = self.waves.corrected(self._points, times_s, 0.0, prior, prior.quantiles[SPEED][1:4], forecast)
         return [whole.at(slice(first, first + links)) for first in range(0, len(updates) * links, links)]
+
+    def _set_last(self, last: Array) -> None:
+        self._last = last
+        vars(self).pop("_trend", None)
+
+    @cached_property
+    def _trend(self) -> Array:
+        """The departure from the usual speed, of the stretch around each link."""
+        departure, length_m = self._last[1] - self._last[2], self.waves.road.length_m
+        smoothed = (
+            gaussian_filter1d(departure[s], _TREND_M / np.mean(length_m[s]), mode="nearest") for s in self._roads
+        )
+        return np.concatenate(list(smoothed))
 
     def _retract(self, fixes: Reports, verdict: Verdict) -> None:
         """A faulty device's first reports pass before its record shows it. They go when it loses the gate's trust."""
@@ -82,12 +100,9 @@ class RealTime:
         """The speeds at each time and link, and their share of the estimate."""
         (then_s, speed, usual), waves, road = self._last, self.waves, self.waves.road
         lead_s, departure = times_s[:, None] - then_s[0], speed - usual
-        arriving, trend = np.empty((len(times_s), road.links)), np.empty(road.links)
-        for links in (each for each in road.roads if each.start < each.stop):
-            places, own = road.centres_m[links], departure[links]
-            arriving[:, links] = np.interp(places + waves.shape.wave_m_s * lead_s, places, own, right=0)
-            trend[links] = gaussian_filter1d(own, _TREND_M / np.mean(road.length_m[links]), mode="nearest")
-        trend = trend * (_TREND_SHARE * -np.expm1(-lead_s / _TREND_RISES_S) * np.exp(-lead_s / _TREND_FADES_S))
+        from_m = road.centres_m + waves.shape.wave_m_s * lead_s  # of what will have arrived by then
+        arriving = np.where(from_m > self._ends_m, 0, np.interp(from_m, road.centres_m, departure))
+        trend = self._trend * (_TREND_SHARE * -np.expm1(-lead_s / _TREND_RISES_S) * np.exp(-lead_s / _TREND_FADES_S))
         arriving *= (
             _WAVE_SHARE
             * waves.queued(usual)
@@ -103,7 +118,8 @@ class RealTime:
 
     def recall(self, memory: dict[str, Array]) -> None:
         """Format 1 had no correction, so its checkpoints hold nothing of this."""
-        self._points, self._last = memory.get("points", NO_POINTS), memory.get("last", self._last[:0])
+        self._points = memory.get("points", NO_POINTS)
+        self._set_last(memory.get("last", self._last[:0]))
 
 
 def _is_quiet(update: Filtered) -> bool:
