@@ -32,7 +32,7 @@ def measured(
                 family = [process, *process.children(True)]
                 used |= {each.pid: sum(each.cpu_times()[:2]) for each in family}
                 peak = max(peak, sum(each.memory_full_info().pss for each in family))
-            time.sleep(0.5)
+            time.sleep(0.5 + (time.perf_counter() - began) / 200)  # looking takes time from what is measured
         if process.wait():
             log.seek(0)
             raise SystemExit(log.read().decode())

@@ -1,7 +1,7 @@
-"""Caltrans District 7 through `estimate`: a day beside a release's day of one road, on shards and on nodes, and the cost
-model of `docs/cluster.md`. `halves` needs root, for network namespaces.
+"""Caltrans District 7 through `estimate`: a day beside a release's day of one road, on shards and on nodes, and the
+cost model of `docs/cluster.md`. `halves` needs root, for network namespaces.
 
-Usage: python -m benchmarks.district [day halves actors]
+Usage: python -m benchmarks.district [day corridor halves actors]
 """
 
 import functools
@@ -45,6 +45,21 @@ def day(loops: Path) -> Rows:
         f"{ours['wall_seconds']:.0f} s / {min(before, after):.1f} s = {ratio:.1f}",
     )
     yield "Its peak memory; its report", f"{ours['peak_gib']:.1f} GiB; {ours['report_mb']:.1f} MB"
+
+
+def corridor(loops: Path) -> Rows:
+    """On one core, without reading and writing."""
+    programs = {"ours": [COMMAND], "theirs": released(RELEASE, loops.parent)}
+    flags = "--loops", data("field/i5/loops.csv.gz"), "--engine", "inline"
+
+    def filtering(program: Sequence[str]) -> float:
+        return float(measured("estimate", *flags, cores=1, program=program)["filter_seconds"])
+
+    best = best_of(2, {name: functools.partial(filtering, program) for name, program in programs.items()})
+    yield (
+        f"The filter and its correction on i5: {RELEASE}'s time over this one's",
+        f"{best['theirs']:.1f} s / {best['ours']:.1f} s = {best['theirs'] / best['ours']:.2f}",
+    )
 
 
 def halves(loops: Path) -> Rows:
@@ -106,7 +121,7 @@ def _predicted_s(links: int, particles: int, nodes: int, others_s: float, driver
 
 
 if __name__ == "__main__":
-    parts = {"day": day, "halves": halves, "actors": actors}
+    parts = {"day": day, "corridor": corridor, "halves": halves, "actors": actors}
     with tempfile.TemporaryDirectory() as scratch:
         written = write_day(Path(scratch))
         print_table(("Measure", "Result"), (row for name in sys.argv[1:] or parts for row in parts[name](written)))

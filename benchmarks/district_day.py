@@ -8,7 +8,8 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.common import data
-from roadfuse.experiments.field.network import STATIONS, network_job
+from roadfuse.experiments.field.derive_network import STATIONS
+from roadfuse.experiments.field.network import network_job
 from roadfuse.experiments.field.network_reading import read_roads
 from roadfuse.experiments.field.recorded import Request
 from roadfuse.experiments.scenario.road import Road

@@ -1,6 +1,7 @@
 """A SUMO freeway with an on-ramp, an off-ramp and a lane drop: a truth that is no cell transmission model."""
 
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -45,14 +46,19 @@ def simulate(folder: Path, seed: int) -> None:
         for lane in range(_lanes(edge))
     ]
     loops.append('<edgeData id="truth" period="30" file="truth.xml"/>')
-    parts = ("nod", "nodes", nodes), ("edg", "edges", edges), ("rou", "routes", flows), ("add", "additional", loops)
-    for name, root, lines in parts:
-        (folder / f"road.{name}.xml").write_text("\n".join([f"<{root}>", *lines, f"</{root}>"]))
     commands = (
         "netconvert -n road.nod.xml -e road.edg.xml -o road.net.xml --no-internal-links --offset.disable-normalization",
         f"sumo -n road.net.xml -r road.rou.xml -a road.add.xml --end {DURATION_S} --seed {seed} --fcd-output fcd.xml "
         "--device.fcd.probability 0.05 --device.fcd.period 5 --xml-validation.routes never",
     )
+    run_sumo(folder, {"nod": nodes, "edg": edges, "rou": flows, "add": loops}, commands)
+
+
+def run_sumo(folder: Path, parts: dict[str, list[str]], commands: Sequence[str]) -> None:
+    """Write the elements of each of the `parts` to `road.NAME.xml`, and run SUMO's programs there."""
+    roots = {"nod": "nodes", "edg": "edges", "typ": "types", "rou": "routes", "add": "additional"}
+    for name, lines in parts.items():
+        (folder / f"road.{name}.xml").write_text("\n".join([f"<{roots[name]}>", *lines, f"</{roots[name]}>"]))
     for program, *flags in map(str.split, commands):
         binary = Path(sumo.SUMO_HOME) / "bin" / program
         subprocess.run([binary, *flags, "--xml-validation", "never"], cwd=folder, check=True, capture_output=True)

@@ -16,12 +16,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 import roadfuse
-from benchmarks import interchange
+from benchmarks import interchange, sumo_interchange
 from benchmarks.common import data, print_table
+from benchmarks.grid import end_to_end, grid
 from benchmarks.interchange import FIRSTS, FREE_M_S, JOINS, LANE_VEH_H, LANES, LEAVES, LINK_M, SHARE, WAVE_M_S
 from benchmarks.timing import best_of, seconds_of
 from roadfuse.experiments.field.derive import for_recorded_data
-from roadfuse.experiments.scenario.network_links import NAMES
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.numerics.arrays import Array
@@ -75,49 +75,27 @@ def uxsim_rows(folder: Path) -> Iterator[Row]:
         yield name, f"{ours[link]:,.0f}", f"{theirs:,.0f}", f"{ours[link] / theirs - 1:+.1%}"
 
 
-def spillback_errors(folder: Path, seed: int, particles: int = 512) -> dict[str, Array]:
-    """Of speed on A's 5 km before the connector, which have no sensor, and on B. The truth is roadfuse's own model."""
-    world = interchange.scenario(folder, {"world.seed": seed, "time.interval_s": 60})
-    speed, flow, random = truth_of(world, "speed_m_s"), truth_of(world, "flow_veh_h"), np.random.default_rng(seed)
-    places, names = world.position_m(world.corridor.centres_m), world.road.links["road"]
-    minute, link = map(np.ravel, np.meshgrid(np.arange(10, 60), [0, 47, *range(FIRSTS["B"], FIRSTS["A to B"], 3)]))
-    loops = {
-        "station": link,
-        "road": names[link].astype(str),
-        "position_m": places[link],
-        "start_s": 60 * minute,
-        "end_s": 60 * minute + 60,
+def sumo_errors(folder: Path, seed: int) -> dict[str, Array]:
+    """Of speed, for the roads joined and apart, once SUMO's have filled."""
+    network = sumo_interchange.simulate(folder, seed)
+    loops, errors = sumo_interchange.loop_table(folder), {}
+    flags: dict[str, Any] = {"direction": "increasing", "engine": "inline", "particles": 512}
+    joined = roadfuse.estimate(loops=loops, network=network, **flags).estimate
+    for road, truth in sumo_interchange.true_speeds(folder).items():
+        own = pc.field("road") == road
+        estimates = joined.filter(own), roadfuse.estimate(loops=loops.filter(own), **flags).estimate
+        errors[road] = np.abs([sumo_interchange.on_edges(each, road) - truth for each in estimates])[:, 10:]
+    unsensed = np.isin(np.arange(errors["A"].shape[-1]), sumo_interchange.UNSENSED)
+    stretches = {
+        "the stretch with no sensor": errors["A"][..., unsensed],
+        "the rest of that road": errors["A"][..., ~unsensed],
     }
-    loops = pa.table(
-        loops
-        | {
-            "flow_veh_h": 60 * random.poisson(flow[minute, link] / 60),
-            "speed_m_s": speed[minute, link] * random.normal(1, 0.05, len(link)),
-        }
-    )
-    flags: dict[str, Any] = {"direction": "increasing", "engine": "inline", "particles": particles, "interval": 60}
-
-    errors = []
-    for road in (world.road, _cut(world.road)):
-        estimate = roadfuse.estimate(for_recorded_data(road, {"time.interval_s": 60}), loops=loops, **flags).estimate
-        errors.append(np.abs(column(estimate, "speed_m_s").reshape(50, -1) - speed[10:]))
-    stretches = {"A": range(LEAVES - 20, LEAVES), "B": range(FIRSTS["B"], FIRSTS["A to B"])}
-    return {road: np.array(errors)[..., links].mean(axis=(1, 2)) for road, links in stretches.items()}
-
-
-def _cut(road: Road) -> Road:
-    """The connector leads nowhere, and an on-ramp brings its usual traffic to B."""
-    links, joins = {name: values.copy() for name, values in road.links.items()}, FIRSTS["B"] + JOINS
-    links["to_node"][-1], links["on_ramp_lanes"][joins] = "nowhere", 1
-    return Road(links, road.demand | {f"link_{joins}": SHARE * road.demand["link_0"]}, road.splits)
+    return {name: np.nanmean(each, axis=(1, 2)) for name, each in (stretches | {"the other road": errors["B"]}).items()}
 
 
 def apart_rows(folder: Path) -> Iterator[Row]:
-    found = [spillback_errors(folder, seed) for seed in range(3)]
-    errors = {
-        f"Two freeways: {name}": np.mean([each[road] for each in found], axis=0)
-        for road, name in (("A", "the stretch with no sensor"), ("B", "the other road"))
-    }
+    found = [sumo_errors(folder, seed) for seed in range(2, 6)]
+    errors = {f"SUMO: {name}": np.mean([each[name] for each in found], axis=0) for name in found[0]}
     flags: dict[str, Any] = {
         "loops": data("days/los/loops.csv.gz"),
         "stations": data("days/los/stations.csv.gz"),
@@ -143,39 +121,21 @@ def apart_rows(folder: Path) -> Iterator[Row]:
     )
 
 
-def _copies(road: Road, count: int, joined: bool) -> Road:
-    """That many of the network; or else their links, end to end as one road."""
-    links, size = {name: np.tile(values, count) for name, values in road.links.items()}, road.corridor.links
-    if not joined:
-        demand = {name: road.demand[name] for name in ("time_s", "link_0")}
-        return Road(
-            {name: values for name, values in links.items() if name not in NAMES}, demand, {"time_s": np.zeros(1)}
-        )
-    links |= {name: links[name] + np.repeat([f"/{at}" for at in range(count)], size).astype(object) for name in NAMES}
-    profiles = (
-        {"time_s": table["time_s"]}
-        | {f"link_{int(name[5:]) + at * size}": table[name] for at in range(count) for name in list(table)[1:]}
-        for table in (road.demand, road.splits)
-    )
-    return Road(links, *profiles)
-
-
 def cost_rows(folder: Path) -> Iterator[Row]:
-    """The filter for real roads, with no reports."""
-    base = interchange.scenario(folder)
-    settings = for_recorded_data(base.road, {}).settings
+    """The filter for real roads, with no reports, on grids of freeways."""
+    small, large = grid(3, 44), grid(10, 48)
+    settings = for_recorded_data(small, {"filter.particles": 1024}).settings
 
-    def seconds(count: int, joined: bool) -> float:
-        with roadfuse.Filter.for_scenario(
-            roadfuse.Scenario(settings, _copies(base.road, count, joined)), engine="inline"
-        ) as live:
+    def seconds(road: Road) -> float:
+        with roadfuse.Filter.for_scenario(roadfuse.Scenario(settings, road), engine="inline") as live:
             live.step()
-            return seconds_of(lambda: [live.step() for _ in range(5)])
+            return seconds_of(lambda: [live.step() for _ in range(10)]) / road.corridor.links
 
-    best = best_of(3, {case: functools.partial(seconds, *case) for case in ((13, False), (13, True), (130, True))})
-    yield "1,066 links in a network, over the same as one road", f"{best[13, True] / best[13, False]:.2f}"
-    yield "Ten times the links", f"{best[130, True] / best[13, True]:.1f}"
-    yield "A day of 10,660 links with 1,024 particles, at that pace", f"{best[130, True] / 5 * 2880 / 60:.0f} min"
+    roads = {"one": end_to_end(small), "small": small, "large": large}
+    best = best_of(4, {name: functools.partial(seconds, road) for name, road in roads.items()})
+    few, many = small.corridor.links, large.corridor.links
+    yield f"{few:,} links in a network, over the same as one road", f"{best['small'] / best['one']:.2f}"
+    yield f"Ten times the links, from the time of {many:,}", f"{10 * best['large'] / best['small']:.1f}"
 
 
 if __name__ == "__main__":

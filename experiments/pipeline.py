@@ -18,7 +18,7 @@ from roadfuse.experiments.field.network import network_job
 from roadfuse.experiments.field.network_reading import read_roads
 from roadfuse.experiments.field.recorded import Request, recorded_job
 from roadfuse.experiments.field.resuming import Earlier
-from roadfuse.experiments.learning.days import read_days
+from roadfuse.experiments.learning.days import Days, read_days, read_network_days
 from roadfuse.experiments.learning.learning import learned
 from roadfuse.experiments.running import loop
 from roadfuse.experiments.running.filters import gate_names
@@ -71,6 +71,7 @@ def estimate(request: Request, log: ReadLog, placement: Placement, to: Destinati
 
 def learn(
     inputs: Inputs,
+    network: bool,
     changes: dict[str, Any],
     units: str | None,
     log: ReadLog,
@@ -78,26 +79,32 @@ def learn(
     to: Destination,
     watcher: Watcher,
 ) -> dict[str, Any]:
-    """Read past days, learn their road, and store it. Returns the summary."""
+    """Read past days, learn their road or their `network`, and store it. Returns the summary."""
     require_room(to, inputs.files())
     with hosting(placement, usable_cores(), watcher.tell) as host:
         watcher.stage("Reading")
-        days = read_days(inputs, log)
-        if days.clock.zone == "UTC" and not inputs.hints.timezone:
+        days: dict[str | None, Days] = read_network_days(inputs, log) if network else {None: read_days(inputs, log)}
+        if next(iter(days.values())).clock.zone == "UTC" and not inputs.hints.timezone:
             log.note("Days are taken to begin at midnight UTC. If the road's clock is another, add --timezone.")
-        for message in log.messages():
+        for message in (told := log.messages()):
             watcher.tell(message)
         watcher.stage("Learning")
         with contextlib.closing(host.pool(len(FORESTS))) as pool:
-            scenario, tables, summary = learned(days, changes, log, pool, BUSY_FACTOR * placement.timeout_s)
+            scenario, tables, summary = learned(days, inputs, changes, log, pool, BUSY_FACTOR * placement.timeout_s)
+    for message in (each for each in log.messages() if each not in told):
+        watcher.tell(message)
     summary |= {"units": units or system_of(log.files), "notes": log.messages(), "broken_lines": log.broken}
 
     def do(progress: Progress) -> dict[str, Any]:
         write_tables(progress.staging, [tables])
         return summary
 
-    identity = {"command": "learn", "inputs": inputs.identity(), "set": json.dumps(changes, default=repr)}
-    return complete(Work("learned", scenario, identity, contents.LEARNED_TABLES, inputs.files(), do), to)
+    identity = {
+        "command": "learn",
+        "inputs": inputs.identity() | {"network": network},
+        "set": json.dumps(changes, default=repr),
+    }
+    return complete(Work("learned", scenario, identity, list(tables), inputs.files(), do), to)
 
 
 def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -> dict[str, Any]:

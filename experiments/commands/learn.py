@@ -1,8 +1,10 @@
 """`roadfuse learn`."""
 
+from typing import Annotated
+
 import roadfuse
 from roadfuse.experiments.commands import options, terminal
-from roadfuse.experiments.commands.options import Changes, Cluster, LoopFiles, Out, Strict
+from roadfuse.experiments.commands.options import Changes, Cluster, LoopFiles, Out, Strict, flag
 
 
 def learn(
@@ -10,6 +12,7 @@ def learn(
     given: LoopFiles,
     cluster: Cluster,
     ramps: options.Ramps = None,
+    network: Annotated[str | None, flag("All the roads of the files, joined.", metavar="stations")] = None,
     strict: Strict = False,
     set: options.Keys = None,
     units: options.Units = None,
@@ -18,4 +21,4 @@ def learn(
     """Learn a road from past days of loop readings: a scenario that simulates it and forecasts on it."""
     with terminal.working("Days", None) as show:
         keywords = vars(out) | vars(given) | vars(cluster) | {"set": Changes(set=set).keywords()["set"]}
-        show(roadfuse.learn(**keywords, ramps=ramps, strict=strict, units=units, csv=csv))
+        show(roadfuse.learn(**keywords, ramps=ramps, network=network, strict=strict, units=units, csv=csv))

@@ -100,7 +100,7 @@ class Forecaster:
         speed = np.where(np.isnan(speed), flow / np.where(density > 0, density, np.nan) / 3.6, speed)
         stuck = (np.diff(speed, axis=0, prepend=np.nan) == 0) & (means(SPEED, "trust") < 0.5)
         faulty = np.isin(names, [each.name for each in self.scenario.settings.stations if each.faulty])
-        silent = stuck | (faulty & self.scenario.learned_stations()[1])
+        silent = stuck | (faulty & self.scenario.learned_stations().sound)
         start_s = self.scenario.local_s(first_s + period_s * np.arange(periods))
         return Grid(start_s, np.where(silent, np.nan, speed), np.where(silent, np.nan, flow))
 
@@ -110,7 +110,11 @@ class Forecaster:
         start_s = self.scenario.local_s((moments_s[:, None] + leads).ravel() - self.history.period_s)
         then = usual_at(self.history.usual, start_s).reshape(-1, *speed.shape[1:])
         columns: dict[str, Any] = {"time_s": moments_s[:, None, None], "ahead_s": leads[:, None]}
-        columns |= {"station": np.array(self.history.names, object), "position_m": self.scenario.learned_stations()[0]}
+        columns |= {
+            "station": np.array(self.history.names, object),
+            "position_m": self.scenario.learned_stations().position_m,
+        }
+        columns |= {"road": np.array(self.history.roads, object)} if self.scenario.road_names else {}
         columns |= {
             name + end: values[at] for name, values in ((FLOW, flow), (SPEED, speed)) for at, end in enumerate(ENDS)
         }
@@ -119,8 +123,8 @@ class Forecaster:
 
     def link_columns(self, now: Estimate, speed: Array, flow: Array) -> dict[str, Array]:
         """Each as `[moments, leads, links]`, from the estimate at those moments."""
-        sound = self.scenario.learned_stations()[1]
-        speed, flow = (self._on_links(each, sound & np.isfinite(each).all(axis=(0, 1, 2))) for each in (speed, flow))
+        speed, flow = self._on_links(speed), self._on_links(flow)
+        speed = np.where(np.isnan(speed), now.quantiles[SPEED][[2, 0, -1], None], speed)  # a road with no station holds
         leads = [
             estimate_columns(link_forecast(now, speed[:, [0, at]], flow[:, [0, at]], ahead_s))
             for at, ahead_s in enumerate(self.ahead_s, 1)
@@ -128,11 +132,17 @@ class Forecaster:
         links = self.scenario.corridor.links
         return {name: np.stack([each[name].reshape(-1, links) for each in leads], axis=1) for name in leads[0]}
 
-    def _on_links(self, values: Array, sound: Array) -> Array:
-        """As `[ENDS, now and each lead, moments x links]`, and NaN if no station is sound."""
-        centres_m = self.scenario.corridor.centres_m
-        weights = interpolation(self.scenario.distance_m(self.scenario.learned_stations()[0][sound]), centres_m)
-        spread = values[..., sound] @ weights if sound.any() else np.full((*values.shape[:3], len(centres_m)), np.nan)
+    def _on_links(self, values: Array) -> Array:
+        """As `[ENDS, now and each lead, moments x links]`, and NaN on a road where no station is sound."""
+        road, (_, at_m, sound) = self.scenario.corridor, self.scenario.learned_stations()
+        spread, sound = (
+            np.full((*values.shape[:3], road.links), np.nan),
+            sound & np.isfinite(values).all(axis=(0, 1, 2)),
+        )
+        for name, own in self.history.by_road:
+            if len(stations := own.start + np.flatnonzero(sound[own])):
+                links = road.roads[self.scenario.road_number(name)]
+                spread[..., links] = values[..., stations] @ interpolation(at_m[stations], road.centres_m[links])
         return np.asarray(spread.swapaxes(1, 2).reshape(len(values), values.shape[2], -1))
 
 
@@ -160,7 +170,9 @@ def ahead_tables(
             now = pa.concat_tables(itertools.islice(estimates, len(moments_s)))
             columns = forecaster.link_columns(estimate_in(now), speed, flow)
             grid = {"time_s": moments_s[:, None, None], "ahead_s": np.array(forecaster.ahead_s, float)[:, None]}
-            grid |= {name: column(now, name)[:links] for name in ("link", "position_m")}
+            grid |= {
+                name: column(now, name)[:links] for name in ("link", "position_m", "road") if name in now.column_names
+            }
             columns = grid | columns | {"contested": column(now, "contested").reshape(-1, 1, links)}
             tables["ahead"] = {name: np.broadcast_to(each, columns[SPEED].shape) for name, each in columns.items()}
         yield {name: pa.table({key: each.ravel() for key, each in table.items()}) for name, table in tables.items()}

@@ -162,9 +162,9 @@ def _diagram(observed: Observed, centres_m: Array, units: Units, log: ReadLog) -
         known = np.isfinite(values)
         return np.interp(centres_m, places[known], values[known]) if known.any() else np.full(len(centres_m), otherwise)
 
-    free = np.array([_free_speed(series.speed_m_s()) for series in loops])
-    usual_speed = _median(free, _median([_free_speed(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
-    peak, capacity, wave = np.array([_fit(series, usual_speed) for series in loops]).reshape(-1, 3).T
+    free = np.array([free_speed_of(series.speed_m_s()) for series in loops])
+    usual_speed = _median(free, _median([free_speed_of(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
+    peak, capacity, wave = np.array([fit_diagram(series, usual_speed) for series in loops]).reshape(-1, 3).T
     lanes = np.array([lanes_of(series) for series in loops])
     basis = (
         "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop both counts and shows a queue"
@@ -191,13 +191,13 @@ def _median(values: Sequence[float] | Array, otherwise: float) -> float:
     return float(np.median(known)) if len(known) else otherwise
 
 
-def _free_speed(speeds: Array) -> float:
+def free_speed_of(speeds: Array) -> float:
     """The middle of the fast readings. NaN if there are none that a free road would give."""
     speeds = speeds[(speeds > 15) & (speeds < 45)]
     return float(np.median(speeds[speeds > 0.75 * np.quantile(speeds, 0.85)])) if len(speeds) >= 3 else np.nan
 
 
-def _fit(series: Series, free_speed: float) -> tuple[float, float, float]:
+def fit_diagram(series: Series, free_speed: float) -> tuple[float, float, float]:
     """The peak flow over five minutes, then capacity and wave speed if the station was ever in a queue."""
     flow, speed = series.readings.get("flow", np.full(1, np.nan)), series.speed_m_s()
     if (known := np.isfinite(flow) & np.isfinite(speed) & (speed > 0)).sum() < 3:

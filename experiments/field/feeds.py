@@ -98,10 +98,11 @@ def ramp_reports(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[s
     return {RAMP: Recorded(names, sensor, end_s, places[sensor], value, start_s)}
 
 
-def reading_keys(observed: Observed, timezone: str | None, log: ReadLog) -> dict[str, Any]:
-    """What was understood of the files, for a live feed of the same kind."""
-    line = {"centre_line": observed.line.stored() if observed.line else {}, "timezone": timezone}
-    return {f"reading.{name}": value for name, value in (vars(log.understanding) | line).items()}
+def reading_keys(observed: Observed | None, timezone: str | None, log: ReadLog) -> dict[str, Any]:
+    """What was understood of the files, for a live feed of the same kind. A network's has no one road."""
+    line = {"centre_line": observed.line.stored() if observed and observed.line else {}, "timezone": timezone}
+    any_road = {} if observed else {"freeway": None, "heading": None}
+    return {f"reading.{name}": value for name, value in (vars(log.understanding) | line | any_road).items()}
 
 
 def note_gaps(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> None:

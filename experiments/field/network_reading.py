@@ -1,8 +1,9 @@
 """Files of many roads, read a road at a time. Each file is parsed once."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -10,22 +11,28 @@ import pyarrow as pa
 from roadfuse.experiments.field.recorded import Request
 from roadfuse.experiments.field.splitting import inputs_by_road
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.recorded.cleaning.series import Series
 from roadfuse.sensors.recorded.cleaning.tracks import Fixes
 from roadfuse.sensors.recorded.inputs import UNKNOWN_DIRECTION, Inputs, Observed
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 Roads = dict[str, Observed]
+_Read = TypeVar("_Read")
 _LEAST_TRIP_M = 600.0
 
 
 def read_roads(request: Request, log: ReadLog) -> Roads:
-    """A road that cannot be read is left out, with a note."""
     if not request.inputs.loops and not request.inputs.probes:
         request.read(log)  # which says so
-    roads, errors, guessed = Roads(), [], []
-    for name, inputs in inputs_by_road(replace(request.inputs, hints=replace(request.inputs.hints, parsed={}))):
+    return _with_distinct_names(read_by_road(request.inputs, lambda inputs: _read(request, inputs, log), log))
+
+
+def read_by_road(whole: Inputs, read: Callable[[Inputs], tuple[_Read, ReadLog]], log: ReadLog) -> dict[str, _Read]:
+    """A road that cannot be read is left out, with a note."""
+    roads, errors, guessed = dict[str, _Read](), [], []
+    for name, inputs in inputs_by_road(replace(whole, hints=replace(whole.hints, parsed={}))):
         try:
-            roads[name], own = _read(request, inputs, log)
+            roads[name], own = read(inputs)
         except InputError as error:
             errors.append(error)
             log.note(f"Left out the road {name}. {error}")
@@ -39,7 +46,7 @@ def read_roads(request: Request, log: ReadLog) -> Roads:
         raise errors[0]
     if guessed:
         log.note(f"Of {', '.join(guessed)}: {UNKNOWN_DIRECTION}")
-    return _with_distinct_names(roads)
+    return roads
 
 
 def _read(request: Request, inputs: Inputs, log: ReadLog) -> tuple[Observed, ReadLog]:
@@ -86,9 +93,14 @@ def _with_distinct_names(roads: Roads) -> Roads:
     )
     distinct = {}
     for road, each in roads.items():
-        loops = [replace(s, name=s.name + f" ({road})" * (stations[s.name] > 1)) for s in each.loops]
         names = pa.array(
             [name + f" ({road})" * (devices[name] > 1) for name in each.fixes.names.to_pylist()], pa.string()
         )
-        distinct[road] = replace(each, loops=loops, fixes=replace(each.fixes, names=names))
+        distinct[road] = replace(
+            each, loops=named_apart(each.loops, road, stations), fixes=replace(each.fixes, names=names)
+        )
     return distinct
+
+
+def named_apart(loops: Sequence[Series], road: str, roads_by_name: Counter[str]) -> list[Series]:
+    return [replace(each, name=each.name + f" ({road})" * (roads_by_name[each.name] > 1)) for each in loops]

@@ -53,6 +53,8 @@ class Request:
         history = self.scenario.history if self.scenario else None
         if self.inputs.ramps and not history:
             raise InputError("--ramps needs a scenario that knows the ramps. Make one with `roadfuse learn --ramps`.")
+        if self.inputs.ramps and self.is_network:
+            raise InputError("--ramps: on a network, only `learn` uses the ramps' counts. Leave the flag out.")
         steps_of(self.ahead_s, history)
         if self.network and self.scenario:
             raise InputError("--network makes a scenario, and one was given. Leave out one of the two.")
@@ -106,13 +108,12 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
     ):
         about |= {key: earlier.stored[key] for key in earlier.stored.keys() & {"left_out_check"}}
         scenario = replace(scenario, parts=separated(request.changes)[1])
-        _faulty_stations(fed, log)
+        note_faulty_stations(fed, log)
     elif not scenario:
         units = SYSTEMS[about["units"]]
         changes = reading_keys(observed, request.inputs.hints.timezone, log) | request.changes
         scenario, about["left_out_check"] = _calibrated(fed, extent_of(places, fed), clock, changes, units, log)
-    if scenario.history:
-        scenario = _on_clock(scenario, clock, log)
+    scenario = on_clock(scenario, clock, log)
     ends = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
     if not (groups := on_corridor(fed, scenario, log)):
         raise scenario.error(
@@ -132,17 +133,22 @@ def recorded_job(request: Request, observed: Observed, log: ReadLog, earlier: Ea
 
 
 def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
-    if not scenario or scenario.road_names:
+    if not scenario:
+        return inputs
+    zone = inputs.hints.timezone or (scenario.settings.reading.timezone if scenario.history else None)
+    inputs = replace(inputs, hints=replace(inputs.hints, timezone=zone))
+    if scenario.road_names:
         return inputs
     sign = 1 if scenario.settings.corridor.direction == "increasing" else -1
     if inputs.direction == -sign:
         raise scenario.error("its corridor.direction is not that of --direction. Leave the flag out, or edit the file.")
-    zone = inputs.hints.timezone or (scenario.settings.reading.timezone if scenario.history else None)
-    return replace(inputs, direction=sign, hints=replace(inputs.hints, timezone=zone))
+    return replace(inputs, direction=sign)
 
 
-def _on_clock(scenario: Scenario, clock: Clock, log: ReadLog) -> Scenario:
+def on_clock(scenario: Scenario, clock: Clock, log: ReadLog) -> Scenario:
     """Days that were learned with no zone were on the local clock, whatever that is."""
+    if not scenario.history:
+        return scenario
     for lack in scenario.settings.history.lacks:
         log.note(f"Of the past days: {lack}")
     if not clock.dated:
@@ -169,7 +175,7 @@ def _calibrated(
 
 def sound_part(fed: Observed, log: ReadLog) -> tuple[Observed, dict[str, str], dict[str, Any]]:
     """What can be fitted to; the faulty stations; and the key of the drivers' spread, if there are devices."""
-    sound = _sound(fed, faulty := _faulty_stations(fed, log))
+    sound = _sound(fed, faulty := note_faulty_stations(fed, log))
     if not len(fixes := sound.fixes):
         return sound, faulty, {}
     spread_m_s = driver_spread(fixes, fed.direction)
@@ -187,7 +193,7 @@ def with_calibration(
     return scenario.changed(keys | changes), check
 
 
-def _faulty_stations(fed: Observed, log: ReadLog) -> dict[str, str]:
+def note_faulty_stations(fed: Observed, log: ReadLog) -> dict[str, str]:
     for name, fault in (faulty := faulty_stations(fed.loops)).items():
         log.suspects.setdefault(name, fault)
         log.note(f"Station {name} looks {fault} beside its neighbours, and is marked as faulty in the scenario.")

@@ -1,12 +1,14 @@
 """Past days' readings, gathered on a grid of equal periods as the files are read."""
 
-from collections import defaultdict
+import statistics
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from roadfuse.experiments.field.network_reading import named_apart, read_by_road
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
@@ -80,6 +82,26 @@ def read_days(inputs: Inputs, log: ReadLog) -> Days:
             "holds one, name it with --loop-columns."
         )
     return gathered.days(direction, log)
+
+
+def read_network_days(inputs: Inputs, log: ReadLog) -> dict[str | None, Days]:
+    """By road. Those whose readings cover another period than most are left out."""
+
+    def read(own: Inputs) -> tuple[Days, ReadLog]:
+        return read_days(own, its_log := ReadLog(log.strict, reworded=log.reworded)), its_log
+
+    if not inputs.loops:
+        read_days(inputs, log)  # which says so
+    roads = read_by_road(inputs, read, log)
+    period_s, kept = statistics.mode(each.period_s for each in roads.values()), dict[str | None, Days]()
+    counts = Counter(station.name for each in roads.values() for station in each.stations)
+    for name, days in roads.items():
+        if days.period_s == period_s:
+            sample = replace(days.sample, loops=named_apart(days.sample.loops, name, counts))
+            kept[name] = replace(days, stations=named_apart(days.stations, name, counts), sample=sample)
+        else:
+            log.note(f"Left out the road {name}: its readings cover {days.period_s} s, and most roads' {period_s} s.")
+    return kept
 
 
 class _Gathering:

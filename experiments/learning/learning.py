@@ -1,32 +1,30 @@
 """From past days to a scenario, with the tables and facts that say what was learned and what is lacking."""
 
-from collections.abc import Iterator
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from roadfuse.experiments.field.calibration import calibrate
-from roadfuse.experiments.field.derive import derive_scenario
-from roadfuse.experiments.field.feeds import on_corridor, reading_keys, stations_of
 from roadfuse.experiments.learning import validation
 from roadfuse.experiments.learning.days import Days
 from roadfuse.experiments.learning.predictors import start_fitting
-from roadfuse.experiments.learning.road import learned_road, spread_keys
-from roadfuse.experiments.learning.screening import Screened, screened
+from roadfuse.experiments.learning.scenario import learned_scenario
+from roadfuse.experiments.learning.screening import PastRoad, Screened
 from roadfuse.experiments.running.hosts import Pool
 from roadfuse.experiments.scenario.history_files import StoredHistory
 from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scoring.by_road import link_table
 from roadfuse.experiments.storage.parquet import Tables
-from roadfuse.experiments.units import SYSTEMS
-from roadfuse.fusion.traffic.corridor import DAY_S
 from roadfuse.fusion.traffic.history.usual import is_weekend
+from roadfuse.sensors.recorded.inputs import Inputs
 from roadfuse.sensors.recorded.text.log import ReadLog
 
 _ENOUGH_DAYS = 3  # of a kind
-# The filter must follow unusual days too. It is surer of itself than with no past days, but not that much better.
-_FILTER_KEYS = {"drift.upstream_sd": 0.2, "drift.capacity_slack": 0.2, "correction.filter_weight": 0.5}
 
 
 class Learned(NamedTuple):
@@ -35,59 +33,62 @@ class Learned(NamedTuple):
     summary: dict[str, Any]
 
 
-def learned(days: Days, changes: dict[str, Any], log: ReadLog, pool: Pool, limit_s: float) -> Learned:
-    """The user's `changes` stand. The trees are fitted in the `pool`, within `limit_s`, while the road is here."""
-    found = screened(days, days.sample.direction)
-    history = start_fitting(found.past, pool)
-    usual = np.array([found.past.usual(weekend) for weekend in (False, True)], float).round(2)
-    scenario, check = _scenario(days, found, usual, reading_keys(days.sample, days.clock.zone, log), changes)
-    scenario, tables, fits = validation.with_fitted_noise(scenario, days, found, usual, changes.get("noise.scale"))
-    tables |= {"recurring": validation.recurring(scenario, days, found, usual)}
-    tables |= {"days": _day_table(days, found), "station_health": _health_table(days, found)}
-    lacks = list(_lacks(days, found))
-    scenario = scenario.changed({"history.lacks": lacks})
-    trees = history([each.name for each in days.stations], usual, limit_s)
-    weekend = is_weekend(days.midnight_s)[found.past.ordinary]
-    summary = {
-        "dated": days.clock.dated,
-        "timezone": days.clock.zone,
-        "days": len(days.number),
-        "weekdays": int((~weekend).sum()),
-        "weekend_days": int(weekend.sum()),
-        "set_aside": {days.label(day): why for day, why in enumerate(found.set_aside) if why},
-        "loops": len(days.stations),
-        "ramps": len(days.ramps),
+def learned(
+    read: Mapping[str | None, Days], inputs: Inputs, changes: dict[str, Any], log: ReadLog, pool: Pool, limit_s: float
+) -> Learned:
+    """From one road's days, under the name None, or those of a network's roads. The user's `changes` stand. The trees
+    are fitted in the `pool`, within `limit_s`, while the road is here.
+    """
+    roads = [PastRoad.of(name, days) for name, days in read.items()]
+    history, clock = start_fitting(roads, pool), roads[0].days.clock
+    scenario, check = learned_scenario(roads, inputs, changes, log)
+    scenario, tables, fits = validation.with_fitted_noise(scenario, roads, changes.get("noise.scale"))
+    by_road = {
+        "recurring": [_recurring(scenario, number, each) for number, each in enumerate(roads)],
+        "days": [each.labelled(_day_table(each.days, each.found)) for each in roads],
+        "station_health": [each.labelled(_health_table(each.days, each.found)) for each in roads],
+    }
+    tables |= {name: pa.concat_tables(parts) for name, parts in by_road.items()}
+    scenario = scenario.changed({"history.lacks": (lacks := _all_lacks(roads))})
+    summary = _of_days(tables["days"]) | {
+        "dated": clock.dated,
+        "timezone": clock.zone,
+        "loops": sum(len(each.days.stations) for each in roads),
+        "ramps": sum(len(each.days.ramps) for each in roads),
         "faults": [row for row in tables["station_health"].to_pylist() if row["fault"]],
         "recurring": tables["recurring"].to_pylist(),
         "fits": fits,
         "lacks": lacks,
         "left_out_check": check,
     }
-    return Learned(replace(scenario, learned=StoredHistory(trees)), tables, summary)
+    if scenario.road_names:
+        tables["network"], summary["roads"] = link_table(scenario), len(scenario.road_names)
+    return Learned(replace(scenario, learned=StoredHistory(history(limit_s))), tables, summary)
 
 
-def _scenario(
-    days: Days, found: Screened, usual: Any, reading: dict[str, Any], changes: dict[str, Any]
-) -> tuple[Scenario, dict[str, Any] | None]:
-    """All but the trees, and its check at a station left out."""
-    faulty = {s.name: fault for s, fault in zip(days.stations, found.faults, strict=True) if fault and fault.of_speed}
-    stations = [each.model_dump() for each in stations_of(days.stations, faulty)]
-    for station in stations:
-        if (fault := faulty.get(station["name"])) and fault.since:
-            station["faulty_since_s"] = days.start_s(fault.since)
-    named = {each.name for each in days.stations} - faulty.keys()
-    sound = replace(days.sample, loops=[each for each in days.sample.loops if each.name in named] or days.sample.loops)
-    keys = reading | {"name": "A road learned from past days", "stations": stations, "time.duration_s": float(DAY_S)}
-    extent_m = float(days.position_m.min()), float(days.position_m.max())
-    base = derive_scenario(sound, extent_m, keys | changes, SYSTEMS["metric"], ReadLog())
-    road, ramps = learned_road(base, days, found, usual)
-    _, first = np.unique(base.link_at(days.position_m), return_index=True)
-    keys = spread_keys(found, usual, road) | _FILTER_KEYS | {"ramps": ramps}
-    keys |= {"noise.unknown_ramps": 0.0, "drift.unknown_ramps_sd": base.settings.noise.unknown_ramps}
-    keys["loops.positions_m"] = days.position_m[first].tolist()
-    scenario = replace(base, road=road).changed(keys | changes)
-    fitted, check = calibrate(scenario, on_corridor(sound, scenario, ReadLog()), sound.span_s()[0])
-    return scenario.changed(fitted | changes), check
+def _recurring(scenario: Scenario, number: int, road: PastRoad) -> pa.Table:
+    table = validation.recurring(scenario.alone(number) if road.name else scenario, road)
+    links = pc.add(table["link"], pa.scalar(scenario.corridor.roads[number].start, pa.int32()))
+    return table.set_column(table.column_names.index("link"), "link", links)
+
+
+def _of_days(table: pa.Table) -> dict[str, Any]:
+    """For the summary. A network's day counts as set aside if it is on most of its roads."""
+    rows = defaultdict(list)
+    for row in table.to_pylist():
+        rows[row["day"], row["weekend"]].append(row["set_aside"])
+    aside = {day: statistics.mode(reasons) for day, reasons in rows.items()}
+    kept = [weekend for (_, weekend), why in aside.items() if not why]
+    counts = {"days": len(aside), "weekdays": kept.count(False), "weekend_days": kept.count(True)}
+    return counts | {"set_aside": {day: why for (day, _), why in aside.items() if why}}
+
+
+def _all_lacks(roads: Sequence[PastRoad]) -> list[str]:
+    lacking = defaultdict(list)
+    for road in roads:
+        for lack in _lacks(road.days, road.found):
+            lacking[lack].append(str(road.name))
+    return [f"Of {', '.join(names)}: " * (len(names) < len(roads)) + lack for lack, names in lacking.items()]
 
 
 def _lacks(days: Days, found: Screened) -> Iterator[str]:
@@ -115,7 +116,10 @@ def _lacks(days: Days, found: Screened) -> Iterator[str]:
 
 def _day_table(days: Days, found: Screened) -> pa.Table:
     columns = {"day": [days.label(day) for day in range(len(days.number))], "weekend": is_weekend(days.midnight_s)}
-    return pa.table(columns | {"share_read": np.isfinite(days.speed).mean(axis=(1, 2)), "set_aside": found.set_aside})
+    return pa.table(
+        columns
+        | {"share_read": np.isfinite(days.speed).mean(axis=(1, 2)), "set_aside": pa.array(found.set_aside, pa.string())}
+    )
 
 
 def _health_table(days: Days, found: Screened) -> pa.Table:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from roadfuse.experiments.learning.screening import PastRoad
 from roadfuse.experiments.running.hosts import ACTOR_BYTES, Pool
 from roadfuse.fusion.errors import ClusterError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic.corridor import DAY_S
-from roadfuse.fusion.traffic.history.examples import Examples, Past
+from roadfuse.fusion.traffic.history.examples import Examples, examples_of
 from roadfuse.fusion.traffic.history.forest import Forest, averaged, fitted
 from roadfuse.fusion.traffic.history.predicting import MOST_AHEAD_S, History
 
@@ -21,9 +21,9 @@ _ENDS, _END_TREES = {"_p05": 0.05, "_p95": 0.95}, (100, 31, 0.12)
 _UNKNOWN_SPEED_M_S, _UNKNOWN_FLOW = 10.0, 2.0  # half an interval, with too few examples to tell
 
 
-def start_fitting(past: Past, pool: Pool) -> Callable[[Sequence[str], Array, float], History]:
-    """Returns a function that waits for the tasks. It takes the stations' names, their usual days and a time limit."""
-    examples = dict(zip(_MIDDLE, past.examples(_EXAMPLES, seed=0), strict=True))
+def start_fitting(roads: Sequence[PastRoad], pool: Pool) -> Callable[[float], History]:
+    """One set of trees serves all the roads. Returns a function that waits for the tasks, within a time limit."""
+    examples = dict(zip(_MIDDLE, examples_of([each.found.past for each in roads], _EXAMPLES, seed=0), strict=True))
     tasks: dict[str, list[Future[Any]]] = {}
 
     def submit(name: str, quantile: float, trees: tuple[int, int, float], own: Examples, rows: Array) -> None:
@@ -39,7 +39,7 @@ def start_fitting(past: Past, pool: Pool) -> Callable[[Sequence[str], Array, flo
             rows = np.flatnonzero(~own.checked | own.checked.all())[:_INTERVAL_EXAMPLES]
             submit(task + end, quantile, _END_TREES, own, rows)
 
-    def finish(names: Sequence[str], usual: Array, limit_s: float) -> History:
+    def finish(limit_s: float) -> History:
         if wait([each for group in tasks.values() for each in group], limit_s).not_done:
             raise ClusterError(f"The trees were not fitted in {limit_s:g} s. Check the cluster, or raise --timeout.")
         forests = {name: averaged([pool.result(each) for each in group]) for name, group in tasks.items()}
@@ -47,11 +47,14 @@ def start_fitting(past: Past, pool: Pool) -> Callable[[Sequence[str], Array, flo
             forests.setdefault(task, _NOTHING)
             for end, quantile in _ENDS.items():
                 forests[task + end] = _calibrated(forests.get(task + end), quantile, own)
-        period_s = DAY_S // past.speed.shape[1]
+        period_s = roads[0].days.period_s
         steps = range(1, MOST_AHEAD_S // period_s + 1)
         ahead = examples["ahead"]
         errors = [examples["now"].flow_error, *(ahead.flow_error[ahead.step == step] for step in steps)]
-        return History(names, past.position_m, period_s, usual, forests, np.array([*map(_flow_interval, errors)]))
+        names, on = zip(*((each.name, road.name) for road in roads for each in road.days.stations), strict=True)
+        position_m = np.concatenate([each.found.past.position_m for each in roads])
+        usual, flow_errors = np.concatenate([each.usual for each in roads], axis=-1), [*map(_flow_interval, errors)]
+        return History(names, position_m, period_s, usual, forests, np.array(flow_errors), on)
 
     return finish
 

@@ -42,23 +42,28 @@ def learned_road(base: Scenario, days: Days, found: Screened, usual: Array) -> t
     ]
     plan = Profiles(*(np.vstack(each) for each in zip(*kinds, strict=True)))
 
-    table = {name: base.road.links[name] for name in LINK_COLUMNS}
     measured = _capacities(corridor, found, links, sections)[sections.of_links(corridor.links)]
-    table["capacity_veh_h_lane"] = np.ceil(np.maximum(measured, _OVER_USUAL * plan.inflow.max(axis=0)) / table["lanes"])
-    capacity, demand, split = table["capacity_veh_h_lane"] * table["lanes"], plan.demand.round(), plan.split.round(4)
-    joins, leaves = demand.any(axis=0) | (np.arange(corridor.links) == 0), split.any(axis=0)
-    table["on_ramp_lanes"] = np.ceil(_RAMP_ROOM * demand.max(axis=0) / RAMP_CAPACITY_VEH_H_LANE * 10) / 10
-    table["on_ramp_lanes"][0] = 0
-    limited = np.isfinite(plan.limit).any(axis=0)
-    limits = _profiles(np.minimum(plan.limit, capacity).round(), limited) if limited.any() else None
+    capacity = np.maximum(measured, _OVER_USUAL * plan.inflow.max(axis=0))
+    road = learned_tables({name: base.road.links[name] for name in LINK_COLUMNS}, capacity, plan, corridor.sources)
     alone = [link for link in ramp_links.values() if list(ramp_links.values()).count(link) == 1]
     ramps = [
         {"name": series.name, "link": link, "interval_s": float(series.end_s[0] - series.start_s[0])}
         for at, link in ramp_links.items()
-        if link in alone and link not in sections.firsts and (joins | leaves)[link]
+        if link in alone and link not in sections.firsts and link in (*road.corridor.entries, *road.corridor.exits)
         for series in [days.ramps[at].series]
     ]
-    return Road(table, _profiles(demand, joins), _profiles(split, leaves), limits), ramps
+    return road, ramps
+
+
+def learned_tables(links: Columns, capacity_veh_h: Array, plan: Profiles, sources: Array) -> Road:
+    """The `links` with these capacities, and with a ramp wherever the `plan` has traffic join or leave."""
+    table = links | {"capacity_veh_h_lane": np.ceil(capacity_veh_h / links["lanes"])}
+    capacity, demand, split = table["capacity_veh_h_lane"] * table["lanes"], plan.demand.round(), plan.split.round(4)
+    joins, limited = np.asarray(demand.any(axis=0)), np.isfinite(plan.limit).any(axis=0)
+    table["on_ramp_lanes"] = np.ceil(_RAMP_ROOM * demand.max(axis=0) / RAMP_CAPACITY_VEH_H_LANE * 10) / 10
+    joins[sources], table["on_ramp_lanes"][sources] = True, 0
+    limits = _profiles(np.minimum(plan.limit, capacity).round(), limited) if limited.any() else None
+    return Road(table, _profiles(demand, joins), _profiles(split, split.any(axis=0)), limits)
 
 
 def _profiles(values: Array, links: Any) -> Columns:

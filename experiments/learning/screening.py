@@ -3,8 +3,10 @@
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from roadfuse.experiments.field.suspects import faulty_stations
 from roadfuse.experiments.learning.days import Days
@@ -54,6 +56,28 @@ class Screened:
         """And those whose usual flows are."""
         sound = np.array([not each or each.since > 0 for each in self.faults])
         return np.asarray(sound & (self.past.flow > 0).any(axis=(0, 1)))
+
+
+class PastRoad(NamedTuple):
+    """`name` is None unless it is in a network. `usual` is `[weekday and weekend, statistics, periods, stations]`."""
+
+    name: str | None
+    days: Days
+    found: Screened
+    usual: Array
+
+    @staticmethod
+    def of(name: str | None, days: Days) -> "PastRoad":
+        found = screened(days, days.sample.direction)
+        return PastRoad(name, days, found, np.array([found.past.usual(each) for each in (False, True)], float).round(2))
+
+    @property
+    def kinds(self) -> list[bool]:
+        """Whether each kind of day that it has is the weekend's."""
+        return list(np.unique(is_weekend(self.days.midnight_s[self.found.past.ordinary])).tolist())
+
+    def labelled(self, table: pa.Table) -> pa.Table:
+        return table.append_column("road", pa.repeat(self.name, len(table))) if self.name else table
 
 
 def screened(days: Days, direction: int) -> Screened:

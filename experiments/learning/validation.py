@@ -1,12 +1,12 @@
 """The learned road's simulated days beside its measured ones, and the bottlenecks that recur."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from roadfuse.experiments.learning.days import Days
-from roadfuse.experiments.learning.screening import Screened
+from roadfuse.experiments.learning.screening import PastRoad
 from roadfuse.experiments.running.filters import input_noise
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scoring.bottlenecks import bottlenecks, queued_below
@@ -52,46 +52,63 @@ def simulated_day(scenario: Scenario, weekend: bool, periods: int, stretch: Arra
 
 
 def with_fitted_noise(
-    scenario: Scenario, days: Days, found: Screened, usual: Array, given: float | None
+    scenario: Scenario, roads: Sequence[PastRoad], given: float | None
 ) -> tuple[Scenario, dict[str, pa.Table], list[Any]]:
     """With the largest `noise.scale` at which a few simulated days still match, and what `compared` then gives.
 
     Drivers avoid a long queue and the model's do not, so the measured spread of flows can make its queues too long.
     """
     for scale in _NOISE_SCALES if given is None else [given]:
-        tables, fits = compared(scenario := scenario.changed({"noise.scale": scale}), days, found, usual)
+        tables, fits = compared(scenario := scenario.changed({"noise.scale": scale}), roads)
         if min(fit["trips_met_in_few_days"] for fit in fits) >= _WELL_MET:
             break
     return scenario, tables, fits
 
 
-def compared(scenario: Scenario, days: Days, found: Screened, usual: Array) -> tuple[dict[str, pa.Table], list[Any]]:
-    """The tables `usual_day` and `usual_trips`, and how well each kind of day meets the usual criteria."""
-    road, links, periods = scenario.corridor, scenario.link_at(days.position_m), usual.shape[2]
-    at_m = scenario.distance_m(days.position_m)[found.timing]
-    stretch = np.diff(np.clip(road.edges_m, at_m[0], at_m[-1])) if np.ptp(at_m) else road.length_m
-    start_s, stations, trips, fits = np.arange(periods) * float(days.period_s), [], [], []
-    for weekend in np.unique(is_weekend(days.midnight_s[found.past.ordinary])).tolist():
-        model, measured = simulated_day(scenario, weekend, periods, stretch), usual[int(weekend)]
+def compared(scenario: Scenario, roads: Sequence[PastRoad]) -> tuple[dict[str, pa.Table], list[Any]]:
+    """The tables `usual_day` and `usual_trips`, and how well each kind of day meets the usual criteria. On a network,
+    a trip is along all the roads, one after another.
+    """
+    road, usual = scenario.corridor, np.concatenate([each.usual for each in roads], axis=-1)
+    timing, counting = (
+        np.concatenate([getattr(each.found, name) for each in roads]) for name in ("timing", "counting")
+    )
+    at_m = np.concatenate([scenario.distance_m(each.days.position_m, each.name) for each in roads])
+    links, periods, stretch = road.link_at(at_m), usual.shape[2], sum(_stretch(scenario, each) for each in roads)
+    about = {"position_m": np.concatenate([each.days.position_m for each in roads]), "sound": timing}
+    about["station"] = np.array([station.name for each in roads for station in each.days.stations], object)
+    about |= {"road": scenario.road.links["road"][links]} if scenario.road_names else {}
+    start_s, stations, trips, fits = np.arange(periods) * (DAY_S / periods), [], [], []
+    for weekend in sorted({kind for each in roads for kind in each.kinds}):
+        model, measured = simulated_day(scenario, weekend, periods, np.asarray(stretch)), usual[int(weekend)]
         pace = [
-            np.interp(road.centres_m, at_m, 1 / np.maximum(row, _LEAST_M_S))
-            for row in measured[MEDIAN][:, found.timing]
+            np.interp(road.centres_m, at_m[timing], 1 / np.maximum(row, _LEAST_M_S))
+            for row in measured[MEDIAN][:, timing]
         ]
         trip_s = np.array(pace) @ stretch
-        columns = {"weekend": weekend, "start_s": start_s[:, None], "position_m": days.position_m}
+        columns = {"weekend": weekend, "start_s": start_s[:, None], **about}
         columns |= {"speed_m_s": measured[MEDIAN], "simulated_speed_m_s": model.speed[:, links]}
         columns |= {"flow_veh_h": measured[FLOW], "simulated_flow_veh_h": model.flow[:, links]}
-        columns |= {"station": np.array([each.name for each in days.stations], object), "sound": found.timing}
         stations.append(
             pa.table({name: np.broadcast_to(each, measured[0].shape).ravel() for name, each in columns.items()})
         )
         columns = {"weekend": np.full(periods, weekend), "start_s": start_s, "travel_time_s": trip_s}
         trips.append(pa.table(columns | {"simulated_travel_time_s": (middle_s := np.median(model.trips_s, axis=1))}))
-        flows = measured[FLOW][:, found.counting], model.flow[:, links[found.counting]]
+        flows = measured[FLOW][:, counting], model.flow[:, links[counting]]
         fits.append({"weekend": weekend, "flows_met": flows_met(*flows), "trips_met": trips_met(trip_s, middle_s)})
         weeks_s = np.median(model.trips_s.reshape(periods, -1, _FEW_DAYS), axis=2)
         fits[-1]["trips_met_in_few_days"] = float(np.mean([trips_met(trip_s, each) for each in weeks_s.T]))
     return {"usual_day": pa.concat_tables(stations), "usual_trips": pa.concat_tables(trips)}, fits
+
+
+def _stretch(scenario: Scenario, learned: PastRoad) -> Array:
+    """The length of each link that lies from one road's first sound station to its last. With only one, all of it."""
+    road, at_m = scenario.corridor, scenario.distance_m(learned.days.position_m, learned.name)[learned.found.timing]
+    links = road.roads[scenario.road_number(learned.name)]
+    first_m, last_m = (
+        at_m[[0, -1]] if np.ptp(at_m) else road.edges_m[links.start] + np.array([0, road.length_m[links].sum()])
+    )
+    return np.diff(np.clip([road.edges_m[:-1], road.edges_m[:-1] + road.length_m], first_m, last_m), axis=0)[0]
 
 
 def flows_met(measured: Array, simulated: Array) -> float | None:
@@ -107,12 +124,15 @@ def trips_met(measured: Array, simulated: Array) -> float:
     return float(np.mean(np.abs(other / one - 1) <= _MOST_TRIP_ERROR))
 
 
-def recurring(scenario: Scenario, days: Days, found: Screened, usual: Array) -> pa.Table:
-    """The usual days' lasting bottlenecks, each with the share of the days of that kind on which it had a queue."""
+def recurring(scenario: Scenario, learned: PastRoad) -> pa.Table:
+    """The usual days' lasting bottlenecks, each with the share of the days of that kind on which it had a queue.
+    The `scenario` is of that road alone.
+    """
+    _, days, found, usual = learned
     road, past, period_s, tables = scenario.corridor, found.past, days.period_s, []
     at_m, ends_s = scenario.distance_m(days.position_m), period_s * (1.0 + np.arange(usual.shape[2]))
     limit = queued_below(road)[scenario.link_at(days.position_m)]
-    for weekend in np.unique(is_weekend(days.midnight_s[past.ordinary])).tolist():
+    for weekend in learned.kinds:
         speed, flow = (
             np.array([np.interp(road.centres_m, at_m[sound], row[sound]) for row in usual[int(weekend), statistic]])
             if sound.any()
@@ -132,4 +152,4 @@ def recurring(scenario: Scenario, days: Days, found: Screened, usual: Array) -> 
             "share_of_days", pa.array(shares, "f8")
         )
         tables.append(table.add_column(0, "weekend", pa.array([weekend] * len(table), pa.bool_())))
-    return pa.concat_tables(tables)
+    return learned.labelled(pa.concat_tables(tables))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from roadfuse.experiments import pipeline
+from roadfuse.experiments.field.derive_network import STATIONS
 from roadfuse.experiments.field.recorded import given_scenario
 from roadfuse.experiments.operations import keys
 from roadfuse.experiments.operations.output import Output
@@ -37,6 +38,7 @@ def learn(
     until: Any = None,
     reach: float | None = None,
     strict: bool = False,
+    network: str | None = None,
     set: Mapping[str, Any] | None = None,
     units: str | None = None,
     resume: bool = False,
@@ -52,6 +54,8 @@ def learn(
     """
     if out is None:
         raise InputError("learn needs a folder for the scenario. Give it as out.")
+    if network not in (None, STATIONS):
+        raise InputError(f"--network {network}: `learn` derives a network from the stations. Give --network stations.")
     reading: dict[str, Any] = {"direction": direction, "freeway": freeway, "postmiles": postmiles, "reach": reach}
     reading |= {"probe_columns": None, "loop_columns": loop_columns, "station_columns": station_columns}
     reading |= {"timezone": timezone, "date_order": date_order, "decimal": decimal, "encoding": encoding}
@@ -64,5 +68,8 @@ def learn(
             ReadLog(strict, reworded=plain),
         )
         return output.filled(
-            None, lambda to, watcher: pipeline.learn(inputs, changes, chosen(units), log, placement, to, watcher)
+            None,
+            lambda to, watcher: pipeline.learn(
+                inputs, bool(network), changes, chosen(units), log, placement, to, watcher
+            ),
         )

@@ -103,17 +103,18 @@ function drawMap(node, run, state, loops) {
   ];
   if (state.rejected) traces.push(reportTraces(run, thinned(run.reports.filter((report) => report.reason)), (report) => report.place)[1]);
   const line = (x0, x1, y0, y1, look, more) => ({ type: "line", x0, x1, y0, y1, line: look, ...more });
-  const shapes = run.bottlenecks.map(([start, end, place]) => line(run.stamp(start), run.stamp(end), place, place, { color: "black", width: 2 }));
+  const worst = run.bottlenecks.slice(0, 9);
+  const shapes = worst.map(([start, end, place]) => line(run.stamp(start), run.stamp(end), place, place, { color: "black", width: 2 }));
   shapes.push(line(0, 1, run.places[state.link], run.places[state.link], { color: "#888", width: 1.5, dash: "dot" }, { xref: "x domain" }));
   if (run.forecast) shapes.push(line(run.stamp(run.forecast), run.stamp(run.forecast), 0, 1, { color: "black", dash: "dash" }, { yref: "paper" }));
-  const annotations = run.bottlenecks.map(([start, , place], at) => (
-    { x: run.stamp(start), y: place, text: `${at + 1}`, showarrow: false, xanchor: "left", yanchor: "middle", bgcolor: "white", bordercolor: "black", font: { size: 11 } }
+  const annotations = worst.map(([start, , place, , rank]) => (
+    { x: run.stamp(start), y: place, text: `${rank}`, showarrow: false, xanchor: "left", yanchor: "middle", bgcolor: "white", bordercolor: "black", font: { size: 11 } }
   ));
-  run.contests.forEach(([start, end, from, to], at) => {
+  run.contests.forEach(([start, end, from, to, , number]) => {
     for (const look of [{ color: "white" }, { color: "black", dash: "dash" }]) shapes.push(line(run.stamp(start), run.stamp(end), from, to, look, { type: "rect" }));
-    annotations.push({ x: run.stamp(start), y: to, text: `C${at + 1}`, showarrow: false, xanchor: "left", yanchor: "bottom", bgcolor: "white", font: { size: 11 } });
+    annotations.push({ x: run.stamp(start), y: to, text: `C${number}`, showarrow: false, xanchor: "left", yanchor: "bottom", bgcolor: "white", font: { size: 11 } });
   });
-  const half = 0.51 * (run.places[1] - run.places[0]);
+  const half = 0.51 * (run.places[1] - run.places[0] || run.near);
   return Plotly.react(node, traces, layoutOf(run, "", {
     xaxis: { ...timeAxis(run), domain: [0.025, 1], range: [run.stamps[0], run.stamps.at(-1)] },
     xaxis2: { domain: [0, 0.025], visible: false, fixedrange: true },

@@ -16,20 +16,23 @@ function verdicts(run, sensor, reports) {
   return `Rejected: ${rejected.length} of ${reports.length} readings.` + (why && ` Why: ${why}.`) + sample;
 }
 
-async function explore() {
-  const run = await loadRun(byId("explorer"));
+const sensorButtons = () => [...document.querySelectorAll("button[data-kind]")];
+const sensorOf = (button) => `${button.dataset.kind} ${button.textContent}`;
+
+// Shows one road, in place of any before. Returns a function that shows one of its sensors.
+async function explore(run) {
   const sensors = grouped(run.reports, (report) => report.sensor);
   const loops = [...sensors.values()].map((reports) => reports[0]).filter((report) => isLoop(report.sensor));
-  const buttons = [...document.querySelectorAll("button[data-kind]")];
-  const sensorOf = (button) => `${button.dataset.kind} ${button.textContent}`;
+  const listed = sensorButtons().map(sensorOf).filter((sensor) => !run.network || sensors.has(sensor));
+  const offered = [...new Set([...loops.map((report) => report.sensor), ...listed])];
   const [start, end, head] = run.bottlenecks[0] ?? [run.times[0], run.times.at(-1), (run.places[0] + run.places.at(-1)) / 2];
   const state = {
     quantity: "speed",
     view: run.views[0],
     rejected: false,
-    link: nearest(run.places, head - (run.places[1] - run.places[0]) / 2),
+    link: nearest(run.places, head - (run.places[1] - run.places[0] || 0) / 2),
     moment: nearest(run.times, (start + end) / 2),
-    sensor: buttons.map(sensorOf)[0],
+    sensor: listed[0] ?? offered[0],
   };
   let colours;
 
@@ -82,9 +85,12 @@ async function explore() {
     showPlace();
   }
 
-  byId("view").append(...run.views.map((view) => new Option(view)));
-  const offered = new Set([...loops.map((report) => report.sensor), ...buttons.map(sensorOf)]);
-  byId("sensor").append(...[...offered].map((sensor) => new Option(nameOf(sensor), sensor)));
+  for (const node of document.querySelectorAll("#explorer .js-plotly-plot")) Plotly.purge(node);
+  for (const id of ["sensor-title", "sensor-why", "readings"]) byId(id).replaceChildren();
+  [byId("quantity").value, byId("rejected").checked] = [state.quantity, state.rejected];
+  byId("view").replaceChildren(...run.views.map((view) => new Option(view)));
+  byId("sensor").replaceChildren(...offered.map((sensor) => new Option(nameOf(sensor), sensor)));
+  byId("sensor").parentNode.hidden = !state.sensor;
   Object.assign(byId("moment"), { max: run.times.length - 1, value: state.moment });
   byId("road-part").hidden = !run.outline;
   await showAll();
@@ -93,11 +99,8 @@ async function explore() {
   byId("rejected").onchange = (event) => showAll((state.rejected = event.target.checked));
   byId("sensor").onchange = (event) => showSensor((state.sensor = event.target.value));
   byId("moment").oninput = (event) => showRoad((state.moment = Number(event.target.value)));
-  for (const button of buttons) button.onclick = () => choose(sensorOf(button));
   byId("map").on("plotly_click", (event) => clicked(event, nearest(run.places, event.points[0].y)));
   byId("place").on("plotly_click", (event) => clicked(event));
   if (run.outline) byId("road").on("plotly_click", (event) => clicked(event, event.points[0].pointNumber));
-  byId("explorer").classList.add("ready");
+  return choose;
 }
-
-explore();

@@ -20,7 +20,7 @@ function nearest(values, wanted) {
 
 function unpackedReports(about, bytes) {
   const count = about.reports;
-  const [time, place, value, sensor, quantity, reason] = [0, 1, 2, 3, 4, 5].map((column) => {
+  const [time, place, value, link, sensor, quantity, reason] = [0, 1, 2, 3, 4, 5, 6].map((column) => {
     const joined = new Uint8Array(4 * count);
     for (let at = 0; at < joined.length; at++) joined[at] = bytes[(4 * column + (at & 3)) * count + (at >> 2)];
     return new Float32Array(joined.buffer);
@@ -29,6 +29,7 @@ function unpackedReports(about, bytes) {
     time: about.times[0] + since,
     place: place[at],
     value: value[at],
+    link: link[at],
     sensor: about.words.sensor[sensor[at]], // its kind, a space and its name
     quantity: about.words.quantity[quantity[at]],
     reason: about.words.reason[reason[at]], // empty if it was accepted
@@ -58,4 +59,17 @@ async function loadRun(holder) {
   // Text with no zone, since Plotly would move a number to the reader's own.
   const stamp = (seconds) => new Date(1000 * (seconds + about.offset)).toISOString().slice(0, 19).replace("T", " ");
   return { ...about, layer, stamp, stamps: about.times.map(stamp), reports: unpackedReports(about, reports) };
+}
+
+// One road of a network, as a run of its own.
+function roadOf(run, [name, first, stop]) {
+  const holds = (link) => first <= link && link < stop;
+  return {
+    ...run,
+    places: run.places.slice(first, stop),
+    layer: (view, layer) => run.layer(view, layer)?.slice(first, stop),
+    reports: run.reports.filter((report) => holds(report.link)),
+    bottlenecks: run.bottlenecks.filter(([, , , link]) => holds(link)),
+    contests: run.contests.filter(([, , , , road]) => road === name),
+  };
 }

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from roadfuse.experiments.report import network
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage.parquet import Maps, StoredTable, column
 from roadfuse.fusion.gates.reports import name_keys
@@ -17,22 +18,18 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import fractions
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, QUANTITIES, SPEED
 
-_MOST_MAP_BYTES = 1_600_000  # deflated; beyond that, fewer moments are kept
-_MOST_REPORTS = 36_000  # of each kind
+# Of a road and of a network: the deflated maps, beyond which fewer moments are kept; and the reports of each kind.
+_MOST_MAP_BYTES, _MOST_REPORTS = (1_600_000, 9_000_000), (36_000, 150_000)
 _MOST_CONTESTS = 200
 _MOST_LETTERS = 200  # of a name
 _LAYERS = [(name, end) for name in (SPEED, DENSITY) for end in ("", "_p05", "_p95")] + [(FLOW, "")]
-_COLUMNS = ["time_s", "position_m", "value", "kind", "sensor", "quantity", "reason"]
+_COLUMNS = ["time_s", "position_m", "value", "link", "kind", "sensor", "quantity", "reason"]
 
 
 def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, Any]]) -> dict[str, str]:
     """`about` is JSON that says what `maps` and `reports` hold. The `listed` devices keep all their reports."""
-    views = (
-        {"With hindsight": run.estimate, "In real time": run.maps("estimate")}
-        if run.hindsight
-        else {"Estimate": run.estimate}
-    )
-    views |= {"Truth": run.truth} if run.truth else {}
+    views, is_network = _views(run), bool(run.summary.get("roads"))
+    best, most_bytes = next(iter(views.values())), _MOST_MAP_BYTES[is_network]
     highs = {
         name: max(float(maps.columns.get(f"{name}_p95", maps[name]).max()) for maps in views.values()) or 1.0
         for name in QUANTITIES
@@ -46,10 +43,10 @@ def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, An
         if name + end in maps.columns
     }
     stride = 1
-    while len(maps := _deflated([_steps(each[::stride]) for each in layers.values()])) > _MOST_MAP_BYTES:
-        stride = int(np.ceil(stride * len(maps) / _MOST_MAP_BYTES))
-    arrays, reports = _reports(run, listed)
-    about = _axes(run, run.estimate, stride) | reports | {"layers": list(layers), "views": list(views)}
+    while len(maps := _deflated([_steps(each[::stride]) for each in layers.values()])) > most_bytes:
+        stride = int(np.ceil(stride * len(maps) / most_bytes))
+    arrays, reports = _reports(run, listed, best.times_s[0], _MOST_REPORTS[is_network])
+    about = _axes(run, best, stride) | reports | {"layers": list(layers), "views": list(views)}
     about["quantities"] = {
         name.partition("_")[0]: {
             "unit": run.units.of(name).label,
@@ -59,18 +56,30 @@ def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, An
         for name in QUANTITIES
     }
     size = run.units.length.size
-    about["bottlenecks"] = [[row["start_s"], row["end_s"], row["position_m"] / size] for row in bottlenecks]
+    about["bottlenecks"] = [
+        [row["start_s"], row["end_s"], row["position_m"] / size, row["link"], row["rank"]] for row in bottlenecks
+    ]
     about["contests"] = [
-        [row["start_s"], row["end_s"], row["from_m"] / size, row["to_m"] / size]
+        [row["start_s"], row["end_s"], row["from_m"] / size, row["to_m"] / size, row.get("road"), row["contest"]]
         for row in run.contests[:_MOST_CONTESTS]
     ]
     if outline := run.summary.get("outline"):
         about["outline"] = [
-            (np.interp(run.estimate["position_m"][0], outline[0], each) / size).round(4).tolist()
-            for each in outline[1:]
+            (np.interp(best["position_m"][0], outline[0], each) / size).round(4).tolist() for each in outline[1:]
         ]
+    about |= {"network": network.described(run, best[SPEED][::stride])} if is_network else {}
     blobs = {"about": _deflated([json.dumps(about).encode()]), "maps": maps, "reports": _deflated(arrays)}
     return {name: base64.b64encode(blob).decode() for name, blob in blobs.items()}
+
+
+def _views(run: RunData) -> dict[str, Maps]:
+    """The best first. A network has no room for both estimates."""
+    best = "With hindsight" if run.hindsight else "Estimate"
+    if run.summary.get("roads"):
+        truth = {"Truth": run.network_maps(QUANTITIES, truth=True)} if run.simulated else {}
+        return {best: run.network_maps([name + end for name, end in _LAYERS])} | truth
+    views = {best: run.estimate} | ({"In real time": run.maps("estimate")} if run.hindsight else {})
+    return views | ({"Truth": run.truth} if run.truth else {})
 
 
 def _steps(levels: Array) -> bytes:
@@ -99,13 +108,11 @@ def _axes(run: RunData, maps: Maps, stride: int) -> dict[str, Any]:
     }
 
 
-def _reports(run: RunData, listed: Collection[str]) -> tuple[list[bytes], dict[str, Any]]:
+def _reports(run: RunData, listed: Collection[str], first_s: float, most: int) -> tuple[list[bytes], dict[str, Any]]:
     """Loops are thinned by reading and devices as a whole, so that every loop is there and tracks stay whole."""
     stored, random = StoredTable(run.folder / "decisions.parquet"), np.random.default_rng(0)
     fixes = sum(pc.sum(pc.equal(batch["kind"], "probe")).as_py() or 0 for batch in stored.batches(["kind"]))
-    shares = {
-        kind: min(_MOST_REPORTS / max(count, 1), 1) for kind, count in (("probe", fixes), ("loop", stored.rows - fixes))
-    }
+    shares = {kind: min(most / max(count, 1), 1) for kind, count in (("probe", fixes), ("loop", stored.rows - fixes))}
     wanted, kept = name_keys(pa.array(list(listed), pa.string())), []
     for batch in stored.batches(_COLUMNS):
         keys = name_keys(batch["sensor"])
@@ -113,8 +120,8 @@ def _reports(run: RunData, listed: Collection[str]) -> tuple[list[bytes], dict[s
         loops = (random.random(len(batch)) < shares["loop"]) & np.isin(column(batch, "quantity"), QUANTITIES)
         kept.append(batch.filter(np.where(pc.equal(batch["kind"], "probe"), devices, loops)))
     table = pa.Table.from_batches(kept, stored.schema.empty_table().select(_COLUMNS).schema)
-    if len(table) > 3 * _MOST_REPORTS:
-        table = table.take(np.sort(random.permutation(len(table))[: 3 * _MOST_REPORTS]))
+    if len(table) > 3 * most:
+        table = table.take(np.sort(random.permutation(len(table))[: 3 * most]))
     names = pc.binary_join_element_wise(table["kind"], pc.utf8_slice_codeunits(table["sensor"], 0, _MOST_LETTERS), " ")
     coded = {
         name: pc.dictionary_encode(cells.combine_chunks())
@@ -123,9 +130,10 @@ def _reports(run: RunData, listed: Collection[str]) -> tuple[list[bytes], dict[s
     quantities = coded["quantity"].dictionary.to_pylist()
     sizes = np.array([run.units.of(name).size for name in quantities])[np.asarray(coded["quantity"].indices)]
     numbers = (
-        column(table, "time_s") - run.estimate.times_s[0],
+        column(table, "time_s") - first_s,
         column(table, "position_m") / run.units.length.size,
         column(table, "value") / sizes,
+        column(table, "link"),
     )
     arrays = [_planes(np.clip(each, -1e30, 1e30)) for each in numbers] + [
         _planes(each.indices) for each in coded.values()

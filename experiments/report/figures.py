@@ -47,7 +47,7 @@ _MAKERS: dict[str, Callable[[RunData], Figure | None]] = {
 }
 
 
-_OF_NETWORKS = {name: _MAKERS[name] for name in ("history", "sensors", "calibration")} | {
+_OF_NETWORKS = {name: _MAKERS[name] for name in ("history", "sensors", "calibration", "usual_day", "usual_trips")} | {
     "overview": network_map.overview
 }
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report.tables import Summary, Table, time_of
+from roadfuse.experiments.report.tables import Summary, Table, place_of, time_of
 from roadfuse.experiments.units import Clock, units_of
 
 KINDS = ("weekday", "weekend day")
@@ -28,7 +28,7 @@ def sentences(summary: Summary) -> Iterator[str]:
         worst = max(rows, key=lambda row: row["delay_veh_h"])
         yield (
             f"{_counted(len(rows), 'bottleneck')} {'recur' if len(rows) > 1 else 'recurs'}. The worst is at "
-            f"{units_of(summary).place(worst['position_m'])} on {KINDS[worst['weekend']]}s, from {_span(worst)}."
+            f"{place_of(summary, worst)} on {KINDS[worst['weekend']]}s, from {_span(worst)}."
         )
     else:
         yield "No bottleneck recurs."
@@ -57,7 +57,7 @@ def recurring(summary: Summary) -> list[Table]:
     units = units_of(summary)
     rows = [
         (
-            units.place(row["position_m"]) + " or past it" * row["beyond_end"],
+            place_of(summary, row) + " or past it" * row["beyond_end"],
             f"{KINDS[row['weekend']]}s",
             _span(row),
             units.length.text(row["queue_m"]),
@@ -71,16 +71,22 @@ def recurring(summary: Summary) -> list[Table]:
 
 
 def stations(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
-    place = units_of(summary).place
     cells = [
-        (r["station"][:200], place(r["position_m"]), f"{r['share_read']:.0%}", r["faulty_days"], _fault(r))
-        for r in rows
+        (r["station"][:200], place_of(summary, r), f"{r['share_read']:.0%}", r["faulty_days"], _fault(r)) for r in rows
     ]
     return Table("Stations", ("Station", "At", "Read", "Days faulty or silent", "Lasting fault"), cells)
 
 
 def days(rows: Sequence[dict[str, Any]]) -> Table:
-    cells = [(row["day"], KINDS[row["weekend"]], f"{row['share_read']:.0%}", row["set_aside"]) for row in rows]
+    cells = [
+        (
+            f"{row['day']} {row.get('road', '')[:_MOST_LETTERS]}".strip(),
+            KINDS[row["weekend"]],
+            f"{row['share_read']:.0%}",
+            row["set_aside"],
+        )
+        for row in rows
+    ]
     return Table("Days", ("Day", "Kind", "Read", "Left out of the usual day for"), cells)
 
 
@@ -97,7 +103,7 @@ def against_usual(summary: Summary) -> Iterator[str]:
     )
     if worst := found["worst"]:
         yield (
-            f"The furthest from usual was {units.place(worst['position_m'])} at about "
+            f"The furthest from usual was {place_of(summary, worst)} at about "
             f"{time_of(summary, worst['time_s'])}: {units.speed.text(worst['speed_m_s'], 0)}, where "
             f"{units.speed.text(worst['usual'], 0)} is usual."
         )

@@ -1,6 +1,7 @@
 """The figures of past days: the usual day, measured and simulated, and a run's departure from it."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from roadfuse.experiments.report import drawing
@@ -14,6 +15,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import DAY_S
 from roadfuse.fusion.traffic.model import FLOW, SPEED
 
+_MOST_LABELS = 35
 _END_M = 200.0  # drawn beyond the first station and the last
 
 
@@ -32,7 +34,8 @@ def usual_day(run: RunData) -> Figure:
     table, kinds, unit = table.filter(table["sound"]), [fit["weekend"] for fit in run.summary["fits"]], run.units.speed
     starts_s = np.unique(column(table, "start_s"))
     shaped = {name: column(table, name).reshape(len(kinds), len(starts_s), -1) for name in table.column_names}
-    maps, high = _maps(starts_s + DAY_S / len(starts_s), shaped["position_m"][0, 0]), top(shaped[SPEED]) / unit.size
+    places = 2 * _END_M * np.arange(shaped[SPEED].shape[2]) if "road" in shaped else shaped["position_m"][0, 0]
+    maps, high = _maps(starts_s + DAY_S / len(starts_s), places), top(shaped[SPEED]) / unit.size
     figure, axes = grid(len(kinds), 2, 1 + 2.7 * len(kinds), maps=True, bars=[1])
     for row, weekend in enumerate(kinds):
         for panel, word, name in zip(
@@ -40,8 +43,23 @@ def usual_day(run: RunData) -> Figure:
         ):
             image = paint(panel, maps, shaped[name][row] / unit.size, drawing.SPEED_COLOURS, 0, high)
             frame(panel, maps, Clock(), run.units, f"{word} {KINDS[weekend]}")
+            if "road" in shaped:
+                _label_roads(panel, shaped["road"][0, 0], places)
         colour_bar(panel, image, f"Speed ({unit.label})")
     return figure
+
+
+def _label_roads(panel: Axes, roads: Array, places: Array) -> None:
+    """Of a network's stations, drawn one above another. Only the longer roads have room for their names."""
+    edges = np.flatnonzero(np.concatenate([[True], roads[1:] != roads[:-1], [True]]))
+    named = np.flatnonzero(np.diff(edges) > len(roads) / _MOST_LABELS)
+    panel.set_yticks(
+        (places[edges[named]] + places[edges[named + 1] - 1]) / 2,
+        [each[:9] for each in roads[edges[named]]],
+        fontsize=6,
+    )
+    panel.hlines(places[edges[1:-1]] - _END_M, *panel.get_xlim(), color="white", linewidth=0.6)
+    panel.set_ylabel("")
 
 
 def usual_trips(run: RunData) -> Figure:

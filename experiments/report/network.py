@@ -1,20 +1,22 @@
-"""A network in the report: where its links are drawn, the data behind its map, and its junctions."""
+"""A network in the report: where its links are drawn, each road's own page, and its junctions."""
 
-import base64
-import json
-import zlib
+import itertools
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from roadfuse.experiments.report import answers, contests
 from roadfuse.experiments.report.run_data import RunData
-from roadfuse.experiments.report.tables import Table, time_of
+from roadfuse.experiments.report.tables import Table
 from roadfuse.experiments.scenario.network_links import PLACES
-from roadfuse.experiments.storage.parquet import column
+from roadfuse.experiments.storage.parquet import StoredTable, column
+from roadfuse.experiments.units import duration
 from roadfuse.fusion.numerics.arrays import Array
 
-TOP_M_S = 35.0  # of the colours
-_MOST_CELLS, _MOST_MOMENTS, _MOST_LETTERS = 6_000_000, 600, 100
+_MOST_LETTERS = 100
 
 
 def segments(run: RunData) -> Array:
@@ -31,27 +33,61 @@ def segments(run: RunData) -> Array:
     return places
 
 
-def speeds(run: RunData) -> tuple[Array, Array]:
-    """Some moments, and `[moments, links]` of the best estimate."""
-    return run.link_speeds(min(_MOST_CELLS // len(run.links), _MOST_MOMENTS))
-
-
-def packed(run: RunData) -> dict[str, str]:
-    (times_s, speed), units, road = speeds(run), run.units, column(run.links, "road")
-    firsts = np.flatnonzero(np.append(True, road[1:] != road[:-1]))
-    about = {
-        "times": [time_of(dict(run.summary), each) for each in times_s],
+def described(run: RunData, speed: Array) -> dict[str, Any]:
+    """For the page's map. `speed` is `[moments, links]`."""
+    roads = [[name, links.start, links.stop] for name, links in _roads(run)]
+    return {
         "worst": worst_moment(run, speed),
         "segments": segments(run).reshape(-1, 4).round().tolist(),
-        "places": [round(each / units.length.size, 2) for each in column(run.links, "position_m")],
-        "roads": [[name[:_MOST_LETTERS], int(first)] for name, first in zip(road[firsts], firsts, strict=True)],
-        "marker": units.marker,
-        "top": TOP_M_S / units.speed.size,
-        "unit": units.speed.label,
+        "roads": roads,
     }
-    levels = np.rint(255 * np.clip(speed / TOP_M_S, 0, 1)).astype(np.uint8)
-    blobs = {"about": json.dumps(about).encode(), "speeds": levels.tobytes()}
-    return {name: base64.b64encode(zlib.compress(blob, 3)).decode() for name, blob in blobs.items()}
+
+
+def _roads(run: RunData) -> list[tuple[str, slice]]:
+    road = column(run.links, "road")
+    edges = np.flatnonzero(np.concatenate([[True], road[1:] != road[:-1], [True]])).tolist()
+    return [(road[first], slice(first, stop)) for first, stop in itertools.pairwise(edges)]
+
+
+class RoadPage(NamedTuple):
+    name: str
+    sentence: str
+    tables: list[Table]
+
+
+def road_pages(run: RunData, bottlenecks: Sequence[dict[str, Any]]) -> list[RoadPage]:
+    summary, meeting, pages = dict(run.summary), _junctions(run), []
+    trips = (
+        None
+        if run.simulated
+        else StoredTable(run.folder / "travel_time.parquet")
+        .read()
+        .group_by("road")
+        .aggregate([("travel_time_s", "max")])
+    )
+    slowest = {} if trips is None else dict(zip(column(trips, "road"), column(trips, "travel_time_s_max"), strict=True))
+    for name, links in _roads(run):
+        length_m, free_m_s = (column(run.links, each)[links] for each in ("length_m", "free_speed_m_s"))
+        free = duration((length_m / free_m_s).sum())
+        sentence = f"It is {run.units.length.text(length_m.sum())} long, which takes {free} on a free road."
+        if name in slowest:
+            sentence += (
+                f" The slowest trip took {duration(slowest[name])}."
+                if np.isfinite(slowest[name])
+                else " It was closed at the end."
+            )
+        own, contested = ([row for row in rows if row["road"] == name] for rows in (bottlenecks, run.contests))
+        tables = [contests.table(summary, contested)] * bool(contested)
+        tables += [replace(answers.bottlenecks(summary, own), note="")] * bool(own)
+        tables += [_table(run, [each for each in meeting if name in each.roads])]
+        pages.append(
+            RoadPage(
+                name[:_MOST_LETTERS],
+                sentence + " It had no bottleneck." * (not own),
+                [each for each in tables if each.rows],
+            )
+        )
+    return pages
 
 
 def worst_moment(run: RunData, speed: Array) -> int:
@@ -61,19 +97,42 @@ def worst_moment(run: RunData, speed: Array) -> int:
     )
 
 
-def junctions(run: RunData) -> Table:
+class _Junction(NamedTuple):
+    node: str
+    ins: list[dict[str, Any]]
+    outs: list[dict[str, Any]]
+    roads: set[str]
+
+
+def _junctions(run: RunData) -> list[_Junction]:
+    """The nodes where roads meet."""
     ins, outs = defaultdict(list), defaultdict(list)
     for link in run.links.to_pylist():
         ins[link["to_node"]].append(link)
         outs[link["from_node"]].append(link)
+    found = (
+        _Junction(node, into, outs[node], {each["road"] for each in into + outs[node]}) for node, into in ins.items()
+    )
+    return [each for each in found if each.outs and len(each.roads) > 1]
+
+
+def junction_links(run: RunData) -> list[int]:
+    """One that starts at each."""
+    return [each.outs[0]["link"] for each in _junctions(run)]
+
+
+def junction_table(run: RunData) -> Table:
+    return _table(run, _junctions(run))
+
+
+def _table(run: RunData, junctions: Sequence[_Junction]) -> Table:
     rows = [
         (
             node[:_MOST_LETTERS],
-            ", ".join(f"{each['road'][:_MOST_LETTERS]} at {run.units.place(each['position_m'])}" for each in into),
-            ", ".join(f"{each['road'][:_MOST_LETTERS]} (link {each['link']})" for each in outs[node]),
+            ", ".join(f"{each['road'][:_MOST_LETTERS]} at {run.units.place(each['position_m'])}" for each in ins),
+            ", ".join(f"{each['road'][:_MOST_LETTERS]} (link {each['link']})" for each in outs),
         )
-        for node, into in ins.items()
-        if outs[node] and len({each["road"] for each in into + outs[node]}) > 1
+        for node, ins, outs, _ in junctions
     ]
     note = "To change them, edit links.csv and splits.csv, and give the scenario again."
     return Table("Junctions", ("Node", "In from", "Out to"), rows, note)

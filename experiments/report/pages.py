@@ -4,7 +4,7 @@ import base64
 import hashlib
 import importlib.util
 import shlex
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
 
@@ -22,8 +22,7 @@ from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import InputError
 
 _MOST_ROWS = 2000  # of one table on the page
-_SCRIPTS = ("data.js", "charts.js", "controls.js")
-_NETWORK_SCRIPTS = ("data.js", "network.js")
+_SCRIPTS = ("data.js", "charts.js", "controls.js", "network.js", "start.js")
 _CAPTIONS = {
     "overview": "The estimate, and the gate's verdicts on a sample of the reports. Any contest is boxed.",
     "density": "Density over time and road.",
@@ -71,8 +70,8 @@ def _files(run: RunData) -> dict[str, bytes]:
             _run(run, summary) if summary["kind"] in ("simulation", "recorded") else (_study(run, summary), None)
         )
         scripts = [_plotly(), "\n".join((own / name).read_text("utf-8") for name in _SCRIPTS)] if data else []
-        if roads := network.packed(run) if summary.get("roads") else None:
-            scripts = ["\n".join((own / name).read_text("utf-8") for name in _NETWORK_SCRIPTS)]
+        roads = network.road_pages(run, run.rows("bottlenecks")) if data and summary.get("roads") else []
+        sections += [Section("The network", [network.junction_table(run)])] if summary.get("roads") else []
         page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string((own / "page.html").read_text("utf-8"))
         drawn = {name: images for name, images in finish().items() if images}
     files = {
@@ -91,7 +90,7 @@ def _files(run: RunData) -> dict[str, bytes]:
         sections=sections,
         figures={name: (captions[name], base64.b64encode(png).decode()) for name, (png, _) in drawn.items()},
         data=data,
-        network=roads,
+        roads=roads,
         scripts=scripts,
         hashes=[base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts],
         style=(own / "page.css").read_text("utf-8"),
@@ -119,8 +118,7 @@ def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str] 
     listed: list[str] = []
     for kind, title in (("loop", "Loops"), ("probe", "Devices")):
         if (worst := worst_sensors(run.folder / "sensors.parquet", kind, 200))[1]:
-            table = tables.sensors(title, kind, *worst)
-            sensors.append(replace(table, sensors="") if summary.get("roads") else table)
+            sensors.append(tables.sensors(title, kind, *worst))
             listed += [str(row["sensor"]) for row in worst[0] if kind == "probe"]
     scores = [
         *tables.headline(summary),
@@ -132,9 +130,7 @@ def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str] 
         Section("Sensors", sensors, ("reports", "sensors")),
         Section("The filter", scores, ("history", "calibration")),
     ]
-    if summary.get("roads"):
-        return [*sections, Section("The network", [network.junctions(run)])], None
-    return sections, explorer.packed(run, listed, found[:9])
+    return sections, explorer.packed(run, listed, found[:_MOST_ROWS])
 
 
 def _study(run: RunData, summary: Summary) -> list[Section]:

@@ -1,6 +1,6 @@
 """What is drawn of one run: its maps, thinned, and a sample of its reports."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.experiments.storage.parquet import Maps, StoredTable, column, read_maps, sample_rows
+from roadfuse.experiments.storage.parquet import Maps, StoredTable, read_maps, sample_rows
 from roadfuse.experiments.units import Clock, Units, units_of
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic.model import SPEED
+
+_MOST_CELLS, _MOST_NETWORK_CELLS = 300_000, 3_000_000
 
 
 @dataclass(frozen=True)
@@ -56,22 +57,15 @@ class RunData:
         """Of a network."""
         return StoredTable(self.folder / "network.parquet").read()
 
-    def link_speeds(self, moments: int) -> tuple[Array, Array]:
-        """Up to that many times, and the best estimate then as `[moments, links]`."""
-        stored, links = (
-            StoredTable(self.folder / f"{'hindsight' if self.hindsight else 'estimate'}.parquet"),
-            len(self.links),
-        )
-        stride, first, kept = -(-stored.rows // links // max(moments, 1)), 0, []
-        for batch in stored.batches(["time_s", SPEED]):
-            kept.append(batch.filter((first + np.arange(len(batch))) // links % stride == 0))
-            first += len(batch)
-        table = pa.Table.from_batches(kept)
-        return column(table, "time_s")[::links], column(table, SPEED).reshape(-1, links)
-
-    def maps(self, name: str) -> Maps:
+    def maps(self, name: str, only: Collection[str] = (), most_cells: int = _MOST_CELLS) -> Maps:
         """With the forecast, if there is one, after `forecast_s`."""
-        return read_maps([self.folder / f"{each}.parquet" for each in (name, *["forecast"] * bool(self.forecast_s))])
+        paths = [self.folder / f"{each}.parquet" for each in (name, *["forecast"] * bool(self.forecast_s))]
+        return read_maps(paths, only, most_cells)
+
+    def network_maps(self, only: Collection[str], truth: bool = False) -> Maps:
+        """Of the best estimate. A network has room for more cells, in fewer columns."""
+        name = "truth" if truth else "hindsight" if self.hindsight else "estimate"
+        return self.maps(name, only, _MOST_NETWORK_CELLS)
 
     @cached_property
     def estimate(self) -> Maps:

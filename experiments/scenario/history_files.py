@@ -37,6 +37,7 @@ class StoredHistory:
             "format_version": FORMAT_VERSION,
             "stations": list(history.names),
             "distance_m": history.position_m.tolist(),
+            "roads": list(history.roads),
             "period_s": history.period_s,
             "flow_errors": history.flow_errors.tolist(),
             "forests": {
@@ -64,6 +65,7 @@ def read_history(usual_path: Path, predictors_path: Path) -> StoredHistory:
         names, period_s = [str(name) for name in stored["stations"]], int(stored["period_s"])
         forests = {name: Forest.of([stored["forests"][name][each] for each in Forest._fields]) for name in FORESTS}
         distance_m = np.array(stored["distance_m"], float).reshape(len(names))
+        roads = [None if each is None else str(each) for each, _ in zip(stored["roads"], names, strict=True)]
         flow_errors = np.array(stored["flow_errors"], float).reshape(1 + MOST_AHEAD_S // period_s, 2)
         if not names or DAY_S % period_s or period_s < 60:
             raise ValueError("it has no stations, or a period that does not fit a day")
@@ -76,7 +78,7 @@ def read_history(usual_path: Path, predictors_path: Path) -> StoredHistory:
             f"{predictors_path}: it is not as `roadfuse learn` wrote it ({error}). Put it back, or learn again."
         ) from None
     usual = _read_usual(usual_path, period_s, len(names))
-    return StoredHistory(History(names, distance_m, period_s, usual, forests, flow_errors))
+    return StoredHistory(History(names, distance_m, period_s, usual, forests, flow_errors, roads))
 
 
 def _read_usual(path: Path, period_s: int, stations: int) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tomlkit
@@ -36,6 +36,12 @@ _SIGNS = {"increasing": 1, "decreasing": -1}
 _DATED_FROM_S = 1e8  # 1973
 _FILES = {name: f"corridor.{name}" for name in (*ROAD_TABLES, "capacity")}  # and the keys that name them
 _FILES |= {name: f"history.{name}" for name in ("usual", "predictors")}
+
+
+class LearnedStations(NamedTuple):
+    position_m: Array
+    distance_m: Array
+    sound: Array  # whether its usual readings are
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,10 @@ class Scenario:
         for i, road in enumerate(settings.roads):
             if road.name not in self.road_names:
                 raise self.error(f"roads.{i}.name is {road.name!r}, which is no road of the links. Take it out.")
+        for lacking in set(self.history.roads if self.history else ()) - set(self.road_names or [None]):
+            raise self.error(
+                f"its history is of the road {lacking or 'with no name'}, which the links lack. Learn again."
+            )
         for i, route in enumerate(settings.routes):
             try:
                 self.route_links(route.roads)
@@ -179,13 +189,16 @@ class Scenario:
             time_s
         )
 
-    def learned_stations(self) -> tuple[Array, Array]:
-        """The position of each station of the `history`, and whether its usual readings are sound."""
+    def learned_stations(self) -> LearnedStations:
+        """Those of the `history`."""
         assert self.history
         always = {each.name for each in self.settings.stations if each.faulty and each.faulty_since_s is None}
-        return _SIGNS[self.settings.corridor.direction] * self.history.position_m, np.array(
-            [name not in always for name in self.history.names]
-        )
+        position_m, distance_m = np.empty((2, len(self.history.names)))
+        for road, own in self.history.by_road:
+            sign = self._axes[1, self.road_number(road)] if road else _SIGNS[self.settings.corridor.direction]
+            position_m[own] = sign * self.history.position_m[own]
+            distance_m[own] = self.distance_m(position_m[own], road)
+        return LearnedStations(position_m, distance_m, np.array([name not in always for name in self.history.names]))
 
     def link_at(self, position_m: Any, road: str | None = None) -> Any:
         """The link under each position, or -1 off the corridor."""

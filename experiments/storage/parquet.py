@@ -17,7 +17,7 @@ from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 
-_MOST_CELLS, _MOST_UPDATES, _MOST_REPORTS = 300_000, 1200, 30_000
+_MOST_UPDATES, _MOST_REPORTS = 1200, 30_000
 
 
 Tables = dict[str, pa.Table]  # by the name of the file, without its ending
@@ -100,13 +100,13 @@ class Maps:
         return self.columns[name]
 
 
-def read_maps(paths: Sequence[Path], in_full: Collection[str] = ()) -> Maps:
-    """Every so many updates of these files, taken as one. Or every update of the columns `in_full` alone."""
+def read_maps(paths: Sequence[Path], only: Collection[str] = (), most_cells: int | None = None) -> Maps:
+    """These files as one, or `only` some of their columns. With `most_cells`, only every so many updates."""
     opened = [StoredTable(path) for path in paths]
     links = 1 + max(int(column(batch, "link").max()) for batch in opened[0].batches(["link"]))
     updates = sum(file.rows for file in opened) // links
-    stride = 1 if in_full else -(-updates // min(_MOST_UPDATES, max(_MOST_CELLS // links, 50)))
-    names = [*in_full, "time_s", "position_m"] if in_full else [n for n in opened[0].schema.names if n != "timestamp"]
+    stride = -(-updates // min(_MOST_UPDATES, max(most_cells // links, 50))) if most_cells else 1
+    names = [*only, "time_s", "position_m"] if only else [n for n in opened[0].schema.names if n != "timestamp"]
     first, kept = 0, []
     for batch in (batch for file in opened for batch in file.batches(names)):
         kept.append(batch.filter((first + np.arange(len(batch))) // links % stride == 0) if stride > 1 else batch)

@@ -70,6 +70,14 @@ class Network:
         cut = (~np.isin(nodes, self.junction_nodes) for nodes in (self.from_node[starts], self.to_node[ends]))
         return starts[next(cut)], ends[next(cut)]
 
+    def runs_to_diverge(self, marked: Array) -> Array:
+        """Of the marked `[..., links]`, those from which the marks go on, along the road, to where it divides."""
+        links, dividing = np.arange(len(self.road)), self.ways[1][self.to_node] > 1
+        going_on = np.append(self.to_node[:-1] == self.from_node[1:], False) & (np.diff(self.road, append=-1) == 0)
+        ends = np.where(marked & going_on & ~dividing, len(links), links)
+        end = np.minimum.accumulate(ends[..., ::-1], axis=-1)[..., ::-1]
+        return np.asarray(dividing[end] & np.take_along_axis(marked, end, axis=-1))
+
     def route(self, names: Sequence[str]) -> Array:
         """The links from the first road's start to the last one's end, changing at the first chance. Raises ValueError
         with the name of a road that cannot be reached.

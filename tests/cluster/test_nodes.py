@@ -7,6 +7,10 @@ import sys
 
 import pytest
 
+from benchmarks.grid import grid
+from roadfuse import Scenario
+from roadfuse.experiments.running.filters import simulation_setup
+from roadfuse.experiments.scenario.settings import Settings
 from tests.cluster import sabotage
 from tests.cluster.network import ADDRESS, RAY, Network
 from tests.support import (
@@ -131,11 +135,15 @@ def test_a_killed_driver_resumes_on_another_engine(network, undisturbed, tmp_pat
     wait_for(lambda: not sabotage.actors(network.roots(), "ShardActor"))
 
 
-def test_a_node_that_is_cut_off_is_survived(network, undisturbed, tmp_path):
-    doomed = network.workers[-1]
-    driver = on_head(network, *RUN, *GUARDED, "--out", tmp_path)
+def test_a_node_with_one_region_of_a_network_is_cut_off_and_that_is_survived(network, tmp_path):
+    keys = sabotage.KEYS | {"time.duration_s": 600, "time.interval_s": 30, "filter.particles": 64, "loops.count": 200}
+    scenario, doomed = Scenario(Settings(), grid(2, 180)).changed(keys), network.workers[-1]
+    assert simulation_setup(scenario).zones == 2
+    run, undisturbed, tmp_path = ("run", scenario.save(tmp_path)), tmp_path / "inline", tmp_path / "out"
+    driver = on_head(network, *run, *GUARDED, "--out", tmp_path)
     checkpointed(tmp_path)
     doomed.ip("link set eth0 down")
+    roadfuse(*run, "--engine", "inline", "--out", undisturbed)
     assert "Recovering" in finish(driver)
     assert_same_results(tmp_path, undisturbed)
 

@@ -1,6 +1,6 @@
 """Examples to learn from, out of past days. Each day is seen beside a usual day that was made without it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,9 +52,8 @@ class Past(NamedTuple):
             usual = others if usual is None else np.where(np.isnan(usual), others, usual)
         return without_gaps(usual)
 
-    def examples(self, count: int, seed: int) -> tuple[Examples, Examples]:
-        """About that many for filling in, and twice that many for forecasts."""
-        random, total = np.random.default_rng(seed), max(np.isfinite(self.speed).sum(), 1)
+    def examples(self, count: int, total: int, random: np.random.Generator) -> tuple[list[Examples], list[Examples]]:
+        """Its share of `count`, among roads that have `total` readings."""
         moved_share, filling, forecasts = np.clip(_MOVED_DAYS / len(self.speed), *_MOVED_RANGE), [], []
         copies = max(_MOVED_COPIES // len(self.speed), 1)
         for day, usual in self._days():
@@ -64,7 +63,7 @@ class Past(NamedTuple):
             for grid, share in [(day, 1 - moved_share), *moved]:
                 filling.append(_for_filling(grid, usual, self.position_m, round(share * fills), random))
                 forecasts.append(_for_forecast(grid, usual, round(share * leads), random))
-        return _joined(filling, random), _joined(forecasts, random)
+        return filling, forecasts
 
     def _days(self) -> Iterator[tuple[Grid, Array]]:
         periods = self.speed.shape[1]
@@ -75,6 +74,19 @@ class Past(NamedTuple):
                 for day in fold:
                     start_s = self.midnight_s[day] + np.arange(periods) * (DAY_S / periods)
                     yield Grid(start_s, self.speed[day].astype(float), self.flow[day].astype(float)), usual
+
+
+def examples_of(roads: Sequence[Past], count: int, seed: int) -> tuple[Examples, Examples]:
+    """About that many for filling in, and twice that many for forecasts. Stations are numbered through all roads."""
+    random, total = np.random.default_rng(seed), max(sum(int(np.isfinite(each.speed).sum()) for each in roads), 1)
+    filling, forecasts, first = list[Examples](), list[Examples](), 0
+    for past in roads:
+        for found, own in zip((filling, forecasts), past.examples(count, total, random), strict=True):
+            found += own
+            for each in own:
+                each.rows[:, features.STATION] += first
+        first += len(past.position_m)
+    return _joined(filling, random), _joined(forecasts, random)
 
 
 def _moved(grid: Grid, random: np.random.Generator) -> Grid:

@@ -7,6 +7,7 @@ from roadfuse.fusion.traffic.corridor import DAY_S
 from roadfuse.fusion.traffic.history.usual import FLOW, MEAN, MEDIAN, SLOW, Grid, is_weekend
 
 COLUMNS = {"now": 31, "ahead": 47}  # in a row for each task. Stored trees know them by number, so their order is fixed
+STATION = 0  # the column of its number
 PAST_PERIODS = 12  # the furthest back that a row looks
 _LIGHT_VEH_H, _FLOW_FADES_S = 200.0, 7200.0
 _FADES_S = 3000.0  # after this long, the usual day says more than the present does

@@ -12,7 +12,7 @@ _LEAST_M_S, _DENSITY_SD = 1.0, 0.17
 
 
 def interpolation(stations_m: Array, centres_m: Array) -> Array:
-    """`[stations, links]` weights."""
+    """`[stations, links]` weights, along one road."""
     return np.array([np.interp(centres_m, stations_m, row) for row in np.eye(len(stations_m))])
 
 

@@ -1,5 +1,6 @@
 """What each station would read, now and ahead, from its road's recent readings and its past days."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ NEEDED_PERIODS = 2 * features.PAST_PERIODS  # before the first that is asked abo
 class History:
     """`usual` is `[weekday and weekend, statistics, periods, stations]`, and `position_m` rises along the travel.
     `flow_errors[periods ahead]` are the 5% and 95% points of the error of flow, over `features.flow_scale`.
+    `roads` are the stations', which follow each other by road, and are None unless it is a network.
     """
 
     names: Sequence[str]
@@ -28,37 +30,55 @@ class History:
     usual: Array
     forests: Mapping[str, Forest]
     flow_errors: Array
+    roads: Sequence[str | None]
+
+    @property
+    def by_road(self) -> list[tuple[str | None, slice]]:
+        """Each road and its stations."""
+        firsts = [at for at, road in enumerate(self.roads) if not at or road != self.roads[at - 1]]
+        return [
+            (self.roads[first], slice(first, stop)) for first, stop in itertools.pairwise([*firsts, len(self.roads)])
+        ]
 
     def predicted(self, grid: Grid, steps: Sequence[int]) -> tuple[Array, Array]:
         """Speeds and flows, as `[ENDS, periods, now and each of the steps ahead, stations]`. The grid's first
         `NEEDED_PERIODS` are not among the periods.
         """
-        usual, count = usual_at(self.usual, grid.start_s), len(self.names)
-        speed, flow = self._now(grid, usual)
+        parts = [
+            self._of_road(Grid(grid.start_s, grid.speed[:, own], grid.flow[:, own]), steps, own)
+            for _, own in self.by_road
+        ]
+        speed, flow = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        return speed, flow
+
+    def _of_road(self, grid: Grid, steps: Sequence[int], own: slice) -> tuple[Array, Array]:
+        usual, count = usual_at(self.usual[..., own], grid.start_s), own.stop - own.start
+        speed, flow = self._now(grid, usual, own)
         filled = Grid(grid.start_s, speed[0], flow[0])
         periods, stations = np.divmod(np.arange(NEEDED_PERIODS * count, grid.speed.size), count)
         speeds, flows = ([each[:, periods, stations]] for each in (speed, flow))
         for step in steps:
             ahead_s = np.full(len(periods), float(step * self.period_s))
-            then = usual_at(self.usual, grid.start_s + step * self.period_s)[:, periods, stations]
+            then = usual_at(self.usual[..., own], grid.start_s + step * self.period_s)[:, periods, stations]
             asked = filled, usual, then, periods, stations, ahead_s
-            speeds.append(_widened(self._speeds("ahead", *features.for_forecast(*asked)), speeds[0]))
+            speeds.append(_widened(self._speeds("ahead", own, *features.for_forecast(*asked)), speeds[0]))
             flows.append(_widened(self._flows(features.flow_forecast(*asked), step), flows[0]))
         both = (
             np.array(each).reshape(len(each), len(ENDS), -1, count).transpose(1, 2, 0, 3) for each in (speeds, flows)
         )
         return next(both), next(both)
 
-    def _now(self, grid: Grid, usual: Array) -> tuple[Array, Array]:
+    def _now(self, grid: Grid, usual: Array, own: slice) -> tuple[Array, Array]:
         """A reading stands as it is. The others come from their neighbours'."""
         speed, (periods, stations) = np.array([grid.speed] * len(ENDS)), np.nonzero(np.isnan(grid.speed))
         if len(periods):
-            rows = features.for_filling(grid, usual, self.position_m, periods, stations)
-            speed[:, periods, stations] = self._speeds("now", *rows)
-        flow = self._flows(features.flow_filled(grid, usual, self.position_m), 0)
+            rows = features.for_filling(grid, usual, self.position_m[own], periods, stations)
+            speed[:, periods, stations] = self._speeds("now", own, *rows)
+        flow = self._flows(features.flow_filled(grid, usual, self.position_m[own]), 0)
         return speed, np.where(np.isnan(grid.flow), flow, grid.flow)
 
-    def _speeds(self, task: str, guess: Array, rows: Array) -> Array:
+    def _speeds(self, task: str, own: slice, guess: Array, rows: Array) -> Array:
+        rows[:, features.STATION] += own.start
         middle, low, high = (guess + self.forests[task + end].predict(rows) for end in ENDS)
         return np.maximum([middle, np.minimum(low, middle), np.maximum(high, middle)], 0)
 

@@ -19,6 +19,7 @@ from roadfuse.fusion.traffic.waves.shape import Blend, Shape
 
 LEVELS_SD = np.array([-1.645, -0.53, 0, 0.53, 1.645])[:, None]  # errors are more peaked than a normal's
 _SPEED_REACH_M = 6000.0  # with no report this near, the filter has most of the say
+_SPILLBACK_REACH_M = 700.0  # the same, in the filter's queue before a diverge, whose cause this road's reports miss
 _SCALES_REACHED = 5
 _AGEING_SD = 0.12  # of the free speed: what the spread gains in the first hour with no report
 _FRESH_S, _MOST_AGE_H = 300.0, 6.0
@@ -105,6 +106,11 @@ class Waves:
         if forecast:
             kriged = kriged._replace(speed=kriged.speed + forecast[1] * (forecast[0] - kriged.speed))
         reach = np.exp(-((gap_m / _SPEED_REACH_M) ** 2))
+        if network := self.road.network:
+            queued = quartiles.mean(axis=0).reshape(len(times_s), -1) < _QUEUED_BELOW * self.road.free_speed_m_s
+            reach = np.where(
+                network.runs_to_diverge(queued).ravel(), np.exp(-((gap_m / _SPILLBACK_REACH_M) ** 2)), reach
+            )
         speed = self._speed_levels(kriged, gap_s, reach, prior.quantiles[SPEED])
         passing = self._passing(*self._of_counts(points, queries, chosen, solution.weights), speed[2], prior)
         return self._consistent(speed, passing, reach, prior)

@@ -8,7 +8,7 @@ import pytest
 from pyarrow import csv
 
 import roadfuse as rf
-from benchmarks import interchange, networks
+from benchmarks import interchange
 from roadfuse.experiments.field.derive import for_recorded_data
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.storage.parquet import column
@@ -27,18 +27,16 @@ EDGE = '<edge {}><lane speed="{}" length="{}" shape="{}"/></edge>'
 SUMO = f"<net>{''.join(EDGE.format(*each) for each in EDGES)}</net>"
 
 
-def test_a_queue_spills_over_the_connector_and_the_report_says_so(tmp_path):
+def test_a_queue_spills_over_the_connector_and_the_results_say_so(tmp_path):
     interchange.scenario(tmp_path / "net")
     flags = "--gate", "trust", "--interval", 60, "--set", "time.duration_s=3600", *INLINE
-    assert "spilling from A to B" in roadfuse("run", tmp_path / "net", *flags, "--out", tmp_path / "out", draw=True)
+    assert "spilling from A to B" in roadfuse("run", tmp_path / "net", *flags, "--out", tmp_path / "out")
     heads = {row["road"]: row for row in table(tmp_path / "out", "bottlenecks").to_pylist()}
     assert heads["A"]["position_m"] == pytest.approx(8000, abs=300) and heads["B"]["position_m"] == pytest.approx(
         5000, abs=300
     )
     on_b = table(tmp_path / "out", "estimate").filter(pc.field("road") == "B")
     assert np.unique(on_b["position_m"]) == pytest.approx(125 + 250 * np.arange(32))
-    page = (tmp_path / "out" / "report.html").read_text()
-    assert 'id="network-map"' in page and "A to B (link 80)" in page
 
 
 def test_devices_follow_the_splits_and_an_attack_on_one_road_is_contested_there(tmp_path):
@@ -99,11 +97,6 @@ def test_a_route_is_timed_over_its_roads_and_a_feed_is_placed_on_them(tmp_path, 
     assert latest["road"][49] == "B" and latest["speed_m_s"][49] < 8 < 15 < latest["speed_m_s"][1]
 
 
-def test_shards_change_no_bit(tmp_path):
-    day = rf.simulate(interchange.scenario(tmp_path, {"filter.particles": 256}))
-    assert_same(*(rf.assimilate(day, engine="inline", shards=shards).estimate for shards in (1, 3)))
-
-
 def test_one_road_written_as_a_network_gives_the_same_bits():
     plain = rf.load_scenario(None, SHORT)
     nodes, road = np.arange(plain.corridor.links + 1).astype(str), plain.road
@@ -111,11 +104,6 @@ def test_one_road_written_as_a_network_gives_the_same_bits():
     joined = rf.Scenario(plain.settings, Road(road.links | names, road.demand, road.splits))
     one, other = (rf.assimilate(rf.simulate(each), engine="inline").estimate for each in (plain, joined))
     assert_same(one, other.drop_columns("road"))
-
-
-def test_a_queue_is_found_where_no_sensor_is_only_if_the_roads_are_joined(tmp_path):
-    joined, apart = networks.spillback_errors(tmp_path, seed=0, particles=128)["A"]
-    assert joined < 0.8 * apart
 
 
 def test_crossing_roads_are_joined_from_their_stations_and_the_scenario_can_be_given_back(tmp_path):

@@ -3,10 +3,12 @@
 import shutil
 
 import numpy as np
+import pyarrow.compute as pc
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tests.support import finish, start, table
+from benchmarks import interchange
+from tests.support import finish, roadfuse, start, table
 
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 NAME = "<script>document.title='x'</script><a href='y'>z</a>"
@@ -33,17 +35,27 @@ def done(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def page(done, tmp_path_factory):
+def open_report(tmp_path_factory):
+    trouble = []
+
+    def opened(folder):
+        page = browser.new_page(offline=True, timezone_id="Asia/Tokyo")
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+        page.on("request", lambda request: request.url.startswith("http") and trouble.append(request.url))
+        page.goto(f"file://{shutil.copy(folder / 'report.html', tmp_path_factory.mktemp('alone'))}")
+        page.wait_for_selector("#explorer.ready", state="attached")
+        return page
+
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        opened, trouble = browser.new_page(offline=True, timezone_id="Asia/Tokyo"), []
-        opened.on("pageerror", lambda error: trouble.append(error))
-        opened.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-        opened.on("request", lambda request: request.url.startswith("http") and trouble.append(request.url))
-        opened.goto(f"file://{shutil.copy(done / 'report.html', tmp_path_factory.mktemp('alone'))}")
-        opened.wait_for_selector("#explorer.ready")
         yield opened
         assert trouble == []
+
+
+@pytest.fixture(scope="module")
+def page(done, open_report):
+    return open_report(done)
 
 
 def drawn(page, node, what):
@@ -100,3 +112,41 @@ def test_it_fits_a_phone(page):
     page.reload()
     page.wait_for_selector("#explorer.ready")
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_a_network_s_map_opens_each_road_s_own_page(open_report, tmp_path):
+    """A queue on B spills over the connector onto A."""
+    interchange.scenario(tmp_path)
+    (links := tmp_path / "links.csv").write_text(links.read_text().replace("A to B,", f"{NAME},", 2))
+    flags = (
+        "--gate",
+        "trust",
+        "--interval",
+        60,
+        "--set",
+        "time.duration_s=3600",
+        "--engine",
+        "inline",
+        "--particles",
+        64,
+    )
+    assert "spilling from <script>" in roadfuse("run", tmp_path, *flags, "--out", tmp_path / "out", draw=True)
+    page, estimate = open_report(tmp_path / "out"), table(tmp_path / "out", "estimate")
+    pictures = {
+        page.fill("#network-moment", moment) or drawn(page, "#network-map", "toDataURL()") for moment in ("1", "59")
+    }
+    assert len(pictures) == 2 and page.text_content("#network-time") == "01:00"
+    page.click("#network-map", position={"x": 60, "y": 360})
+    page.wait_for_selector("#map .hm")
+    assert page.url.endswith("#road=A") and not page.is_visible("#network-map")
+    text = page.inner_text(".road-page:not([hidden])")
+    assert "12.0 km long" in text and "of A, spilling from <script>" in text and "of B" not in text
+    stored = estimate.filter(pc.field("road") == "A")["speed_m_s"].to_numpy() * 3.6
+    assert np.array(drawn(page, "#map", "data[0].z")).T.ravel() == pytest.approx(stored, abs=1)
+    page.go_back()
+    page.select_option("#road-name", "2")
+    assert page.wait_for_selector(".road-page:not([hidden]) h2:has-text('script')").text_content() == NAME
+    page.click(".road-page:not([hidden]) a")
+    name = page.locator("button[data-kind=loop]").last.text_content()
+    page.locator("button[data-kind=loop]").last.click()
+    page.wait_for_selector(f"#sensor-title:has-text('{name}')")
