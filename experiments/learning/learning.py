@@ -49,6 +49,7 @@ def learned(
         "station_health": [each.labelled(_health_table(each.days, each.found)) for each in roads],
     }
     tables |= {name: pa.concat_tables(parts) for name, parts in by_road.items()}
+    tables["recurring"] = tables["recurring"].sort_by([("weekend", "ascending"), ("delay_veh_h", "descending")])
     scenario = scenario.changed({"history.lacks": (lacks := _all_lacks(roads))})
     summary = _of_days(tables["days"]) | {
         "dated": clock.dated,

@@ -34,6 +34,11 @@ class Table:
     folders: Sequence[str | None] = ()
     sensors: str = ""  # their kind
 
+    @property
+    def long_columns(self) -> list[bool]:
+        """Those that a page wraps."""
+        return [any(len(str(cell)) > 60 for cell in cells) for cells in zip(self.header, *self.rows, strict=False)]
+
 
 def time_of(summary: Summary, seconds: float) -> str:
     return Clock.of(summary).text(seconds, with_day=summary["updates"] * summary["interval_s"] > DAY_S)
