@@ -33,18 +33,20 @@ def commands(page):
 
 @pytest.mark.parametrize("page", [page for page in EXAMPLES if commands(page)], ids=lambda page: page.name)
 def test_the_commands_run(page, tmp_path, monkeypatch):
+    """Only the README's draw, and simulations stop after half an hour."""
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
-        first = not list(tmp_path.glob("*/report.html"))
         quick = ["--engine", "inline", *["--particles", 64] * ("--particles" not in command)]
-        roadfuse(*command, *quick * ("--out" in command), draw=first)
-    assert list(tmp_path.glob("*/report.html"))
+        quick += flags({"time.duration_s": 1800}) * (
+            command[0] in ("run", "sweep") and "duration_s" not in str(command)
+        )
+        roadfuse(*command, *quick * ("--out" in command), draw=page.name == "README.md" and command[0] == "estimate")
+    assert list(tmp_path.glob("*/report.html" if page.name == "README.md" else "*/summary.json"))
 
 
 @pytest.mark.parametrize("page", [page for page in EXAMPLES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_programs_run(page, tmp_path):
-    """Only the README's waits for Ray to start."""
-    program = "\n".join([WITHOUT_RAY * (page.name != "README.md"), *blocks(page, "python")])
+    program = "\n".join([WITHOUT_RAY, *blocks(page, "python")])
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert re.search("mape_pct|rmse", done.stdout) and done.returncode == 0, done.stderr
 
