@@ -44,7 +44,9 @@ def read_connectors(inputs: Inputs, roads: Collection[str], span_s: tuple[float,
     flows, found = dict[str, float](), []
     with contextlib.suppress(InputError):  # the loop files may have the main line alone
         listed, columns = read_stations(inputs.stations, given, hints, log), inputs.columns.get("loop", {})
-        for series in read_loops(inputs.loops, columns, listed, Selection(found=set()), hints, log)[0]:
+        for series in (
+            read_loops(inputs.loops, columns, listed, Selection(found=set()), hints, log)[0] if inputs.loops else ()
+        ):
             flow = series.only((series.start_s >= span_s[0]) & (series.end_s <= span_s[1])).readings.get("flow")
             flows |= {series.name: float(np.nanmean(flow))} if flow is not None and (flow > 0).any() else {}
     for name, station in labelled.items():
