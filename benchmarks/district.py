@@ -94,11 +94,11 @@ def halves(loops: Path) -> Rows:
 
 def actors(loops: Path) -> Rows:
     """The model's terms are the differences between a long run and a short one, so they leave out starting."""
-    long, short = (part_of(loops, _PEAK_MIN, _PEAK_MIN + minutes) for minutes in (180, 20))
+    long, short = (part_of(loops, _PEAK_MIN, _PEAK_MIN + minutes) for minutes in (480, 20))
     one, eight, brief = (_estimate(path, "--shards", n, memory=True) for path, n in ((long, 1), (long, 8), (short, 8)))
     alone, shared = (max(each["processor_seconds"]) for each in (one, eight))
     yield (
-        "Three hours: the busiest process with 8 actors, over that with one",
+        "Eight hours: the busiest process with 8 actors, over that with one",
         f"{shared:.0f} s / {alone:.0f} s = {shared / alone:.2f}",
     )
     cells = (eight["updates"] - brief["updates"]) * eight["links"]

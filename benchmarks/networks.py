@@ -135,7 +135,7 @@ def cost_rows(folder: Path) -> Iterator[Row]:
     best = best_of(4, {name: functools.partial(seconds, road) for name, road in roads.items()})
     few, many = small.corridor.links, large.corridor.links
     yield f"{few:,} links in a network, over the same as one road", f"{best['small'] / best['one']:.2f}"
-    yield f"Ten times the links, from the time of {many:,}", f"{10 * best['large'] / best['small']:.1f}"
+    yield "Ten times the links", f"{many / few * best['large'] / best['small']:.1f}"
 
 
 if __name__ == "__main__":
