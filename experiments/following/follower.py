@@ -14,6 +14,7 @@ from roadfuse.experiments.following.forecasts import PUBLISHED, LiveForecasts
 from roadfuse.experiments.running.filters import live_setup
 from roadfuse.experiments.running.rows import estimate_columns
 from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Reports
@@ -116,9 +117,18 @@ class Follower:
         return {"time_s": update.time_s} | counts | places | published | ahead
 
 
+def placed_stations(scenario: Scenario) -> dict[str, StationKeys]:
+    """By name. On a network, a reading's position is on the one axis of all the roads."""
+    stations = scenario.settings.stations
+    if scenario.road_names:
+        places_m = scenario.station_distances_m(stations).tolist()
+        stations = [each.model_copy(update={"position_m": at_m}) for each, at_m in zip(stations, places_m, strict=True)]
+    return {each.name: each for each in stations}
+
+
 def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Reports]:
     """An interval's readings, as `estimate` would feed them."""
-    batch, stations = {}, {station.name: station for station in scenario.settings.stations}
+    batch, stations = {}, placed_stations(scenario)
     for group, alike in itertools.groupby(
         sorted(of_whole_stations(readings, stations), key=lambda each: (each.group, each.source, each)),
         key=lambda reading: reading.group,

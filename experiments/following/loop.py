@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.following.follower import FAR_S, Follower
+from roadfuse.experiments.following.follower import FAR_S, Follower, placed_stations
 from roadfuse.experiments.following.sources import Arrival, stream, watched
 from roadfuse.experiments.following.watermark import Watermark
 from roadfuse.experiments.following.write_ahead_log import MARK, WriteAheadLog
@@ -55,16 +55,13 @@ def reader_of(scenario: Scenario, timezone: str | None, loop_columns: Columns, p
         raise scenario.error(
             "reading.centre_line is not as `estimate` wrote it. Put it back, or take it out."
         ) from None
-    stations, network = scenario.settings.stations, bool(scenario.road_names)
-    if network:
-        places_m = scenario.station_distances_m(stations).tolist()
-        stations = [each.model_copy(update={"position_m": at_m}) for each, at_m in zip(stations, places_m, strict=True)]
+    network = bool(scenario.road_names)
 
     def joined(name: str, position_m: Array) -> Array:
         return scenario.distance_m(position_m, road) if (road := scenario.road_like(name)) else np.nan * position_m
 
     return Reader(
-        {station.name: station for station in stations},
+        placed_stations(scenario),
         lambda position_m: (scenario.corridor if network else scenario).link_at(position_m) >= 0,
         Understanding(**keys),
         line,

@@ -1,5 +1,7 @@
 """Two roads that cross, learned together. North has twice the queue of East, and less traffic by night."""
 
+import json
+import sys
 from unittest import mock
 
 import numpy as np
@@ -11,6 +13,7 @@ import roadfuse as rf
 from roadfuse.experiments.learning import predictors
 from roadfuse.experiments.storage.parquet import column
 from tests.experiments.learning import made_up
+from tests.support import roadfuse
 
 SIZES = {"1 E": 0.5, "2 N": 1.0}
 QUICK = {"engine": "inline", "direction": "increasing"}
@@ -63,6 +66,19 @@ def test_each_road_has_its_own_forecast_and_its_dead_station_is_filled_in(learne
                 np.abs(held - true).mean(), np.abs(other - true).mean()
             )
     assert np.isfinite(column(result.ahead, "speed_m_s_p95")).all()
+
+
+def test_a_live_feed_s_loops_are_each_on_their_own_road(learned, tmp_path):
+    feed = days([7], hours=(7, 7.5)).sort_by("end_s").to_pylist()
+    lines = "".join(json.dumps(row | {"station": f"{row['station']} ({row['road']})"}) + "\n" for row in feed)
+    (tmp_path / "feed").write_text(lines)
+    with (tmp_path / "feed").open() as stdin, mock.patch.object(sys, "stdin", stdin):
+        roadfuse("follow", learned.folder, "--ahead", 15, "--particles", 64, "--out", tmp_path / "live")
+    latest = json.loads((tmp_path / "live" / "latest.json").read_text())
+    speed, on, at_m = (np.array(latest[name]) for name in ("speed_m_s", "road", "position_m"))
+    for road, size in SIZES.items():
+        true, other = (made_up.speed_at(at_m[on == road], 7.5, each) for each in (size, 1.5 - size))
+        assert np.abs(speed[on == road] - true).mean() < np.abs(speed[on == road] - other).mean()
 
 
 def test_what_a_learned_network_cannot_take_is_refused(learned, tmp_path):
