@@ -8,6 +8,7 @@ import numpy as np
 
 import roadfuse
 from roadfuse.experiments.scenario.number_tables import csv_text
+from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.numerics.arrays import Array
 
 LINK_M, FREE_M_S, WAVE_M_S, LANE_VEH_H = 250.0, 25.0, 5.0, 1800.0
@@ -16,6 +17,7 @@ LANES = {"A": [3] * 48, "B": [3] * 20 + [1] * 12, "A to B": [1] * 2}
 LEAVES, JOINS, SHARE = 32, 16, 0.3
 DEMAND_VEH_H = {"A": 4000, "B": 1500}
 FIRSTS = dict(zip(LANES, itertools.accumulate(map(len, LANES.values()), initial=0), strict=False))
+_NO_DATA = {"probes.penetration": 0, "probes.fault_rate": 0, "filter.feed": "nothing", "filter.particles": 1}
 
 
 def nodes_of(road: str) -> list[str]:
@@ -57,3 +59,8 @@ def scenario(folder: Path, keys: dict[str, Any] | None = None) -> roadfuse.Scena
         (folder / f"{name}.csv").write_text(csv_text(columns))
     (folder / "scenario.toml").write_text("[corridor]\n" + "".join(f'{name} = "{name}.csv"\n' for name in tables))
     return roadfuse.load_scenario(folder, {"time.duration_s": 3600} | (keys or {}))
+
+
+def truth_of(scenario: roadfuse.Scenario, name: str) -> Array:
+    truth = roadfuse.assimilate(roadfuse.simulate(scenario.changed(_NO_DATA)), engine="inline").truth
+    return column(truth, name).reshape(-1, scenario.corridor.links)

@@ -27,7 +27,6 @@ from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.numerics.arrays import Array
 
 Row = Sequence[object]
-_NO_DATA = {"probes.penetration": 0, "probes.fault_rate": 0, "filter.feed": "nothing", "filter.particles": 1}
 _COUNTED = {
     "A, before the connector": LEAVES - 1,
     "A, at its end": 47,
@@ -37,17 +36,15 @@ _COUNTED = {
 }
 
 
-def truth_of(scenario: roadfuse.Scenario, name: str) -> Array:
-    truth = roadfuse.assimilate(roadfuse.simulate(scenario.changed(_NO_DATA)), engine="inline").truth
-    return column(truth, name).reshape(-1, scenario.corridor.links)
-
-
 def uxsim_rows(folder: Path) -> Iterator[Row]:
     """UXsim moves single vehicles by Newell's rule."""
     import uxsim
 
     ours = (
-        truth_of(interchange.scenario(folder, {"noise.scale": 0, "time.interval_s": 5}), "flow_veh_h").sum(axis=0) / 720
+        interchange.truth_of(interchange.scenario(folder, {"noise.scale": 0, "time.interval_s": 5}), "flow_veh_h").sum(
+            axis=0
+        )
+        / 720
     )
     jam = LANE_VEH_H / 3600 * (1 / FREE_M_S + 1 / WAVE_M_S)
     world = uxsim.World(deltan=1, reaction_time=1 / (WAVE_M_S * jam), tmax=3600, print_mode=0, random_seed=0)

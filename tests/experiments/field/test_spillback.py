@@ -6,8 +6,7 @@ import pytest
 
 import roadfuse as rf
 from benchmarks import interchange
-from benchmarks.interchange import FIRSTS, JOINS, LEAVES, SHARE
-from benchmarks.networks import truth_of
+from benchmarks.interchange import FIRSTS, JOINS, LEAVES, SHARE, truth_of
 from roadfuse.experiments.field.derive import for_recorded_data
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.storage.parquet import column
