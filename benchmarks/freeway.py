@@ -1,7 +1,7 @@
 """A SUMO freeway with an on-ramp, an off-ramp and a lane drop: a truth that is no cell transmission model."""
 
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -32,14 +32,10 @@ def simulate(folder: Path, seed: int) -> None:
         f'<edge id="on" from="on" to="n{_ON_RAMP}" speed="22"/>',
         f'<edge id="off" from="n{_OFF_RAMP}" to="off" speed="22"/>',
     ]
-    flows = ['<vType id="car" tau="1.1" speedDev="0.1" lcAssertive="1.5"/>']
-    for period, main in enumerate(_MAIN_VEH_H):
-        trips = ("e0", f"e{EDGES - 1}", 0.87 * main), ("e0", "off", 0.13 * main), ("on", f"e{EDGES - 1}", 0.17 * main)
-        flows += [
-            f'<flow id="f{period}_{i}" type="car" from="{origin}" to="{end}" begin="{600 * period}" '
-            f'end="{600 * period + 600}" period="exp({rate / 3600})" departLane="free" departSpeed="max"/>'
-            for i, (origin, end, rate) in enumerate(trips)
-        ]
+    flows = route_elements(
+        [("e0", f"e{EDGES - 1}", 0.87 * main), ("e0", "off", 0.13 * main), ("on", f"e{EDGES - 1}", 0.17 * main)]
+        for main in _MAIN_VEH_H
+    )
     loops = [
         f'<inductionLoop id="d{edge}_{lane}" lane="e{edge}_{lane}" pos="50" period="60" file="loops.xml"/>'
         for edge in _LOOPS
@@ -52,6 +48,16 @@ def simulate(folder: Path, seed: int) -> None:
         "--device.fcd.probability 0.05 --device.fcd.period 5 --xml-validation.routes never",
     )
     run_sumo(folder, {"nod": nodes, "edg": edges, "rou": flows, "add": loops}, commands)
+
+
+def route_elements(periods: Iterable[Sequence[tuple[str, str, float]]]) -> list[str]:
+    """For each ten minutes, its trips: the first edge, the last, and the vehicles an hour."""
+    return ['<vType id="car" tau="1.1" speedDev="0.1" lcAssertive="1.5"/>'] + [
+        f'<flow id="f{period}_{at}" type="car" from="{origin}" to="{end}" begin="{600 * period}" '
+        f'end="{600 * period + 600}" period="exp({rate / 3600})" departLane="free" departSpeed="max"/>'
+        for period, trips in enumerate(periods)
+        for at, (origin, end, rate) in enumerate(trips)
+    ]
 
 
 def run_sumo(folder: Path, parts: dict[str, list[str]], commands: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.freeway import run_sumo
+from benchmarks.freeway import route_elements, run_sumo
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -38,14 +38,10 @@ def simulate(folder: Path, seed: int) -> Path:
     ]
     edges.append(f'<edge id="C" name="A to B" from="A{LEAVES}" to="B{JOINS}" speed="22" type="highway.motorway_link"/>')
     kinds = ['<type id="highway.motorway" priority="9"/>', '<type id="highway.motorway_link" priority="5"/>']
-    flows = ['<vType id="car" tau="1.1" speedDev="0.1" lcAssertive="1.5"/>']
-    for period, (on_a, on_b) in enumerate(zip(*_VEH_H.values(), strict=True)):
-        trips = ("A0", "A47", (1 - _SHARE) * on_a), ("A0", "B31", _SHARE * on_a), ("B0", "B31", on_b)
-        flows += [
-            f'<flow id="f{period}_{at}" type="car" from="{origin}" to="{end}" begin="{600 * period}" '
-            f'end="{600 * period + 600}" period="exp({rate / 3600})" departLane="free" departSpeed="max"/>'
-            for at, (origin, end, rate) in enumerate(trips)
-        ]
+    flows = route_elements(
+        [("A0", "A47", (1 - _SHARE) * on_a), ("A0", "B31", _SHARE * on_a), ("B0", "B31", on_b)]
+        for on_a, on_b in zip(*_VEH_H.values(), strict=True)
+    )
     loops = [
         f'<inductionLoop id="{road}{at}_{lane}" lane="{road}{at}_{lane}" pos="125" period="{PERIOD_S}" '
         'file="loops.xml"/>'

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -103,9 +104,15 @@ class Follower:
     def held(self) -> int:
         return sum(map(len, self._waiting.values()))
 
+    @cached_property
+    def _stations(self) -> dict[str, StationKeys]:
+        return placed_stations(self.scenario)
+
     def step(self) -> dict[str, Any]:
         """Run the next interval. Returns what is published of it."""
-        (update,) = self.engine.run([batch := batch_of(self._waiting.pop(self.done, ()), self.scenario)])
+        (update,) = self.engine.run(
+            [batch := batch_of(self._waiting.pop(self.done, ()), self.scenario, self._stations)]
+        )
         self.done += 1
         accepted = np.concatenate([np.empty(0, bool), *(verdict.accepted for verdict in update.verdicts.values())])
         counts = {"reports": len(accepted), "rejected": int((~accepted).sum()), "dropped": dict(self.dropped)}
@@ -126,9 +133,9 @@ def placed_stations(scenario: Scenario) -> dict[str, StationKeys]:
     return {each.name: each for each in stations}
 
 
-def batch_of(readings: Iterable[Reading], scenario: Scenario) -> dict[str, Reports]:
+def batch_of(readings: Iterable[Reading], scenario: Scenario, stations: dict[str, StationKeys]) -> dict[str, Reports]:
     """An interval's readings, as `estimate` would feed them."""
-    batch, stations = {}, placed_stations(scenario)
+    batch = {}
     for group, alike in itertools.groupby(
         sorted(of_whole_stations(readings, stations), key=lambda each: (each.group, each.source, each)),
         key=lambda reading: reading.group,

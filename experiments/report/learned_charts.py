@@ -14,6 +14,7 @@ from roadfuse.experiments.units import Clock
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import DAY_S
 from roadfuse.fusion.traffic.model import FLOW, SPEED
+from roadfuse.fusion.traffic.network import by_road
 
 _MOST_LABELS = 35
 _END_M = 200.0  # drawn beyond the first station and the last
@@ -51,14 +52,10 @@ def usual_day(run: RunData) -> Figure:
 
 def _label_roads(panel: Axes, roads: Array, places: Array) -> None:
     """Of a network's stations, drawn one above another. Only the longer roads have room for their names."""
-    edges = np.flatnonzero(np.concatenate([[True], roads[1:] != roads[:-1], [True]]))
-    named = np.flatnonzero(np.diff(edges) > len(roads) / _MOST_LABELS)
-    panel.set_yticks(
-        (places[edges[named]] + places[edges[named + 1] - 1]) / 2,
-        [each[:9] for each in roads[edges[named]]],
-        fontsize=6,
-    )
-    panel.hlines(places[edges[1:-1]] - _END_M, *panel.get_xlim(), color="white", linewidth=0.6)
+    every = by_road(roads)
+    named = [(name, own) for name, own in every if own.stop - own.start > len(roads) / _MOST_LABELS]
+    panel.set_yticks([places[own].mean() for _, own in named], [name[:9] for name, _ in named], fontsize=6)
+    panel.hlines([places[own.start] - _END_M for _, own in every[1:]], *panel.get_xlim(), color="white", linewidth=0.6)
     panel.set_ylabel("")
 
 

@@ -1,6 +1,5 @@
 """A network in the report: where its links are drawn, each road's own page, and its junctions."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +14,7 @@ from roadfuse.experiments.scenario.network_links import PLACES
 from roadfuse.experiments.storage.parquet import StoredTable, column
 from roadfuse.experiments.units import duration
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.network import by_road
 
 _MOST_LETTERS = 100
 
@@ -35,18 +35,12 @@ def segments(run: RunData) -> Array:
 
 def described(run: RunData, speed: Array) -> dict[str, Any]:
     """For the page's map. `speed` is `[moments, links]`."""
-    roads = [[name, links.start, links.stop] for name, links in _roads(run)]
+    roads = [[name, links.start, links.stop] for name, links in by_road(column(run.links, "road"))]
     return {
         "worst": worst_moment(run, speed),
         "segments": segments(run).reshape(-1, 4).round().tolist(),
         "roads": roads,
     }
-
-
-def _roads(run: RunData) -> list[tuple[str, slice]]:
-    road = column(run.links, "road")
-    edges = np.flatnonzero(np.concatenate([[True], road[1:] != road[:-1], [True]])).tolist()
-    return [(road[first], slice(first, stop)) for first, stop in itertools.pairwise(edges)]
 
 
 class RoadPage(NamedTuple):
@@ -66,7 +60,7 @@ def road_pages(run: RunData, bottlenecks: Sequence[dict[str, Any]]) -> list[Road
         .aggregate([("travel_time_s", "max")])
     )
     slowest = {} if trips is None else dict(zip(column(trips, "road"), column(trips, "travel_time_s_max"), strict=True))
-    for name, links in _roads(run):
+    for name, links in by_road(column(run.links, "road")):
         length_m, free_m_s = (column(run.links, each)[links] for each in ("length_m", "free_speed_m_s"))
         free = duration((length_m / free_m_s).sum())
         sentence = f"It is {run.units.length.text(length_m.sum())} long, which takes {free} on a free road."

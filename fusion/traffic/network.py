@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from roadfuse.fusion.numerics.arrays import Array
 # All roads lie on one axis of distance, each starting this far after the last. Code that works along an axis, such as
 # the kriging and the tracks of devices, then needs nothing more to keep roads apart.
 ROAD_SPACING_M = 2e6
+_Name = TypeVar("_Name")
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,14 @@ class Network:
             junction_nodes=nodes[met[nodes] == self.ways[0][nodes] + self.ways[1][nodes]],
         )
         return part
+
+
+def by_road(roads: Iterable[_Name]) -> list[tuple[_Name, slice]]:
+    """Of things that follow each other by road: each road's name, and which of them are on it."""
+    found, first = [], 0
+    for name, own in itertools.groupby(roads):
+        found.append((name, slice(first, first := first + len(list(own)))))
+    return found
 
 
 def _links_at(nodes: Array, ends: Array) -> list[Array]:

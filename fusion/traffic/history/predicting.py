@@ -1,6 +1,5 @@
 """What each station would read, now and ahead, from its road's recent readings and its past days."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.history import features
 from roadfuse.fusion.traffic.history.forest import Forest
 from roadfuse.fusion.traffic.history.usual import Grid, usual_at
+from roadfuse.fusion.traffic.network import by_road
 
 ENDS = ("", "_p05", "_p95")
 FORESTS = tuple(f"{task}{end}" for task in ("now", "ahead") for end in ENDS)
@@ -35,10 +35,7 @@ class History:
     @property
     def by_road(self) -> list[tuple[str | None, slice]]:
         """Each road and its stations."""
-        firsts = [at for at, road in enumerate(self.roads) if not at or road != self.roads[at - 1]]
-        return [
-            (self.roads[first], slice(first, stop)) for first, stop in itertools.pairwise([*firsts, len(self.roads)])
-        ]
+        return by_road(self.roads)
 
     def predicted(self, grid: Grid, steps: Sequence[int]) -> tuple[Array, Array]:
         """Speeds and flows, as `[ENDS, periods, now and each of the steps ahead, stations]`. The grid's first
