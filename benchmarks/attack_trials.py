@@ -11,8 +11,8 @@ from benchmarks import roads
 from benchmarks.common import i210
 from benchmarks.roads import Case, Columns
 from benchmarks.trials import HOUR, Keys
-from roadfuse.experiments.running.loop import run_in_memory
-from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.jobs.twin_job import simulation_job
+from roadfuse.experiments.runner.batch_driver import run_in_memory
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import FLOW, QUANTITIES, SPEED

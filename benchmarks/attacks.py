@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.attack_trials import ATTACKS, EDGE, FREE, INCIDENT, QUEUED, Morning, Outcome
 from benchmarks.common import print_table
 from benchmarks.planted import Planted
-from roadfuse.experiments.running.hosts import Placement, Pool, hosting
+from roadfuse.experiments.runner.hosts import Placement, Pool, hosting
 from roadfuse.fusion.numerics.machine import usable_cores
 
 Row = Sequence[object]

@@ -23,8 +23,8 @@ from roadfuse.cluster import nodes
 from roadfuse.cluster.engine import RayEngine
 from roadfuse.cluster.placing import Place
 from roadfuse.cluster.startup import connecting
-from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.parallel.engine import InlineEngine
 from tests.cluster.network import ADDRESS, Network
 
 Rows = Iterator[tuple[str, str]]

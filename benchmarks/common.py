@@ -7,7 +7,7 @@ from pathlib import Path
 
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.workbook import import_workbook
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.files.text.log import ReadLog
 
 
 def data(name: str) -> Path:

@@ -8,10 +8,10 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.common import data
-from roadfuse.experiments.field.derive_network import STATIONS
-from roadfuse.experiments.field.network import network_job
-from roadfuse.experiments.field.network_reading import read_roads
-from roadfuse.experiments.field.recorded import Request
+from roadfuse.experiments.jobs.recorded.derive_network import STATIONS
+from roadfuse.experiments.jobs.recorded.network_job import network_job
+from roadfuse.experiments.jobs.recorded.network_reading import read_roads
+from roadfuse.experiments.jobs.recorded.recorded_job import Request
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.units import MPH
@@ -19,8 +19,8 @@ from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
 from roadfuse.fusion.traffic.model import InputNoise, TrafficModel
-from roadfuse.sensors.recorded.inputs import Inputs
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.files.inputs import Inputs
+from roadfuse.sensors.files.text.log import ReadLog
 
 TABLE, DAY = "pems/d07_text_meta_2023_12_22.txt", "2024-01-17"
 _PERIOD_S, _PERIODS, _SAMPLES = 300, 288, 5

@@ -20,14 +20,14 @@ import numpy as np
 from benchmarks import roads, smoothing
 from benchmarks.common import print_table
 from benchmarks.roads import Case
-from roadfuse.experiments.field.recorded import Request
-from roadfuse.experiments.running.loop import run_in_memory
+from roadfuse.experiments.jobs.recorded.recorded_job import Request
+from roadfuse.experiments.runner.batch_driver import run_in_memory
 from roadfuse.experiments.storage.parquet import Tables, column
-from roadfuse.fusion.filter.engine import InlineEngine
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.parallel.engine import InlineEngine
 from roadfuse.fusion.traffic.model import QUANTITIES
-from roadfuse.sensors.recorded.inputs import Inputs, read_inputs
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.files.inputs import Inputs, read_inputs
+from roadfuse.sensors.files.text.log import ReadLog
 
 Row = Sequence[object]
 _SEEDS = range(3)

@@ -14,7 +14,7 @@ from benchmarks import trials
 from benchmarks.common import print_table
 from benchmarks.trials import LOOPS_ONLY, PEAK, Keys
 from roadfuse.experiments.studies.paper import CLEAN
-from roadfuse.sensors.simulated.faults import LOOP_FAULTS, PROBE_FAULTS
+from roadfuse.sensors.kinds.faults import LOOP_FAULTS, PROBE_FAULTS
 
 GATES = ("none", "fisher", "np", "predictive", "soft", "trust")
 LOOPS = (41, 6)

@@ -21,7 +21,7 @@ from benchmarks.common import data, print_table
 from benchmarks.grid import end_to_end, grid
 from benchmarks.interchange import FIRSTS, FREE_M_S, JOINS, LANE_VEH_H, LANES, LEAVES, LINK_M, SHARE, WAVE_M_S
 from benchmarks.timing import best_of, seconds_of
-from roadfuse.experiments.field.derive import for_recorded_data
+from roadfuse.experiments.jobs.recorded.derive import for_recorded_data
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.numerics.arrays import Array

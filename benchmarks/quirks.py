@@ -6,7 +6,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from tests.sensors.recorded.quirks import outcome
+from tests.sensors.files.quirks import outcome
 
 
 def tried(seed: int) -> str:

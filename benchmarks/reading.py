@@ -11,9 +11,9 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.common import print_table
-from roadfuse.experiments.field.recorded import Request
-from roadfuse.sensors.recorded.inputs import Inputs
-from roadfuse.sensors.simulated.probes import device_names
+from roadfuse.experiments.jobs.recorded.recorded_job import Request
+from roadfuse.sensors.files.inputs import Inputs
+from roadfuse.sensors.worlds.simulated_probes import device_names
 
 _FIXES_A_TRIP, _BYTES_A_ROW = 100, 28  # three floats and a device's number
 

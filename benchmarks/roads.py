@@ -14,16 +14,16 @@ from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks import smoothing
 from benchmarks.common import data
-from roadfuse.experiments.field.recorded import Request
+from roadfuse.experiments.jobs.recorded.recorded_job import Request
 from roadfuse.experiments.pipeline import run_job
-from roadfuse.experiments.running.hosts import Placement
-from roadfuse.experiments.running.job import Job
-from roadfuse.experiments.running.loop import Watcher
-from roadfuse.experiments.running.publishing import Destination
+from roadfuse.experiments.results.publishing import Destination
+from roadfuse.experiments.runner.batch_driver import Watcher
+from roadfuse.experiments.runner.hosts import Placement
+from roadfuse.experiments.runner.job import Job
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.inputs import Inputs, read_inputs
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.files.inputs import Inputs, read_inputs
+from roadfuse.sensors.files.text.log import ReadLog
 
 Columns = dict[str, Array]
 LOOP_ROADS = ("i24", "i405", "i5")

@@ -1,4 +1,4 @@
-"""Fits the defaults of `fusion/traffic/waves/shape.py` to the public roads, and guards against tuning to them: each
+"""Fits the defaults of `fusion/smoothing/shape.py` to the public roads, and guards against tuning to them: each
 set is also scored with the numbers that were fitted without its road.
 
 The roads count alike. Those with loops are split into fed and scored stations in several ways, and those read
@@ -20,14 +20,14 @@ from scipy.optimize import minimize
 from benchmarks import roads
 from benchmarks.common import print_table
 from benchmarks.roads import Case
-from roadfuse.experiments.running.filters import waves_of
-from roadfuse.experiments.running.loop import run_in_memory
-from roadfuse.experiments.running.rows import QUARTILES
+from roadfuse.experiments.results.run_tables import QUARTILES
+from roadfuse.experiments.runner.batch_driver import run_in_memory
+from roadfuse.experiments.scenario.filters import waves_of
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic.waves import kriging
-from roadfuse.fusion.traffic.waves.correction import Waves, remembered_since
-from roadfuse.fusion.traffic.waves.evidence import KNOWN
-from roadfuse.fusion.traffic.waves.shape import Blend, Shape
+from roadfuse.fusion.smoothing import kriging
+from roadfuse.fusion.smoothing.correction import Waves, remembered_since
+from roadfuse.fusion.smoothing.evidence import KNOWN
+from roadfuse.fusion.smoothing.shape import Blend, Shape
 
 # A start that no road chose: round numbers from the physics, and a filter with a tenth of the say.
 START = Shape(

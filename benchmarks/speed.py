@@ -16,13 +16,13 @@ import numpy as np
 from benchmarks.common import data, print_table
 from benchmarks.peer_score import mape_pct
 from benchmarks.timing import best_of, link_updates, pin, seconds_of, stored_job, whole_filter
-from roadfuse.experiments.field.recorded import Request
-from roadfuse.experiments.running.job import Job
+from roadfuse.experiments.jobs.recorded.recorded_job import Request
+from roadfuse.experiments.runner.job import Job
 from roadfuse.fusion.numerics.arrays import aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
 from roadfuse.fusion.traffic import kernel, link_flows
-from roadfuse.sensors.recorded.inputs import Inputs
+from roadfuse.sensors.files.inputs import Inputs
 
 BOOTSTRAP = {"filter.kind": "bootstrap"}
 _SEEDS = range(5)

@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from benchmarks.common import i210
-from roadfuse.experiments.running.hosts import InlineHost
-from roadfuse.experiments.running.loop import run_in_memory
-from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.jobs.twin_job import simulation_job
+from roadfuse.experiments.results.scores import score_job
+from roadfuse.experiments.runner.batch_driver import run_in_memory
+from roadfuse.experiments.runner.hosts import InlineHost
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.scoring.scores import score_job
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.numerics.arrays import Array
 

@@ -14,7 +14,7 @@ from benchmarks.timing import link_updates, pin, seconds_of, stored_job, whole_f
 from roadfuse.fusion.filter import weights
 from roadfuse.fusion.numerics import histograms, sums
 from roadfuse.fusion.traffic import kernel
-from roadfuse.sensors import models
+from roadfuse.sensors.kinds import models
 
 HOT = (
     kernel.advance,

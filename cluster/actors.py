@@ -8,10 +8,10 @@ import ray
 
 from roadfuse.cluster.wire import call, pack, unpack
 from roadfuse.fusion.errors import noting_own_line
-from roadfuse.fusion.filter.engine import warm_up
-from roadfuse.fusion.filter.worker import Share, Worker
-from roadfuse.fusion.filter.zones import Zone
 from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.parallel.engine import warm_up
+from roadfuse.fusion.parallel.worker import Share, Worker
+from roadfuse.fusion.parallel.zones import Zone
 from roadfuse.sensors.source import Source, read_ahead
 
 

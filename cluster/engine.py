@@ -10,9 +10,9 @@ from roadfuse.cluster.actors import SensorActor, ShardActor
 from roadfuse.cluster.pool import RayPool
 from roadfuse.cluster.wire import Watch, begin, call, failures
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.engine import BUSY_FACTOR, Answers, Calls, Engine
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.parallel.engine import BUSY_FACTOR, Answers, Calls, Engine
 from roadfuse.sensors.source import Emission, Source, read_ahead
 
 _START_S = 30.0  # the least that a new process is given to answer, whatever the time limit

@@ -16,7 +16,7 @@ from ray import cloudpickle
 from ray.cloudpickle import cloudpickle as registry
 
 from roadfuse.fusion.errors import ClusterError, InputError, is_users_file
-from roadfuse.fusion.filter.engine import BUSY_FACTOR
+from roadfuse.fusion.parallel.engine import BUSY_FACTOR
 
 unpack = pickle.loads
 _REGISTRY = threading.Lock()

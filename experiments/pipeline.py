@@ -11,45 +11,45 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from roadfuse.experiments.field import holdout
-from roadfuse.experiments.field.ahead import Forecaster, ahead_tables
-from roadfuse.experiments.field.hindsight import hindsight
-from roadfuse.experiments.field.network import network_job
-from roadfuse.experiments.field.network_reading import read_roads
-from roadfuse.experiments.field.recorded import Request, recorded_job
-from roadfuse.experiments.field.resuming import Earlier
-from roadfuse.experiments.learning.days import Days, read_days, read_network_days
-from roadfuse.experiments.learning.learning import learned
-from roadfuse.experiments.running import loop
-from roadfuse.experiments.running.filters import gate_names
-from roadfuse.experiments.running.hosts import InlineHost, Placement, check_memory, hosting, hosting_one, starting
-from roadfuse.experiments.running.job import Job
-from roadfuse.experiments.running.loop import Watcher
-from roadfuse.experiments.running.publishing import Destination, Work, complete, require_room
-from roadfuse.experiments.running.simulation import wants_clean_floor
-from roadfuse.experiments.running.systems import SystemJob
-from roadfuse.experiments.running.upgrading import upgraded
-from roadfuse.experiments.scoring import by_road, contests, measures, unusual
-from roadfuse.experiments.scoring.scores import Scorer, score_job
-from roadfuse.experiments.scoring.sensor_health import sensor_tables, suspects
-from roadfuse.experiments.scoring.sources import source_table
-from roadfuse.experiments.scoring.system_scores import SystemScorer
-from roadfuse.experiments.scoring.travel_times import SPEEDS, travel_times, trip_keys
+from roadfuse.experiments.jobs.learned.learned_job import learned
+from roadfuse.experiments.jobs.learned.past_days import Days, read_days, read_network_days
+from roadfuse.experiments.jobs.recorded import holdout
+from roadfuse.experiments.jobs.recorded.network_job import network_job
+from roadfuse.experiments.jobs.recorded.network_reading import read_roads
+from roadfuse.experiments.jobs.recorded.recorded_job import Request, recorded_job
+from roadfuse.experiments.jobs.recorded.resuming import Earlier
+from roadfuse.experiments.jobs.system_job import SystemJob
+from roadfuse.experiments.jobs.twin_job import wants_clean_floor
+from roadfuse.experiments.results import by_road, contest_tables, measures, unusual
+from roadfuse.experiments.results.ahead import Forecaster, ahead_tables
+from roadfuse.experiments.results.hindsight_table import hindsight
+from roadfuse.experiments.results.publishing import Destination, Work, complete, require_room
+from roadfuse.experiments.results.scores import Scorer, score_job
+from roadfuse.experiments.results.sensor_health import sensor_tables, suspects
+from roadfuse.experiments.results.source_records import source_table
+from roadfuse.experiments.results.system_scores import SystemScorer
+from roadfuse.experiments.results.travel_times import SPEEDS, travel_times, trip_keys
+from roadfuse.experiments.runner import batch_driver
+from roadfuse.experiments.runner.batch_driver import Watcher
+from roadfuse.experiments.runner.hosts import InlineHost, Placement, check_memory, hosting, hosting_one, starting
+from roadfuse.experiments.runner.job import Job
+from roadfuse.experiments.runner.journal import Journal
+from roadfuse.experiments.scenario.filters import gate_names
 from roadfuse.experiments.storage import contents
-from roadfuse.experiments.storage.journal import Journal
+from roadfuse.experiments.storage.old_formats import upgraded
 from roadfuse.experiments.storage.parquet import Tables, read_maps, write_tables
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.storage.shard_files import ShardFiles
 from roadfuse.experiments.units import Clock, system_of
 from roadfuse.fusion.filter.coordinator import PHASES
-from roadfuse.fusion.filter.engine import BUSY_FACTOR, sample_of
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Reseedable
+from roadfuse.fusion.forecast.predicting import FORESTS
 from roadfuse.fusion.gates.protocols import Reviewing
 from roadfuse.fusion.numerics.machine import usable_cores
-from roadfuse.fusion.traffic.history.predicting import FORESTS
-from roadfuse.sensors.recorded.inputs import Inputs
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.fusion.parallel.engine import BUSY_FACTOR, sample_of
+from roadfuse.sensors.files.inputs import Inputs
+from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.source import Feed
 
 
@@ -131,7 +131,7 @@ def run_job(job: Job, placement: Placement, to: Destination, watcher: Watcher) -
         ["hindsight", "uncorrected", "travel_time", *["holdout"] * bool(recording.held_out)] if recording else ["truth"]
     )
     tables = (*contents.RUN_TABLES, *measures.TABLES, *own, *["forecast"] * bool(job.feed.ahead))
-    tables += ("reference", *contests.TABLES) * bool(setup.guard) + ("sources",) * job.feed.sourced
+    tables += ("reference", *contest_tables.TABLES) * bool(setup.guard) + ("sources",) * job.feed.sourced
     tables += ("network",) * bool(job.scenario.road_names)
     if recording and job.scenario.history:
         tables += ("station_estimates", *["ahead"] * bool(recording.ahead_s))
@@ -146,7 +146,7 @@ def run_system(job: SystemJob, placement: Placement, to: Destination, watcher: W
         journal, scorer = Journal(progress.path, None, job.setup.bytes_needed // 2), SystemScorer(job)
         sample = functools.cache(lambda: sample_of(job.feed.emit(0).reports))
         with hosting_one(job.setup, placement, sample, watcher.tell) as host:
-            facts = loop.run(job, host, placement.shards, journal, watcher, sample())
+            facts = batch_driver.run(job, host, placement.shards, journal, watcher, sample())
         for part in journal.tables():
             scorer.append(part)
         write_tables(progress.staging, journal.tables())
@@ -167,7 +167,7 @@ def _run(job: Job, placement: Placement, journal: Journal, watcher: Watcher) -> 
         if not job.recording and wants_clean_floor(job.scenario.settings):  # first, while Ray is still starting
             floor = replace(job, setup=replace(job.setup, guard=None), feed=replace(job.feed, only="clean"))
             facts["clean_mape_pct"] = score_job(floor, InlineHost(placement.cores), None)["mape_pct"]
-        facts |= loop.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample())
+        facts |= batch_driver.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample())
     engine = "inline" if isinstance(host, InlineHost) else "ray"
     return facts | {"engine": engine, "checkpoint_seconds": journal.checkpoint_seconds, "events": events}
 
@@ -210,7 +210,7 @@ def _score(job: Job, clock: Clock, folder: Path) -> dict[str, Any]:
         trips = own_trips = travel_times(maps, scenario.corridor.length_m)[: feed.updates - feed.ahead]
     tables, keys = measures.measures(scenario, setup.interval_s, clock, job.counted, best, trips, bool(recording))
     if setup.guard:
-        found, about = contests.contests(folder, setup.interval_s, clock)
+        found, about = contest_tables.contests(folder, setup.interval_s, clock)
         tables, keys = tables | found, keys | about
     if scenario.road_names:
         tables["network"], keys["roads"] = by_road.link_table(scenario), len(scenario.road_names)

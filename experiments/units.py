@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.forecast.usual import FIRST_MONDAY_S
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic.history.usual import FIRST_MONDAY_S
-from roadfuse.sensors.recorded.formats.columns import MILE_M
-from roadfuse.sensors.recorded.inputs import Observed
-from roadfuse.sensors.recorded.text import times
-from roadfuse.sensors.recorded.text.log import Understood
-from roadfuse.sensors.recorded.text.times import DAY_S, time_zone
+from roadfuse.sensors.files.formats.columns import MILE_M
+from roadfuse.sensors.files.inputs import Observed
+from roadfuse.sensors.files.text import times
+from roadfuse.sensors.files.text.log import Understood
+from roadfuse.sensors.files.text.times import DAY_S, time_zone
 
 MPH = 0.44704
 
@@ -77,7 +77,7 @@ class Clock:
 
     @staticmethod
     def of_data(observed: Observed) -> "Clock":
-        return Clock(observed.clock is not times.Clock.OWN, observed.zone)
+        return Clock(observed.clock is not times.TimeKind.OWN, observed.zone)
 
     def stamp(self, time_s: Array) -> pa.Array | None:
         """As timestamps, if the seconds are dated."""

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from roadfuse.checking import check
-    from roadfuse.experiments.operations.estimation import estimate
-    from roadfuse.experiments.operations.learning import learn
-    from roadfuse.experiments.operations.result import Result, load_result
-    from roadfuse.experiments.operations.simulations import sweep
+    from roadfuse.experiments.api.estimation import estimate
+    from roadfuse.experiments.api.learning import learn
+    from roadfuse.experiments.api.result import Result, load_result
+    from roadfuse.experiments.api.simulations import sweep
     from roadfuse.experiments.scenario.scenario import Scenario, load_scenario
     from roadfuse.experiments.scenario.system import System
     from roadfuse.fusion.errors import ClusterError, InputError
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from roadfuse.fusion.gates.trust import Trust
     from roadfuse.fusion.numerics.streams import Noise
     from roadfuse.live import Filter
-    from roadfuse.sensors.models import Broad, Gaussian
-    from roadfuse.sensors.simulated.faults import Fault, Readings
+    from roadfuse.sensors.kinds.faults import Fault, Readings
+    from roadfuse.sensors.kinds.models import Broad, Gaussian
     from roadfuse.twin import Day, assimilate, score, simulate
 
 __version__ = "0.3.0"
@@ -36,10 +36,10 @@ __all__ = [
 ]  # fmt: skip
 _HOMES = (
     "fusion.errors", "fusion.gates.protocols", "fusion.filter.protocols", "fusion.gates.single_report",
-    "fusion.gates.trust", "sensors.models", "sensors.simulated.faults", "fusion.filter.coordinator",
-    "experiments.scenario.scenario", "live", "twin", "experiments.operations.result",
-    "experiments.operations.simulations", "experiments.operations.estimation", "experiments.scenario.system",
-    "experiments.operations.learning", "checking",
+    "fusion.gates.trust", "sensors.kinds.models", "sensors.kinds.faults", "fusion.filter.coordinator",
+    "experiments.scenario.scenario", "live", "twin", "experiments.api.result",
+    "experiments.api.simulations", "experiments.api.estimation", "experiments.scenario.system",
+    "experiments.api.learning", "checking",
 )  # fmt: skip
 
 

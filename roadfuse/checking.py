@@ -16,9 +16,9 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
-from roadfuse.sensors.models import Gaussian
-from roadfuse.sensors.simulated.attacks import Situation
-from roadfuse.sensors.simulated.faults import Fault, Readings
+from roadfuse.sensors.kinds.faults import Fault, Readings
+from roadfuse.sensors.kinds.models import Gaussian
+from roadfuse.sensors.worlds.attacks import Situation
 
 _VALUES = np.array([[0.0], [3.0], [24.0], [26.0], [90.0]], np.float32)
 _TILES, _UPDATES, _LARGEST_TERM = 3, 4, 1e12

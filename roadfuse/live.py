@@ -10,10 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from roadfuse.experiments.running.filters import live_setup, named_groups
-from roadfuse.experiments.running.hosts import Placement, hosting_one
+from roadfuse.experiments.runner import checkpoints
+from roadfuse.experiments.runner.hosts import Placement, hosting_one
+from roadfuse.experiments.scenario.filters import live_setup, named_groups
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
-from roadfuse.experiments.storage import checkpoints, checksummed
+from roadfuse.experiments.storage import checksummed
 from roadfuse.experiments.storage.versions import require_same
 from roadfuse.fusion.errors import InputError, number, user_path, whole_number
 from roadfuse.fusion.filter.coordinator import Update

@@ -5,20 +5,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments.operations import simulations
-from roadfuse.experiments.operations.output import Output
-from roadfuse.experiments.operations.result import Result
-from roadfuse.experiments.running.filters import named_groups
-from roadfuse.experiments.running.hosts import Placement
-from roadfuse.experiments.running.simulation import simulated_sources, simulation_job, update_count
-from roadfuse.experiments.running.systems import system_job
-from roadfuse.experiments.running.twins import day_key
+from roadfuse.experiments.api import simulations
+from roadfuse.experiments.api.output import Output
+from roadfuse.experiments.api.result import Result
+from roadfuse.experiments.jobs.system_job import system_job
+from roadfuse.experiments.jobs.twin_job import simulated_sources, simulation_job, update_count
+from roadfuse.experiments.jobs.twins import day_key
+from roadfuse.experiments.runner.hosts import Placement
+from roadfuse.experiments.scenario.filters import named_groups
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
 from roadfuse.experiments.scenario.system import System
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.sensors.simulated.faults import Fault
+from roadfuse.sensors.kinds.faults import Fault
 from roadfuse.sensors.source import LOOP_DENSITY, PROBE, Source, merged
 
 _LOG = logging.getLogger("roadfuse")

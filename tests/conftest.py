@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 from roadfuse.experiments.scenario.workbook import import_workbook
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.files.text.log import ReadLog
 from tests.support import roadfuse
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from roadfuse.experiments import pipeline, worker_process
-from roadfuse.experiments.commands.main import main
+from roadfuse.experiments.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("roadfuse"))

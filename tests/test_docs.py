@@ -16,7 +16,7 @@ from tests.support import ROOT, SHORT, blocks, environment, flags, roadfuse
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [*PAGES, *sorted((ROOT / "tests" / "released").glob("examples-*.md"))]
 WITHOUT_RAY = """
-from roadfuse.experiments.running import hosts
+from roadfuse.experiments.runner import hosts
 on_any = hosts.hosting
 hosts.hosting = lambda placement, *more: on_any(hosts.Placement("inline", placement.shards), *more)
 """
@@ -89,7 +89,7 @@ def test_the_wheel_runs_among_a_user_s_own_modules_and_compiles_only_once(tmp_pa
     env = environment(
         PYTHONPATH=site, XDG_CACHE_HOME=work / "__init__.py", TMPDIR=tmp_path, RAY_TMPDIR="/tmp", MPLCONFIGDIR=tmp_path
     )
-    script = "import roadfuse.experiments.commands.main as command; print(command.__file__); command.main()"
+    script = "import roadfuse.experiments.cli.main as command; print(command.__file__); command.main()"
     caches = []
     for engine in ("inline", "ray"):
         command = [sys.executable, "-c", script, "run", *flags(SHORT), "--engine", engine, "--out", engine]

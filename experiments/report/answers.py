@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report import contests, learned, tables
-from roadfuse.experiments.report.tables import Summary, Table, place_of, time_of
-from roadfuse.experiments.scoring.sources import UNNAMED
+from roadfuse.experiments.report import contest_section, learned, page_tables
+from roadfuse.experiments.report.page_tables import PageTable, Summary, place_of, time_of
+from roadfuse.experiments.results.source_records import UNNAMED
 from roadfuse.experiments.units import duration, units_of
 
 _MOST_NAMED, _MOST_LETTERS = 5, 60
@@ -23,16 +23,16 @@ def sentences(summary: Summary) -> list[str]:
         if "measures" in summary
         else []
     )
-    return [*_mostly_rejected(summary), *contests.sentences(summary), *found, *_trust(summary)]
+    return [*_mostly_rejected(summary), *contest_section.sentences(summary), *found, *_trust(summary)]
 
 
-def first_tables(summary: Summary) -> list[Table]:
+def first_tables(summary: Summary) -> list[PageTable]:
     if summary["kind"] == "learned":
         return learned.recurring(summary)
-    makers = {"worst_contests": contests.table, "worst_bottlenecks": bottlenecks}
+    makers = {"worst_contests": contest_section.table, "worst_bottlenecks": bottlenecks}
     return [
         *(make(summary, summary[key]) for key, make in makers.items() if summary.get(key)),
-        *tables.headline(summary),
+        *page_tables.headline(summary),
     ]
 
 
@@ -142,7 +142,7 @@ def _trust(summary: Summary) -> Iterator[str]:
         yield f"The estimate was not checked at a sensor left out, since {why}. --holdout makes such a check."
 
 
-def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
+def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
     units, doubted = units_of(summary), any(map(_doubt, rows))
     compared = any("recurring" in row for row in rows)
     cells = [
@@ -172,10 +172,10 @@ def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
         *["Kind"] * compared,
         *["Doubt"] * doubted,
     )
-    return Table("Bottlenecks", header, cells, note)
+    return PageTable("Bottlenecks", header, cells, note)
 
 
-def measures(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
+def measures(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
     length = units_of(summary).length
 
     def total(row: dict[str, Any], name: str, size: float = 1) -> str:
@@ -208,4 +208,4 @@ def measures(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
         "With 90% intervals. Delay is the time beyond that at 60 mph (97 km/h), or at the free speed if that is lower. "
         "The indices are the mean and the 95th percentile of the travel time, over that on a free road."
     )
-    return Table("By hour", header, cells, note)
+    return PageTable("By hour", header, cells, note)

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from roadfuse.experiments.storage.parquet import Maps
 from roadfuse.experiments.units import Clock, Units
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.text.times import DAY_S, time_zone
+from roadfuse.sensors.files.text.times import DAY_S, time_zone
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.experiments.report import network
+from roadfuse.experiments.report import network_page
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.storage.parquet import Maps, StoredTable, column
 from roadfuse.fusion.gates.reports import name_keys
@@ -67,7 +67,7 @@ def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, An
         about["outline"] = [
             (np.interp(best["position_m"][0], outline[0], each) / size).round(4).tolist() for each in outline[1:]
         ]
-    about |= {"network": network.described(run, best[SPEED][::stride])} if is_network else {}
+    about |= {"network": network_page.described(run, best[SPEED][::stride])} if is_network else {}
     blobs = {"about": _deflated([json.dumps(about).encode()]), "maps": maps, "reports": _deflated(arrays)}
     return {name: base64.b64encode(blob).decode() for name, blob in blobs.items()}
 

@@ -4,24 +4,24 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from roadfuse.experiments.field.feeds import note_gaps
-from roadfuse.experiments.report.tables import Table
+from roadfuse.experiments.jobs.recorded.feeds import note_gaps
+from roadfuse.experiments.report.page_tables import PageTable
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.cleaning.series import Series
-from roadfuse.sensors.recorded.inputs import Observed
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.files.cleaning.series import Series
+from roadfuse.sensors.files.inputs import Observed
+from roadfuse.sensors.files.text.log import ReadLog
 
 _MOST_FILES, _MOST_LETTERS = 6, 400
 _UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
 
 
-def inspection(observed: Observed, log: ReadLog) -> list[Table]:
+def inspection(observed: Observed, log: ReadLog) -> list[PageTable]:
     clock = Clock.of_data(observed).text
     note_gaps(observed, clock, log)
     more = f"{len(log.files) - _MOST_FILES:,} more files were read." * (len(log.files) > _MOST_FILES)
     shown = [
-        Table(
+        PageTable(
             f"{each.path}: {each.format or 'a plain table'}, {each.rows:,} rows",
             ("Role", "Column", "Unit"),
             [(role, *column) for role, column in each.columns.items()],
@@ -29,7 +29,7 @@ def inspection(observed: Observed, log: ReadLog) -> list[Table]:
         )
         for each in log.files[:_MOST_FILES]
     ]
-    return [*shown, Table("The data", ("", "Found"), list(_facts(observed, clock, log)), more)]
+    return [*shown, PageTable("The data", ("", "Found"), list(_facts(observed, clock, log)), more)]
 
 
 def _facts(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> Iterator[tuple[str, str]]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report.tables import Summary, Table, place_of, time_of
+from roadfuse.experiments.report.page_tables import PageTable, Summary, place_of, time_of
 from roadfuse.experiments.units import Clock, units_of
 
 KINDS = ("weekday", "weekend day")
@@ -53,7 +53,7 @@ def _span(row: dict[str, Any]) -> str:
     return " to ".join(Clock().text(row[name], with_day=False) for name in ("start_s", "end_s"))
 
 
-def recurring(summary: Summary) -> list[Table]:
+def recurring(summary: Summary) -> list[PageTable]:
     units = units_of(summary)
     rows = [
         (
@@ -67,17 +67,17 @@ def recurring(summary: Summary) -> list[Table]:
         for row in summary["recurring"]
     ]
     header = "Head", "On", "Usual time", "Longest queue", "Delay, veh-h a day", "Days with a queue"
-    return [Table("Recurring bottlenecks", header, rows)] * bool(rows)
+    return [PageTable("Recurring bottlenecks", header, rows)] * bool(rows)
 
 
-def stations(summary: Summary, rows: Sequence[dict[str, Any]]) -> Table:
+def stations(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
     cells = [
         (r["station"][:200], place_of(summary, r), f"{r['share_read']:.0%}", r["faulty_days"], _fault(r)) for r in rows
     ]
-    return Table("Stations", ("Station", "At", "Read", "Days faulty or silent", "Lasting fault"), cells)
+    return PageTable("Stations", ("Station", "At", "Read", "Days faulty or silent", "Lasting fault"), cells)
 
 
-def days(rows: Sequence[dict[str, Any]]) -> Table:
+def days(rows: Sequence[dict[str, Any]]) -> PageTable:
     cells = [
         (
             f"{row['day']} {row.get('road', '')[:_MOST_LETTERS]}".strip(),
@@ -87,7 +87,7 @@ def days(rows: Sequence[dict[str, Any]]) -> Table:
         )
         for row in rows
     ]
-    return Table("Days", ("Day", "Kind", "Read", "Left out of the usual day for"), cells)
+    return PageTable("Days", ("Day", "Kind", "Read", "Left out of the usual day for"), cells)
 
 
 def against_usual(summary: Summary) -> Iterator[str]:

@@ -8,7 +8,7 @@ from roadfuse.experiments.report import drawing
 from roadfuse.experiments.report.drawing import colour_bar, frame, grid, label_time, paint, top
 from roadfuse.experiments.report.learned import KINDS
 from roadfuse.experiments.report.run_data import RunData
-from roadfuse.experiments.scoring.unusual import now_rows
+from roadfuse.experiments.results.unusual import now_rows
 from roadfuse.experiments.storage.parquet import Maps, StoredTable, column
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.numerics.arrays import Array

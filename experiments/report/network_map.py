@@ -4,27 +4,30 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from roadfuse.experiments.report import drawing, network
+from roadfuse.experiments.report import drawing, network_page
+from roadfuse.experiments.report.page_tables import time_of
 from roadfuse.experiments.report.run_data import RunData
-from roadfuse.experiments.report.tables import time_of
 from roadfuse.fusion.traffic.model import SPEED
 
 _APART = 0.003  # of the map's size, to the right of the travel, so that both directions show
 
 
 def overview(run: RunData) -> Figure:
-    maps, lines, unit = run.network_maps([SPEED]), network.segments(run), run.units.speed
+    maps, lines, unit = run.network_maps([SPEED]), network_page.segments(run), run.units.speed
     times_s, speed = maps.times_s, maps[SPEED]
     along, size_m = lines[:, 1] - lines[:, 0], np.ptp(lines, axis=(0, 1)).max()
     right = along[:, ::-1] * [1, -1] / np.maximum(np.hypot(*along.T), 1e-9)[:, None]
-    lines, at = (lines + _APART * size_m * right[:, None]) / run.units.length.size, network.worst_moment(run, speed)
+    lines, at = (
+        (lines + _APART * size_m * right[:, None]) / run.units.length.size,
+        network_page.worst_moment(run, speed),
+    )
     figure, (axes,) = drawing.grid(1, 1, 7, bars=[0])
     image = LineCollection(
         list(lines), array=speed[at] / unit.size, cmap=drawing.SPEED_COLOURS, linewidths=2.5, capstyle="round"
     )
     image.set_clim(0, drawing.top(speed) / unit.size)
     axes.add_collection(image)
-    x, y = lines[network.junction_links(run), 0].T
+    x, y = lines[network_page.junction_links(run), 0].T
     axes.scatter(x, y, s=5, color="black", zorder=3, linewidths=0)
     title = (
         f"Estimated speed at {time_of(dict(run.summary), times_s[at])}, the most congested time. Dots are junctions."

@@ -10,10 +10,18 @@ from pathlib import Path
 
 import jinja2
 
-from roadfuse.experiments.report import answers, contests, explorer, learned, network, parallel_drawing, tables
+from roadfuse.experiments.report import (
+    answers,
+    contest_section,
+    explorer,
+    learned,
+    network_page,
+    page_tables,
+    parallel_drawing,
+)
+from roadfuse.experiments.report.page_tables import PageTable, Summary
 from roadfuse.experiments.report.run_data import RunData
-from roadfuse.experiments.report.tables import Summary, Table
-from roadfuse.experiments.running.publishing import write_csv_copies
+from roadfuse.experiments.results.publishing import write_csv_copies
 from roadfuse.experiments.storage import contents
 from roadfuse.experiments.storage.folder import claimed
 from roadfuse.experiments.storage.parquet import worst_sensors
@@ -22,7 +30,7 @@ from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import InputError
 
 _MOST_ROWS = 2000  # of one table on the page
-_SCRIPTS = ("data.js", "charts.js", "controls.js", "network.js", "start.js")
+_SCRIPTS = ("data.js", "charts.js", "controls.js", "network_page.js", "start.js")
 _CAPTIONS = {
     "overview": "The estimate, and the gate's verdicts on a sample of the reports. Any contest is boxed.",
     "density": "Density over time and road.",
@@ -43,9 +51,9 @@ _CAPTIONS = {
 
 
 @dataclass
-class Section:
+class PageSection:
     title: str
-    tables: list[Table] = field(default_factory=list)
+    tables: list[PageTable] = field(default_factory=list)
     figures: tuple[str, ...] = ()
 
 
@@ -70,8 +78,8 @@ def _files(run: RunData) -> dict[str, bytes]:
             _run(run, summary) if summary["kind"] in ("simulation", "recorded") else (_study(run, summary), None)
         )
         scripts = [_plotly(), "\n".join((own / name).read_text("utf-8") for name in _SCRIPTS)] if data else []
-        roads = network.road_pages(run, run.rows("bottlenecks")) if data and summary.get("roads") else []
-        sections += [Section("The network", [network.junction_table(run)])] if summary.get("roads") else []
+        roads = network_page.road_pages(run, run.rows("bottlenecks")) if data and summary.get("roads") else []
+        sections += [PageSection("The network", [network_page.junction_table(run)])] if summary.get("roads") else []
         page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string((own / "page.html").read_text("utf-8"))
         drawn = {name: images for name, images in finish().items() if images}
     files = {
@@ -108,47 +116,47 @@ def _plotly() -> str:
     return (Path(found.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def _run(run: RunData, summary: Summary) -> tuple[list[Section], dict[str, str] | None]:
+def _run(run: RunData, summary: Summary) -> tuple[list[PageSection], dict[str, str] | None]:
     found, cost = [], []
     if "measures" in summary:
         found = run.rows("bottlenecks")
         cost = [answers.bottlenecks(summary, found)] * bool(found) + [answers.measures(summary, run.rows("measures"))]
-    cost = [contests.table(summary, run.contests, named=True)] * bool(run.contests) + cost
-    sensors = [contests.sources(run.rows("sources"))] if summary.get("sourced") else []
+    cost = [contest_section.table(summary, run.contests, named=True)] * bool(run.contests) + cost
+    sensors = [contest_section.sources(run.rows("sources"))] if summary.get("sourced") else []
     listed: list[str] = []
     for kind, title in (("loop", "Loops"), ("probe", "Devices")):
         if (worst := worst_sensors(run.folder / "sensors.parquet", kind, 200))[1]:
-            sensors.append(tables.sensors(title, kind, *worst))
+            sensors.append(page_tables.sensors(title, kind, *worst))
             listed += [str(row["sensor"]) for row in worst[0] if kind == "probe"]
     scores = [
-        *tables.headline(summary),
-        *([tables.confusion(summary)] if run.simulated else []),
-        tables.phases(summary),
+        *page_tables.headline(summary),
+        *([page_tables.confusion(summary)] if run.simulated else []),
+        page_tables.phases(summary),
     ]
     sections = [
-        Section("Congestion", cost, ("travel_time", "overview", "unusual", "speed", "density")),
-        Section("Sensors", sensors, ("reports", "sensors")),
-        Section("The filter", scores, ("history", "calibration")),
+        PageSection("Congestion", cost, ("travel_time", "overview", "unusual", "speed", "density")),
+        PageSection("Sensors", sensors, ("reports", "sensors")),
+        PageSection("The filter", scores, ("history", "calibration")),
     ]
     return sections, explorer.packed(run, listed, found[:_MOST_ROWS])
 
 
-def _study(run: RunData, summary: Summary) -> list[Section]:
+def _study(run: RunData, summary: Summary) -> list[PageSection]:
     if summary["kind"] == "learned":
         sources = [learned.stations(summary, run.rows("station_health")), learned.days(run.rows("days"))]
         return [
-            Section("The usual day", learned.recurring(summary), contents.FIGURES["learned"]),
-            Section("Data", sources),
+            PageSection("The usual day", learned.recurring(summary), contents.FIGURES["learned"]),
+            PageSection("Data", sources),
         ]
-    shown = tables.headline(summary)
+    shown = page_tables.headline(summary)
     if summary["kind"] == "system":
-        return [Section("The filter", shown, contents.FIGURES["system"])]
+        return [PageSection("The filter", shown, contents.FIGURES["system"])]
     if summary["kind"] == "each":
         failed = [(f"{row['road']} {row['day']}", row["error"]) for row in summary["rows"] if "error" in row]
-        return [Section("Estimates", shown + [Table("Failed", ("Run", "Why"), failed)] * bool(failed))]
+        return [PageSection("Estimates", shown + [PageTable("Failed", ("Run", "Why"), failed)] * bool(failed))]
     errors = [(row["run"], row["group"], row["error"]) for row in run.rows("results") if row["error"]]
-    shown += [Table("Failed runs", ("Run", "Settings", "Error"), errors)] * bool(errors)
-    return [Section("Figures", figures=contents.FIGURES[summary["kind"]]), Section("Tables", shown)]
+    shown += [PageTable("Failed runs", ("Run", "Settings", "Error"), errors)] * bool(errors)
+    return [PageSection("Figures", figures=contents.FIGURES[summary["kind"]]), PageSection("Tables", shown)]
 
 
 def _command(summary: Summary) -> str | None:

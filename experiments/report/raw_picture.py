@@ -11,7 +11,7 @@ from roadfuse.experiments.storage.folder import TEMPLATES, claimed
 from roadfuse.experiments.storage.parquet import Maps
 from roadfuse.experiments.units import Clock, Unit, Units
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.inputs import Observed
+from roadfuse.sensors.files.inputs import Observed
 
 NAME = "readings.png"
 _MOST_MARKS = 60_000

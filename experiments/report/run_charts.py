@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from roadfuse.experiments.report import drawing
 from roadfuse.experiments.report.drawing import grid, label_time
 from roadfuse.experiments.report.run_data import RunData
-from roadfuse.experiments.scoring.scores import EMPTY_VEH_KM
+from roadfuse.experiments.results.scores import EMPTY_VEH_KM
 from roadfuse.experiments.storage.parquet import column, sample_rows
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 

@@ -12,13 +12,13 @@ from roadfuse.experiments.scenario.number_tables import csv_text, read_numbers, 
 from roadfuse.experiments.scenario.road import WEEKEND
 from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.forecast import features
+from roadfuse.fusion.forecast.forest import Forest
+from roadfuse.fusion.forecast.predicting import FORESTS, MOST_AHEAD_S, History
+from roadfuse.fusion.forecast.usual import STATISTICS
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import DAY_S
-from roadfuse.fusion.traffic.history import features
-from roadfuse.fusion.traffic.history.forest import Forest
-from roadfuse.fusion.traffic.history.predicting import FORESTS, MOST_AHEAD_S, History
-from roadfuse.fusion.traffic.history.usual import STATISTICS
-from roadfuse.sensors.recorded.text.decoding import read_text
+from roadfuse.sensors.files.text.decoding import read_text
 
 _KEYS = (WEEKEND, "time_s", "station_number")
 

@@ -15,9 +15,9 @@ from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import Settings
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.formats.road_graphs import FREEWAY, RAMP, Edge, read_gmns, read_sumo
-from roadfuse.sensors.recorded.formats.xml import is_xml
-from roadfuse.sensors.recorded.text.log import ReadLog
+from roadfuse.sensors.files.formats.xml import is_xml
+from roadfuse.sensors.files.networks.road_graphs import FREEWAY, RAMP, Edge, read_gmns, read_sumo
+from roadfuse.sensors.files.text.log import ReadLog
 
 _STEP_S, _LINK_M, _SPEED_ROOM = 3.0, 200.0, 1.2
 _WAVE_M_S, _FASTEST_M_S = 5.5, 40.0

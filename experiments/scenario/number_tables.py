@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.text.log import ReadLog
-from roadfuse.sensors.recorded.text.numbers import decimal_marks, parse_numbers
-from roadfuse.sensors.recorded.text.tables import as_names, column_name, open_table, peek
+from roadfuse.sensors.files.text.log import ReadLog
+from roadfuse.sensors.files.text.numbers import decimal_marks, parse_numbers
+from roadfuse.sensors.files.text.tables import as_names, column_name, open_table, peek
 
 Columns = dict[str, Array]
 _FORMULA = "'*[=+@-]"

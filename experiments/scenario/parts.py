@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from roadfuse.fusion.errors import InputError, require_parts
-from roadfuse.sensors.simulated.faults import Fault
+from roadfuse.sensors.kinds.faults import Fault
 
 OWN = "own:"  # begins the name of a gate, a model or an attack of the user's
 _ROLES = {

@@ -25,12 +25,12 @@ from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.errors import InputError, user_path
+from roadfuse.fusion.forecast.predicting import History
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.smoothing.shape import Shape
 from roadfuse.fusion.traffic.corridor import Corridor
-from roadfuse.fusion.traffic.history.predicting import History
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M
-from roadfuse.fusion.traffic.waves.shape import Shape
-from roadfuse.sensors.recorded.text.decoding import read_text
+from roadfuse.sensors.files.text.decoding import read_text
 
 _SIGNS = {"increasing": 1, "decreasing": -1}
 _DATED_FROM_S = 1e8  # 1973

@@ -12,9 +12,9 @@ from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.recorded.formats.columns import MILE_M
-from roadfuse.sensors.recorded.text.log import ReadLog
-from roadfuse.sensors.recorded.text.tables import plain, read_sheets
+from roadfuse.sensors.files.formats.columns import MILE_M
+from roadfuse.sensors.files.text.log import ReadLog
+from roadfuse.sensors.files.text.tables import plain, read_sheets
 
 MPH_M_S = MILE_M / 3600
 _SHEETS = ("Configuration", "On-Ramp_CollectedFlows", "On-Ramp_Knobs", "On-Ramp_GrowthFactors", "Off-Ramp_SplitRatios")

@@ -15,9 +15,9 @@ from pyarrow import ArrowException, fs
 
 from roadfuse.experiments.storage.checksummed import DamagedError
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.engine import Engine, Piece, pieces_of
 from roadfuse.fusion.filter.shard import Shard
 from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.parallel.engine import Engine, Piece, pieces_of
 
 Listing = list[dict[str, Any]]  # each file's name, zone, first tile, tiles and digest
 _OURS = re.compile(r"update-(\d{9})(-zone-\d+)?-tile-\d{9}\.bin")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments.running.twins import Twin, day_key, job_of
+from roadfuse.experiments.jobs.twins import Twin, day_key, job_of
 from roadfuse.experiments.scenario.keys import parse_value
 from roadfuse.experiments.scenario.parts import Own
 from roadfuse.experiments.scenario.scenario import read_toml

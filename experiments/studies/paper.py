@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from roadfuse.experiments.running.loop import run_in_memory
-from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.jobs.twin_job import simulation_job
+from roadfuse.experiments.runner.batch_driver import run_in_memory
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables
 

@@ -9,7 +9,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from typing import Any
 
-from roadfuse.experiments.running.hosts import (
+from roadfuse.experiments.jobs.twins import Twin, job_of
+from roadfuse.experiments.results.scores import score_job
+from roadfuse.experiments.runner.hosts import (
     ACTOR_BYTES,
     Host,
     InlineHost,
@@ -19,12 +21,10 @@ from roadfuse.experiments.running.hosts import (
     check_memory,
     hosting,
 )
-from roadfuse.experiments.running.twins import Twin, job_of
-from roadfuse.experiments.scoring.scores import score_job
 from roadfuse.experiments.studies.grid import Run
 from roadfuse.fusion.errors import ClusterError, InputError, own_line
-from roadfuse.fusion.filter.engine import BUSY_FACTOR
 from roadfuse.fusion.numerics.machine import usable_cores
+from roadfuse.fusion.parallel.engine import BUSY_FACTOR
 from roadfuse.sensors.source import Stored, merged
 
 Scores = dict[str, Any]

@@ -9,10 +9,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from roadfuse.experiments.running.hosts import Placement, starting
-from roadfuse.experiments.running.loop import Watcher
-from roadfuse.experiments.running.publishing import Destination, Work, complete
-from roadfuse.experiments.running.twins import Twin, filter_facts
+from roadfuse.experiments.jobs.twins import Twin, filter_facts
+from roadfuse.experiments.results.publishing import Destination, Work, complete
+from roadfuse.experiments.runner.batch_driver import Watcher
+from roadfuse.experiments.runner.hosts import Placement, starting
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage import files
 from roadfuse.experiments.storage.parquet import write_tables

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.messages import Challenge, Plan, Summary, Task
 from roadfuse.fusion.filter.protocols import Estimate, Filtered, Finding, Judged
-from roadfuse.fusion.filter.tree import Branch
 from roadfuse.fusion.gates.incident_detection import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
 from roadfuse.fusion.gates.reports import Batch
@@ -53,7 +53,7 @@ class Update:
 class Coordinator:
     """With `overlap`, the guard works ahead of the filter and the correction behind it, on other threads."""
 
-    def __init__(self, setup: Setup, root: Branch, overlap: bool = False) -> None:
+    def __init__(self, setup: Setup, root: Any, overlap: bool = False) -> None:
         self.setup, self._root, self._overlap, self.updates = setup, root, overlap, 0
         self._gates = {name: copy.deepcopy(group.gate) for name, group in setup.groups.items()}
         self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
@@ -83,7 +83,7 @@ class Coordinator:
         return self._filter(*self._intake((self.updates, batch)))
 
     @property
-    def branches(self) -> list[Branch]:
+    def branches(self) -> list[Any]:
         """The root of its particles, and that of the guard's."""
         return [self._root, self._guard.branch] if self._guard else [self._root]
 

@@ -35,7 +35,7 @@ _NAMED_STUCK = 3  # repeats of a value, from which a rejection has that cause
 _STUCK_REPEATS, _STUCK_EVIDENCE = 6, 3.0  # and from which they are evidence themselves, in nats
 
 
-class Sensors(NamedTuple):
+class Reporters(NamedTuple):
     """The sensors of one update's reports, with copies of their records."""
 
     keys: Array
@@ -43,7 +43,7 @@ class Sensors(NamedTuple):
     owner: Array  # each report's sensor
     order: Array  # the reports, by sensor and then by time
 
-    def copy(self) -> "Sensors":
+    def copy(self) -> "Reporters":
         return self._replace(records=self.records.copy())
 
     def by_sensor(self, by_report: Array) -> Array:
@@ -61,11 +61,11 @@ class RecordTable:
         self.keys = np.empty(0, np.uint64)
         self.records = np.empty((0, SCORES + faults))
 
-    def sensors_of(self, reports: Reports) -> Sensors:
+    def sensors_of(self, reports: Reports) -> Reporters:
         order = np.lexsort((reports.time_s, keys := reports.keys()))
         first, owner = np.append(True, np.diff(keys[order]) != 0), np.empty(len(keys), np.int64)
         owner[order] = first.cumsum() - 1
-        return Sensors(keys[order][first], self.look_up(keys[order][first]), owner, order)
+        return Reporters(keys[order][first], self.look_up(keys[order][first]), owner, order)
 
     def look_up(self, keys: Array) -> Array:
         """Copies of the records of distinct rising keys. An unknown sensor's has a TIME of NaN."""

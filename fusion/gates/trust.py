@@ -12,7 +12,7 @@ from roadfuse.fusion.gates.incident_detection import IncidentDetector
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.gates.single_report import FaultMixture
-from roadfuse.fusion.gates.sources import SourceRates
+from roadfuse.fusion.gates.source_rates import SourceRates
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.special import exp_of
 
@@ -113,7 +113,7 @@ class Trust:
             means[0], means[1], means[2], self.mixture.shares[:, None] * means[3:], self.mixture.density(means[3:])
         )
 
-    def _updated(self, sensors: reputation.Sensors, reports: Reports, sources: Array, densities: Array) -> Array:
+    def _updated(self, sensors: reputation.Reporters, reports: Reports, sources: Array, densities: Array) -> Array:
         """Run the sensors' records through these reports, in place."""
         rates = np.maximum(self.sources.values(sources), _NEWCOMER)
         columns = np.stack([reports.time_s, reports.position_m + (np.nan if self.fixed else 0), reports.value, rates])

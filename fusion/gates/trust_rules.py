@@ -8,7 +8,7 @@ from scipy.special import expit
 from roadfuse.fusion.gates import reputation
 from roadfuse.fusion.gates.incident_detection import nearby, shared_error
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.gates.reputation import Sensors
+from roadfuse.fusion.gates.reputation import Reporters
 from roadfuse.fusion.gates.single_report import LEAST_DENSITY
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -66,7 +66,7 @@ def unexplained(terms: Terms, values: Array, surprise: float) -> Array:
     return terms.fit < bar
 
 
-def votes(sensors: Sensors, odds: Array, sites: Array, sources: Array) -> Array:
+def votes(sensors: Reporters, odds: Array, sites: Array, sources: Array) -> Array:
     """Each report's power. A sensor has two votes, unproven ones near one place three, and proven ones six.
 
     That holds for each source, and then for all together, so a large source has no more say than a small one.
@@ -79,6 +79,6 @@ def votes(sensors: Sensors, odds: Array, sites: Array, sources: Array) -> Array:
     return power
 
 
-def mostly_vary(sensors: Sensors, values: Array) -> bool:
+def mostly_vary(sensors: Reporters, values: Array) -> bool:
     """Whether most reports differ from their sensor's last, so that one which never does stands out."""
     return bool(np.mean(sensors.records[sensors.owner, reputation.VALUE] == values) < 0.5)

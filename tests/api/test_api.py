@@ -45,9 +45,7 @@ def test_every_public_name_loads():
 
 
 def test_help_imports_neither_ray_nor_numba():
-    script = (
-        "import sys; from roadfuse.experiments.commands.main import main; sys.argv[1:] = ['estimate', '--help']; main()"
-    )
+    script = "import sys; from roadfuse.experiments.cli.main import main; sys.argv[1:] = ['estimate', '--help']; main()"
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-c", script], capture_output=True, text=True, check=True
     )

@@ -12,11 +12,11 @@ import psutil
 
 import roadfuse
 from roadfuse.cluster.actors import ActorLink
+from roadfuse.experiments.jobs.twin_job import simulation_job
 from roadfuse.experiments.pipeline import run_job
-from roadfuse.experiments.running.hosts import Placement
-from roadfuse.experiments.running.loop import Watcher
-from roadfuse.experiments.running.publishing import Destination
-from roadfuse.experiments.running.simulation import simulation_job
+from roadfuse.experiments.results.publishing import Destination
+from roadfuse.experiments.runner.batch_driver import Watcher
+from roadfuse.experiments.runner.hosts import Placement
 from roadfuse.sensors import source
 
 KEYS = {

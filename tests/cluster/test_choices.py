@@ -10,8 +10,8 @@ from roadfuse import load_scenario
 from roadfuse.cluster import private, wire
 from roadfuse.cluster.nodes import Node
 from roadfuse.cluster.placing import placed
-from roadfuse.experiments.running.filters import simulation_setup
-from roadfuse.fusion.filter.worker import shares_of
+from roadfuse.experiments.scenario.filters import simulation_setup
+from roadfuse.fusion.parallel.worker import shares_of
 
 GIB = 2**30
 BIG, SMALL, BUSY = Node("a", "a", 6, 6, GIB), Node("b", "b", 2, 2, GIB), Node("c", "c", 4, 0, GIB)

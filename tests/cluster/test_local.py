@@ -12,7 +12,7 @@ import sys
 import psutil
 import pytest
 
-from tests.experiments.operations.test_each import write_day
+from tests.experiments.api.test_each import write_day
 from tests.support import (
     SHORT,
     WITHOUT_REPORT,

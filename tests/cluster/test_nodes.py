@@ -9,21 +9,11 @@ import pytest
 
 from benchmarks.grid import grid
 from roadfuse import Scenario
-from roadfuse.experiments.running.filters import simulation_setup
+from roadfuse.experiments.scenario.filters import simulation_setup
 from roadfuse.experiments.scenario.settings import Settings
 from tests.cluster import sabotage
 from tests.cluster.network import ADDRESS, RAY, Network
-from tests.support import (
-    ROOT,
-    assert_same_results,
-    blocks,
-    finish,
-    flags,
-    roadfuse,
-    start,
-    summary,
-    wait_for,
-)
+from tests.support import ROOT, assert_same_results, blocks, finish, flags, roadfuse, start, summary, wait_for
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="namespaces need root and iproute2")
 RUN = ("run", *flags(sabotage.KEYS))

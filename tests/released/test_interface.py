@@ -9,7 +9,7 @@ import pytest
 import typer
 
 import roadfuse
-from roadfuse.experiments.commands.main import app
+from roadfuse.experiments.cli.main import app
 from roadfuse.experiments.scenario.keys import all_keys
 from roadfuse.experiments.scenario.settings import FaultModelKeys, Settings
 

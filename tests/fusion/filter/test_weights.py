@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from roadfuse.fusion.filter import tree, weights
+from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.resampling import Resampler
 from roadfuse.fusion.filter.thread_pool import ThreadPool
 from roadfuse.fusion.numerics.simd import TILE
+from roadfuse.fusion.parallel import tree
 
 
 def totals_of(logs):

@@ -8,7 +8,7 @@ from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import InputNoise, TrafficModel
-from roadfuse.sensors.recorded.text.tables import read_sheets
+from roadfuse.sensors.files.text.tables import read_sheets
 from tests.fusion.traffic import twin
 
 DT, NOISE = 5.0, Noise(3, 0, 1)

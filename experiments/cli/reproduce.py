@@ -1,0 +1,21 @@
+"""`roadfuse reproduce`."""
+
+from roadfuse.experiments.api.callbacks import SIMULATION
+from roadfuse.experiments.cli import options, terminal
+from roadfuse.experiments.cli.options import Changes, Out, Where
+
+
+def reproduce(
+    out: Out,
+    changes: Changes,
+    where: Where,
+    scenario: options.ScenarioPath = None,
+    world_seed: options.WorldSeed = None,
+) -> None:
+    """Run the paper's study: three tests, three levels and five seeds, with its bootstrap filter."""
+    with terminal.working("Runs", SIMULATION) as show:
+        from roadfuse.experiments.api import simulations
+        from roadfuse.experiments.api.output import Output
+
+        keys = changes.keys(world_seed=world_seed)
+        show(simulations.reproduce(scenario, keys, where.placement(), Output(**vars(out))))

@@ -1,0 +1,214 @@
+"""A scenario from the data alone: the corridor's extent and links, and a diagram fitted to the loops."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from roadfuse.experiments.scenario.filters import RECORDED_INTERVAL_S
+from roadfuse.experiments.scenario.keys import merge, validate
+from roadfuse.experiments.scenario.parts import separated
+from roadfuse.experiments.scenario.road import UNLISTED, Road
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.units import Units
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.files.cleaning.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANES, lanes_of
+from roadfuse.sensors.files.cleaning.series import Series
+from roadfuse.sensors.files.inputs import Observed
+from roadfuse.sensors.files.text.log import ReadLog
+
+MOST_LENGTH_M = 500_000.0
+_LINK_RANGE_M, _PROBED_LINK_M = (20.0, 250.0), 150.0
+_MOST_FINE_LINKS = 400  # a longer road takes longer links
+_USUAL_LOAD = 0.65  # of the capacity, where nothing is counted
+_LEAST_LINKS, _LINKS_BETWEEN_STATIONS = 24, 6
+_LINKS_BEFORE, _LINKS_AFTER = 0.1, 1.5  # beyond the data: the last one's capacity stands for whatever is downstream
+WAVE_M_S, _WAVE_RANGE_M_S = 5.5, (4.6, 8.0)
+_OVER_PEAK = 1.1  # a station's capacity, over the flow that it is seen to keep up
+_SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
+# What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
+FIELD_DEFAULTS: dict[str, Any] = {
+    "recorded": True,
+    "noise.upstream": 0.4,
+    "noise.correlation_per_min": 0.98,
+    "drift.density_sd": 0.12,
+    "drift.capacity_sd": 0.075,
+    "drift.drops_at_end_h": 1.5,
+    "drift.free_speed_sd": 0.09,
+    "drift.free_speed_memory_s": 2400.0,
+    "probes.noise": 0.06,
+    "probes.noise_floor": 2.7,
+    "probes.surprise": 0.05,
+    "loops.noise": 0.2,
+    "loops.noise_floor": 5.0,
+    "loops.flow_noise": 0.1,
+    "loops.surprise": 0.1,
+    "filter.block_links": 1,
+}
+_UNKNOWN_RAMPS_A_KM, _DROPS_A_KM_H = 0.08, 0.1
+_TAPER_M = 700.0
+_PARTICLES, _HALF_AS_MANY_FROM_LINKS = 1024, 150  # more gain little, and cost most where the road is long
+_MOST_SPLIT = 0.3
+_LARGE_NETWORK_LINKS, _LARGE_NETWORK_INTERVAL_S = 2048, 60.0  # which halves a district's tables, of several GB a day
+
+
+def derive_scenario(
+    observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], units: Units, log: ReadLog
+) -> Scenario:
+    road, origin_m = derive_road(observed, extent_m, units, log)
+    axis = {
+        "corridor.origin_m": origin_m,
+        "corridor.direction": "increasing" if observed.direction > 0 else "decreasing",
+    }
+    return for_recorded_data(road, axis | changes)
+
+
+def for_recorded_data(road: Road, changes: dict[str, Any]) -> Scenario:
+    """With the settings that suit a real road of such links."""
+    length_m, links = float(np.median(road.links["length_m"])), road.corridor.links
+    large = road.corridor.network and links > _LARGE_NETWORK_LINKS
+    interval_s = changes.get("time.interval_s", _LARGE_NETWORK_INTERVAL_S if large else RECORDED_INTERVAL_S)
+    longest_step_s = (road.links["length_m"] / (_SPEED_ROOM * road.links["free_speed_m_s"])).min()
+    usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
+    keys = FIELD_DEFAULTS | {
+        "name": "Estimate from recorded data",
+        "time.interval_s": interval_s,
+        "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
+        "noise.unknown_ramps": round(_UNKNOWN_RAMPS_A_KM * float(np.sqrt(length_m / 1000)), 4),
+        "drift.drops_per_link_h": round(_DROPS_A_KM_H * length_m / 1000, 4),
+        "filter.particles": _PARTICLES if links < _HALF_AS_MANY_FROM_LINKS else _PARTICLES // 2,
+        "filter.taper_links": round(min(_TAPER_M / length_m, links / 6), 1),
+    }
+    plain, parts = separated(keys | changes)
+    return Scenario(validate(merge({}, plain), "the derived scenario"), road, parts=parts)
+
+
+def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:
+    """Short enough to show what the sensors can tell apart."""
+    limits = [(extent_m[1] - extent_m[0]) / _LEAST_LINKS, *[_PROBED_LINK_M] * bool(len(observed.fixes))]
+    if len(places := np.unique([series.station.position_m for series in observed.loops])) > 1:
+        limits.append(float(np.median(np.diff(places))) / _LINKS_BETWEEN_STATIONS)
+    if extent_m[0] == extent_m[1]:
+        return _PROBED_LINK_M
+    return float(np.clip(max(min(limits), (extent_m[1] - extent_m[0]) / _MOST_FINE_LINKS), *_LINK_RANGE_M))
+
+
+def derive_road(
+    observed: Observed,
+    extent_m: tuple[float, float],
+    units: Units,
+    log: ReadLog,
+    format_1: bool = False,
+    least_link_m: float = 0,
+) -> tuple[Road, float]:
+    """The road, and the position of its upstream end. Format 1 had links of one length, and no ramps."""
+    rising, link_m = (
+        observed.direction > 0,
+        _PROBED_LINK_M if format_1 else max(_link_m(observed, extent_m), least_link_m),
+    )
+    margins = (-_LINKS_BEFORE, _LINKS_AFTER) if rising else (-_LINKS_AFTER, _LINKS_BEFORE)
+    low, high = (end + link_m * margin for end, margin in zip(extent_m, margins, strict=True))
+    if high - low > MOST_LENGTH_M:
+        raise InputError(
+            f"The positions span {(high - low) / 1000:,.0f} km, and the limit is {MOST_LENGTH_M / 1000:.0f}. "
+            "Check their unit and that both files use one axis, or choose a stretch with --postmiles."
+        )
+    links = max(int((high - low) / link_m), 2)
+    length_m, origin_m = (
+        float(np.ceil(max((high - low) / links, link_m))),
+        float(np.floor(low) if rising else np.ceil(high)),
+    )
+    centres_m = origin_m + observed.direction * length_m * (np.arange(links) + 0.5)
+    diagram = _diagram(observed, centres_m, units, log)
+    flows = [np.nanmean(s.readings["flow"]) for s in observed.loops if "flow" in s.readings]
+    capacity = diagram["lanes"][0] * diagram["capacity_veh_h_lane"][0]
+    demand, start = float(np.median(flows)) if flows else _USUAL_LOAD * capacity, {"time_s": np.zeros(1)}
+    table = {"length_m": np.full(links, length_m), **diagram, "on_ramp_lanes": np.zeros(links)}
+    road = Road(table, start | {"link_0": np.array([round(demand)], float)}, start)
+    return road if format_1 else _with_ramps(road, observed.loops, centres_m), origin_m
+
+
+def _with_ramps(road: Road, loops: Sequence[Series], centres_m: Array) -> Road:
+    """Where one station counts more or less than the last, the links between them gain or lose that share evenly."""
+    counting = sorted(
+        (s for s in loops if (s.readings.get("flow", np.empty(0)) > 0).any()), key=lambda s: s.station.position_m
+    )
+    if len(counting) < 2:
+        return road
+    logs = [0.0]
+    for one, next_one in itertools.pairwise(counting):
+        _, mine, its = np.intersect1d(one.end_s, next_one.end_s, return_indices=True)
+        flows = np.array([one.readings["flow"][mine], next_one.readings["flow"][its]])
+        before, after = flows[:, (flows > 0).all(axis=0)].sum(axis=1)
+        logs.append(logs[-1] + (np.log(after / before) if before else 0.0))
+    along = np.interp(centres_m, [series.station.position_m for series in counting], logs)
+    usual = np.median([np.nanmean(s.readings["flow"]) / np.exp(level) for s, level in zip(counting, logs, strict=True)])
+    split = np.clip(1 - np.exp(np.diff(along, prepend=along[0])), -_MOST_SPLIT, _MOST_SPLIT).round(4) + 0.0
+    demand = road.demand | {"link_0": np.array([round(usual * np.exp(along[0]))], float)}
+    return Road(road.links | {UNLISTED: split}, demand, road.splits)
+
+
+def _diagram(observed: Observed, centres_m: Array, units: Units, log: ReadLog) -> dict[str, Array]:
+    """Each link takes its lanes and its diagram from the stations on either side.
+
+    A station that is never in a queue shows only that its capacity is above its peak flow.
+    """
+    loops, speeds = sorted(observed.loops, key=lambda series: series.station.position_m), observed.fixes.speed_m_s
+    places = np.array([series.station.position_m for series in loops])
+
+    def along(values: Array, otherwise: float) -> Array:
+        known = np.isfinite(values)
+        return np.interp(centres_m, places[known], values[known]) if known.any() else np.full(len(centres_m), otherwise)
+
+    free = np.array([free_speed_of(series.speed_m_s()) for series in loops])
+    usual_speed = _median(free, _median([free_speed_of(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
+    peak, capacity, wave = np.array([fit_diagram(series, usual_speed) for series in loops]).reshape(-1, 3).T
+    lanes = np.array([lanes_of(series) for series in loops])
+    basis = (
+        "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop both counts and shows a queue"
+    )
+    lane_veh_h = _median(capacity / lanes, LANE_VEH_H)
+    capacity = np.fmax(np.where(np.isnan(capacity), lanes * lane_veh_h, capacity), _OVER_PEAK * peak)
+    diagram = {
+        "lanes": along(lanes, LANES).round(),
+        "free_speed_m_s": ((along(free, usual_speed) + usual_speed) / 2).round(1),
+        "wave_speed_m_s": along(wave, WAVE_M_S).round(1),
+    }
+    diagram["capacity_veh_h_lane"] = (along(capacity, LANES * LANE_VEH_H) / diagram["lanes"]).round()
+    log.note(
+        f"Derived {len(centres_m)} links of {units.length.text(abs(centres_m[1] - centres_m[0]), 2)}, with a free "
+        f"speed of about {units.speed.text(usual_speed, 0)}. Capacity, about "
+        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {units.speed.text(_median(wave, WAVE_M_S), 0)}, are {basis}. "
+        "To change them, edit the scenario in the results folder and pass it back."
+    )
+    return diagram
+
+
+def _median(values: Sequence[float] | Array, otherwise: float) -> float:
+    known = np.asarray(values, float)[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else otherwise
+
+
+def free_speed_of(speeds: Array) -> float:
+    """The middle of the fast readings. NaN if there are none that a free road would give."""
+    speeds = speeds[(speeds > 15) & (speeds < 45)]
+    return float(np.median(speeds[speeds > 0.75 * np.quantile(speeds, 0.85)])) if len(speeds) >= 3 else np.nan
+
+
+def fit_diagram(series: Series, free_speed: float) -> tuple[float, float, float]:
+    """The peak flow over five minutes, then capacity and wave speed if the station was ever in a queue."""
+    flow, speed = series.readings.get("flow", np.full(1, np.nan)), series.speed_m_s()
+    if (known := np.isfinite(flow) & np.isfinite(speed) & (speed > 0)).sum() < 3:
+        return _median(flow, np.nan), np.nan, np.nan
+    _, period = np.unique(np.ceil(series.end_s[known] / 300), return_inverse=True)
+    flow, density = (
+        np.bincount(period, each) / np.bincount(period) for each in (flow[known], flow[known] / speed[known])
+    )
+    peak, queued = float(np.quantile(flow, 0.98)), flow < 0.6 * free_speed * density
+    if queued.sum() < 3:
+        return peak, np.nan, np.nan
+    capacity = _OVER_PEAK * peak
+    beyond = np.maximum(density[queued] - capacity / free_speed, 1e-9)
+    return peak, capacity, float(np.clip(np.median((capacity - flow[queued]) / beyond), *_WAVE_RANGE_M_S))

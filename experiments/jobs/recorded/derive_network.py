@@ -1,0 +1,84 @@
+"""A network from the data alone: each road from its own stations, and the connectors between them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from roadfuse.experiments.jobs.recorded import interchanges
+from roadfuse.experiments.jobs.recorded.derive import derive_road
+from roadfuse.experiments.scenario.road import Road
+from roadfuse.experiments.units import SYSTEMS
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.files.cleaning.geometry import on_plane
+from roadfuse.sensors.files.cleaning.series import Series
+from roadfuse.sensors.files.connectors import read_connectors
+from roadfuse.sensors.files.inputs import Inputs, Observed
+from roadfuse.sensors.files.text.log import ReadLog
+
+STATIONS = "stations"  # the value of --network that asks for this
+_LEAST_LINK_M = 150.0  # the shortest link sets the step of them all
+
+
+class Surveyed(NamedTuple):
+    """One road: the readings that can be fitted to, all its stations, and its extent."""
+
+    sound: Observed
+    stations: Sequence[Series]
+    extent_m: tuple[float, float]
+
+
+def derive_network(roads: Mapping[str, Surveyed], inputs: Inputs, log: ReadLog) -> tuple[Road, dict[str, Any]]:
+    """Its tables, and the keys of its roads' axes."""
+    pieces, axes, places = [], [], _places(roads)
+    for name, (sound, _, extent_m) in roads.items():
+        road, origin_m = derive_road(sound, extent_m, SYSTEMS["metric"], ReadLog(), least_link_m=_LEAST_LINK_M)
+        nodes_m = origin_m + sound.direction * road.corridor.edges_m
+        pieces.append(interchanges.DerivedRoad(name, road, _points(places[name], nodes_m)))
+        axes.append(
+            {"name": name, "origin_m": origin_m, "direction": "increasing" if sound.direction > 0 else "decreasing"}
+        )
+    near = [
+        (each, _points(places[each.station.road], np.array([each.station.position_m]))[0])
+        for each in read_connectors(inputs, roads, span_of([each.sound for each in roads.values()]))
+        if each.station.road in places
+    ]
+    found = interchanges.with_named(pieces, list(interchanges.connectors(pieces)), near)
+    known, counted = sum(each.named for each in found), sum(each.flow_veh_h > 0 for each in found)
+    log.note(
+        f"Derived {len(pieces)} road(s) and {len(found)} connector(s). "
+        + f"The station table names {known}, and {counted} of those are counted. " * bool(known)
+        + f"{len(found) - known} are inferred from where the stations' coordinates cross. One that is not counted is "
+        "assumed to take a tenth of the traffic. The report lists them under Junctions: check them."
+    )
+    if unplaced := [each.name for each in pieces if np.isnan(each.points).any()]:
+        log.note(f"These have under two stations with coordinates, so nothing joins them: {', '.join(unplaced)}.")
+    return interchanges.joined(pieces, found), {"roads": axes}
+
+
+def span_of(roads: Sequence[Observed]) -> tuple[float, float]:
+    firsts, lasts = zip(*(each.span_s() for each in roads), strict=True)
+    return min(firsts), max(lasts)
+
+
+def _places(roads: Mapping[str, Surveyed]) -> dict[str, Array]:
+    """For each road, its stations' positions and their x and y on one plane, as `[stations, 3]`."""
+    rows = {
+        name: np.array([(s.station.position_m, s.station.x, s.station.y) for s in each.stations]).reshape(-1, 3)
+        for name, each in roads.items()
+    }
+    rows = {name: each[np.isfinite(each).all(axis=1)] for name, each in rows.items()}
+    if len(every := np.vstack(list(rows.values()))):
+        every[:, 1:] = on_plane(every[:, 1], every[:, 2])
+        every[:, 1:] -= every[:, 1:].min(axis=0)
+    parts = np.split(every, np.cumsum([len(each) for each in rows.values()])[:-1])
+    return {name: each[np.unique(each[:, 0], return_index=True)[1]] for name, each in zip(rows, parts, strict=True)}
+
+
+def _points(stations: Array, positions_m: Array) -> Array:
+    """On the line through the stations, which goes straight on past its ends."""
+    if len(stations) < 2:
+        return np.full((len(positions_m), 2), np.nan)
+    after = np.clip(stations[:, 0].searchsorted(positions_m), 1, len(stations) - 1)
+    one, step = stations[after - 1], stations[after] - stations[after - 1]
+    return np.asarray(one[:, 1:] + step[:, 1:] * ((positions_m - one[:, 0]) / step[:, 0])[:, None])

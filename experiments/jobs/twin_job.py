@@ -1,0 +1,124 @@
+"""From a scenario to a simulated day, and the job that filters it."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from roadfuse.experiments.runner.job import Job
+from roadfuse.experiments.scenario.filters import healthy_model, input_noise, interval_s, loop_count, simulation_setup
+from roadfuse.experiments.scenario.parts import OWN, own_copy
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.settings import LoopKeys, Settings
+from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.network import ROAD_SPACING_M
+from roadfuse.sensors.kinds.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
+from roadfuse.sensors.source import Feed, Source
+from roadfuse.sensors.worlds.attacks import Attack
+from roadfuse.sensors.worlds.simulated_loops import SimulatedLoops, evenly_spaced
+from roadfuse.sensors.worlds.simulated_probes import Probes, SnapshotProbes
+from roadfuse.sensors.worlds.trips import TripProbes
+from roadfuse.sensors.worlds.world import Incident, World
+
+_MOST_FLOOR_PARTICLES = 8192
+
+
+def simulation_job(scenario: Scenario, groups: Mapping[str, SensorGroup] | None = None) -> Job:
+    """`groups` replace the scenario's."""
+    updates, sources = update_count(scenario), simulated_sources(scenario)
+    sourced = bool(scenario.settings.probes.sources) or any(attack.source for attack in scenario.settings.attacks)
+    feed = Feed(sources, updates, scenario.settings.filter.feed, sourced=sourced)
+    identity = {"command": "run"} | scenario.identity()
+    tracked = scenario.settings.probes.mode == "trips"
+    counted = loop_count(scenario.settings.loops) > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
+    return Job(scenario, simulation_setup(scenario, groups, tracked), feed, identity, scenario.files, counted)
+
+
+def update_count(scenario: Scenario) -> int:
+    duration_s = scenario.settings.time.duration_s
+    if duration_s < interval_s(scenario):
+        raise scenario.error(
+            f"time.duration_s is {duration_s:g}. Make it at least one interval, {interval_s(scenario):g}."
+        )
+    return int(duration_s / interval_s(scenario) + 1e-9)
+
+
+def day_key(scenario: Scenario) -> str:
+    """The same for scenarios that simulate the same truth and reports."""
+    judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s", "surprise", "spread_m_s", "trusted_sources"}
+    judging |= {"model"}
+    apart: Any = {"name": True, "filter": True, "drift": True, "correction": True, "loops": judging, "probes": judging}
+    return scenario.settings.model_dump_json(exclude=apart)
+
+
+def simulated_sources(scenario: Scenario) -> list[Source]:
+    settings, road = scenario.settings, scenario.corridor
+    own = {name: copy.deepcopy(part) for name, part in scenario.parts.items() if isinstance(part, Fault)}
+    loops, keys, time = settings.loops, settings.probes, settings.time
+    incidents = [Incident(**incident.model_dump()) for incident in settings.incidents]
+    world = World(
+        road, input_noise(scenario), time.step_s, time.start_s, interval_s(scenario), settings.world.seed, incidents
+    )
+    loop_faults, at = _faults(scenario, "loops", LOOP_FAULTS | own), _loop_links(scenario)
+    sources: list[Source] = [SimulatedLoops(world, at, healthy_model(loops), loop_faults)]
+    probes = Probes(
+        keys.penetration,
+        healthy_model(keys),
+        _faults(scenario, "probes", PROBE_FAULTS | own, keys.part_way),
+        tuple(keys.sources),
+    )
+    if keys.mode == "trips":
+        if keys.devices is not None:
+            scenario.require_one_road("probes.devices")
+        if keys.every_s < time.step_s:
+            raise scenario.error(
+                f"probes.every_s is {keys.every_s:g}. A device reports at most once a step: raise it, or lower "
+                f"time.step_s from {time.step_s:g}."
+            )
+        attacks = [_attack(scenario, attack.model_dump()) for attack in settings.attacks]
+        return [*sources, TripProbes(world, probes, keys.every_s, keys.devices, attacks)]
+    needs_trips = [f"the fault {name}" for name in keys.faults if probes.faults.library[name].lasting]
+    needs_trips += ["an attack"] * len(settings.attacks) + ["probes.devices"] * (keys.devices is not None)
+    if needs_trips:
+        raise scenario.error(f"{needs_trips[0]} needs devices that persist. Set probes.mode to trips.")
+    return [*sources, SnapshotProbes(world, probes)]
+
+
+def _loop_links(scenario: Scenario) -> Array:
+    keys, links = scenario.settings.loops, scenario.corridor.links
+    if keys.positions_m is None:
+        if keys.count > links and keys.count != LoopKeys().count:  # the default shrinks to fit
+            raise scenario.error(f"loops.count is {keys.count}. Give at most one for each of the {links} links.")
+        return evenly_spaced(min(keys.count, links), links)
+    scenario.require_one_road("loops.positions_m")
+    at = np.sort(scenario.link_at(np.array(keys.positions_m, float)))
+    if (at < 0).any() or (np.diff(at) == 0).any():
+        low, high = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
+        raise scenario.error(f"loops.positions_m must lie from {low:.0f} to {high:.0f}, with at most one on a link.")
+    return np.asarray(at)
+
+
+def _attack(scenario: Scenario, keys: dict[str, Any]) -> Attack:
+    own = own_copy(scenario.parts, keys["kind"]) if keys["kind"].startswith(OWN) else None
+    start_m = ROAD_SPACING_M * scenario.road_number(keys.pop("road"))
+    keys |= {"kind": keys["kind"].removeprefix(OWN)} | {name: start_m + keys[name] for name in ("from_m", "to_m")}
+    return Attack(**keys, own=own, road_start_m=start_m)
+
+
+def _faults(scenario: Scenario, section: str, library: Mapping[str, Fault], part_way: float = 0.0) -> Faults:
+    keys: Any = getattr(scenario.settings, section)
+    if unknown := keys.faults.keys() - library.keys():
+        raise scenario.error(f"{section}.faults names {min(unknown)!r}. Choose from: {', '.join(library)}.")
+    start_s = -np.inf if keys.fault_start_s is None else keys.fault_start_s
+    end_s = np.inf if keys.fault_end_s is None else keys.fault_end_s
+    return Faults(keys.fault_rate, keys.faults, library, start_s, end_s, part_way)
+
+
+def wants_clean_floor(settings: Settings) -> bool:
+    """Whether to run the same filter again, fed only the healthy reports."""
+    faulty = settings.probes.fault_rate or settings.loops.fault_rate or settings.attacks
+    cheap = settings.filter.particles <= _MOST_FLOOR_PARTICLES and settings.probes.devices is None
+    wanted = bool(faulty) and cheap if settings.filter.clean_floor is None else settings.filter.clean_floor
+    return wanted and settings.filter.feed == "all"

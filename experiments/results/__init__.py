@@ -1,0 +1,1 @@
+"""What a run leaves: its tables and scores, and their publishing in a folder."""

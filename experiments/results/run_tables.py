@@ -1,0 +1,172 @@
+"""Updates and their reports as the tables of the output. `docs/outputs.md` lists the columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.parquet import Tables, column
+from roadfuse.fusion.defence.bracket import Bracket
+from roadfuse.fusion.defence.guard import RoadFinding
+from roadfuse.fusion.filter.coordinator import PHASES, Update
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
+from roadfuse.sensors.source import PROBE, Emission
+
+LEVELS = ("p05", "p25", "p50", "p75", "p95")
+QUARTILES = [f"{SPEED}_{level}" for level in LEVELS[1:4]]
+REFERENCE_QUARTILES = [f"filter_{name}" for name in QUARTILES]
+_CLAIMS = [f"{name}_m_s" for name in Bracket._fields[:-2]]
+_DECISIONS = {
+    "time_s": pa.float64(),
+    "sensor": pa.string(),
+    "kind": pa.string(),
+    "quantity": pa.string(),
+    "link": pa.int32(),
+    "position_m": pa.float64(),
+    "value": pa.float64(),
+    "statistic": pa.float64(),
+    "accepted": pa.bool_(),
+    "reason": pa.string(),
+    "trust": pa.float64(),
+}
+_LABELS = {"faulty": pa.bool_(), "fault": pa.string(), "true_value": pa.float64()}
+
+
+def tables_of(
+    scenario: Scenario, setup: Setup, sourced: bool, updates: Sequence[Update], emissions: Sequence[Emission]
+) -> Tables:
+    """`emissions` are as the filter was fed them. With `sourced`, some report of the run names its source."""
+    grid = _grid(scenario, updates)
+    tables = {"estimate": _estimate(grid, updates), "decisions": _decisions(scenario, setup, updates, emissions)}
+    for name, values in road_column(scenario, column(tables["decisions"], "link")).items():
+        tables["decisions"] = tables["decisions"].append_column(name, values)
+    if sourced:
+        named = [reports.sources() for emission in emissions for reports in emission.reports.values()]
+        tables["decisions"] = tables["decisions"].append_column("source", pa.chunked_array(named, pa.string()))
+    if findings := [update.finding for update in updates if isinstance(update.finding, RoadFinding)]:
+        tables["reference"] = _reference(grid, findings)
+    tables["updates"] = update_table(updates, emissions)
+    if emissions[0].truth is not None:
+        truth = np.concatenate([emission.truth for emission in emissions], axis=1)
+        tables["truth"] = pa.table(grid | dict(zip(QUANTITIES, truth, strict=True)))
+    else:
+        own = np.concatenate([(update.uncorrected or update).quantiles[SPEED][1:4] for update in updates], axis=1)
+        tables["uncorrected"] = pa.table(grid | dict(zip(QUARTILES, own, strict=True)))
+    return tables
+
+
+def update_table(updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
+    return pa.table(
+        {
+            "time_s": [update.time_s for update in updates],
+            "reports": [sum(map(len, emission.reports.values())) for emission in emissions],
+            "effective_size_min": [update.effective_size.min() for update in updates],
+            "effective_size_mean": [update.effective_size.mean() for update in updates],
+            "bytes_moved": [update.bytes_moved for update in updates],
+        }
+        | {f"{phase}_s": [update.seconds[phase] for update in updates] for phase in PHASES}
+    )
+
+
+def _grid(scenario: Scenario, updates: Sequence[Update]) -> dict[str, Array]:
+    road = scenario.corridor
+    return {
+        "time_s": np.repeat([float(update.time_s) for update in updates], road.links),
+        "link": np.tile(np.arange(road.links, dtype=np.int32), len(updates)),
+        "position_m": np.tile(scenario.position_m(road.centres_m), len(updates)),
+    } | road_column(scenario, np.tile(np.arange(road.links), len(updates)))
+
+
+def road_column(scenario: Scenario, links: Array) -> dict[str, Any]:
+    """Each link's road, on a network."""
+    network = scenario.corridor.network
+    return {"road": pa.array(network.names).take(network.road.take(links, mode="clip"))} if network else {}
+
+
+def _estimate(grid: dict[str, Array], updates: Sequence[Update]) -> pa.Table:
+    mean = {name: np.concatenate([update.mean[name] for update in updates]) for name in QUANTITIES}
+    levels = {name: np.concatenate([update.quantiles[name] for update in updates], axis=1) for name in (DENSITY, SPEED)}
+    contested = np.concatenate([update.contested for update in updates])
+    return pa.table(grid | estimate_columns(Estimate(mean, levels)) | {"contested": contested})
+
+
+def _reference(grid: dict[str, Array], findings: Sequence[RoadFinding]) -> pa.Table:
+    speed = np.hstack([each.reference.quantiles[SPEED] for each in findings])
+    bracket = Bracket(*map(np.hstack, zip(*(each.bracket for each in findings), strict=True)))
+    return reference_table(grid, speed, np.hstack([each.reference_quartiles for each in findings]), bracket)
+
+
+def reference_table(grid: dict[str, Array], speed: Array, quartiles: Array, bracket: Bracket) -> pa.Table:
+    """From the reference's quantiles of speed, and the quartiles of its filter alone."""
+    names = SPEED, f"{SPEED}_p05", f"{SPEED}_p95", *REFERENCE_QUARTILES, *_CLAIMS
+    values = np.array([*speed[[2, 0, -1]], *quartiles, *bracket[:-2]], np.float32)
+    flags = {"disputed": bracket.disputed, "contested": bracket.contested}
+    return pa.table(grid | dict(zip(names, values, strict=True)) | flags)
+
+
+def bracket_in(reference: pa.Table) -> Bracket:
+    return Bracket(*(column(reference, name) for name in (*_CLAIMS, "disputed", "contested")))
+
+
+def estimate_in(rows: pa.Table | pa.RecordBatch) -> Estimate:
+    """The reverse of `estimate_columns`."""
+    mean = {name: column(rows, f"{name}_mean" if name == SPEED else name) for name in QUANTITIES}
+    levels = {name: np.stack([column(rows, f"{name}_{level}") for level in LEVELS]) for name in (DENSITY, SPEED)}
+    return Estimate(mean, levels)
+
+
+def estimate_columns(estimate: Estimate) -> dict[str, Array]:
+    columns = {name: estimate.mean[name] for name in QUANTITIES}
+    for name in (DENSITY, SPEED):
+        columns |= {f"{name}_{level}": values for level, values in zip(LEVELS, estimate.quantiles[name], strict=True)}
+    # A link is either free or queued, so the mean of speed can lie between the two, where no particle is.
+    columns[f"{SPEED}_mean"], columns[SPEED] = columns[SPEED], columns[f"{SPEED}_p50"]
+    return columns
+
+
+def _decisions(scenario: Scenario, setup: Setup, updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
+    schema = pa.schema(_DECISIONS | ({} if emissions[0].truth is None else _LABELS))
+    words = {"": 0}  # text columns are gathered as numbers
+
+    def codes(*names: str) -> Array:
+        return np.array([words.setdefault(name, len(words)) for name in names], np.int32)
+
+    parts: list[dict[str, Any]] = []
+    for update, emission in zip(updates, emissions, strict=True):
+        for group, reports in emission.reports.items():
+            verdict, count = update.verdicts[group], len(reports)
+            part = {
+                "time_s": np.where(np.isnan(reports.time_s), update.time_s, reports.time_s),
+                "sensor": reports.sensor,
+                "kind": codes("probe" if group == PROBE else "loop").repeat(count),
+                "quantity": codes(setup.groups[group].quantity).repeat(count),
+                "link": reports.site.astype(np.int32),
+                "position_m": reports.position_m,
+                "value": reports.value,
+                "statistic": verdict.statistic,
+                "accepted": verdict.accepted,
+                "reason": np.where(verdict.accepted, 0, codes(*verdict.causes)[verdict.cause]),
+                "trust": np.full(count, np.nan) if verdict.trust is None else verdict.trust,
+            }
+            if labels := emission.labels.get(group):
+                fault = codes(*labels.names, "")[labels.fault]
+                part |= {"faulty": labels.fault >= 0, "fault": fault, "true_value": labels.true_value}
+            parts.append(part)
+    if not parts:
+        return schema.empty_table()
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in schema.names if name != "sensor"}
+    centres = scenario.corridor.centres_m.take(columns["link"], mode="clip")
+    distance = np.where(np.isnan(columns["position_m"]), centres, columns["position_m"])
+    columns |= {
+        "position_m": scenario.position_m(distance),
+        "sensor": pa.concat_arrays([p["sensor"] for p in parts]),
+    }
+    vocabulary = pa.array(list(words))
+    for name in columns.keys() & {"kind", "quantity", "reason", "fault"}:
+        columns[name] = vocabulary.take(columns[name])
+    return pa.table(columns, schema=schema)

@@ -1,0 +1,170 @@
+"""The one loop that feeds a job's reports to an engine, and takes it up again after a loss."""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from roadfuse.experiments.jobs.system_job import SystemJob
+from roadfuse.experiments.runner.hosts import Host, InlineHost, Tell
+from roadfuse.experiments.runner.job import Job
+from roadfuse.experiments.storage.parquet import Tables
+from roadfuse.fusion.errors import ClusterError
+from roadfuse.fusion.filter.coordinator import Update
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.gates.reports import Batch
+from roadfuse.fusion.parallel.engine import Engine
+from roadfuse.sensors.source import Emission, Feed, Sensors
+
+RETRIES = 5  # in a row, with no new checkpoint between them
+# Updates go to the engine in batches of about this long, which spares round trips. Zones all wait at each one's end.
+_BATCH_S, _ZONED_BATCH_S = 0.4, 4.0
+_MOST_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class Watcher:
+    """Callbacks for a run's progress (work done out of a total), its notes and the name of its stage."""
+
+    advance: Callable[[int, int], None] = lambda done, total: None
+    tell: Tell = lambda message: None
+    stage: Tell = lambda name: None
+
+
+class Recorder(Protocol):
+    """Takes a run's tables as they come. `every` is the number of updates between checkpoints, if that is fixed."""
+
+    every: int | None
+
+    def add(self, tables: Tables) -> None: ...
+
+    def is_due(self, done: int) -> bool: ...
+
+    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None: ...
+
+    def rewind(self, engine: Engine, tell: Tell) -> tuple[int, float]:
+        """Put a new engine where the run can go on from. Returns the updates and seconds done by then."""
+
+
+class Unsaved:
+    """A recorder with no checkpoints. It hands the tables to what `make` gives, anew if the run starts again."""
+
+    every: int | None = None
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make, self.sink = make, make()
+
+    def add(self, tables: Tables) -> None:
+        self.sink.append(tables)
+
+    def is_due(self, done: int) -> bool:
+        return False
+
+    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None:
+        """It is never due."""
+
+    def rewind(self, engine: Engine, tell: Tell) -> tuple[int, float]:
+        self.sink = self._make()
+        return 0, 0.0
+
+
+def run(
+    job: Job | SystemJob, host: Host, shards: int | None, recorder: Recorder, watcher: Watcher, sample: Batch
+) -> dict[str, Any]:
+    """After a loss, all actors are made anew and the run goes back to its last checkpoint. Returns facts for the
+    summary.
+    """
+    losses, in_a_row, furthest = 0, 0, -1
+    feed = job.feed
+    while True:
+        try:
+            with (
+                ThreadPoolExecutor(1) as beside,  # it ends last: closing the engine is what frees it from a lost actor
+                contextlib.closing(host.sensors(feed.sources)) as sensors,
+                contextlib.closing(host.engine(job.setup, shards, sample)) as engine,
+            ):
+                done, seconds = recorder.rewind(engine, watcher.tell)
+                if done or losses:
+                    watcher.tell(f"Going on from update {done} of {feed.updates}, on {engine.shards} shard(s).")
+                if done > furthest:
+                    in_a_row, furthest = min(in_a_row, 1), done
+                batches = _Batches(feed, sensors, recorder.every, done, job.setup)
+                seconds = _feed(job.tables, engine, beside, batches, recorder, watcher, seconds)
+                return {"filter_seconds": seconds, "shards": engine.shards, "recoveries": losses}
+        except ClusterError as error:
+            losses, in_a_row = losses + 1, in_a_row + 1
+            if in_a_row > RETRIES:
+                raise ClusterError(f"Gave up after {RETRIES} retries that got no further: {error}.") from None
+            watcher.tell(f"Lost an actor or a node ({error}). Recovering.")
+
+
+def run_in_memory(job: Job, shards: int | None = 1) -> Tables:
+    """A small job's whole output, from this process."""
+    run(job, InlineHost(), shards, recorder := Unsaved(list), Watcher(), {})
+    return {name: pa.concat_tables(part[name] for part in recorder.sink) for name in recorder.sink[0]}
+
+
+class _Batches:
+    """The emissions from update `done` on, in batches of up to `size` that end at every fixed checkpoint."""
+
+    def __init__(self, feed: Feed, sensors: Sensors, every: int | None, done: int, setup: Setup) -> None:
+        self.feed, self.sensors, self.every, self.done, self.size = feed, sensors, every, done, 1
+        self._batch_s, self._most = _ZONED_BATCH_S if setup.zones > 1 else _BATCH_S, _MOST_ROWS / setup.dynamics.sites
+        self._waiting: list[deque[Emission]] = [deque() for _ in feed.sources]
+
+    def take(self) -> list[Emission]:
+        if self.done == self.feed.updates:
+            return []
+        for source, ready in enumerate(self._waiting):
+            if not ready:
+                ready.extend(self.sensors.read(source, self.done, self.feed.updates))
+        to_checkpoint = self.every - self.done % self.every if self.every else self.size
+        count = min(self.size, to_checkpoint, *map(len, self._waiting))
+        self.done += count
+        return [self.feed.joined(ready.popleft() for ready in self._waiting) for _ in range(count)]
+
+    def pace(self, count: int, seconds: float) -> None:
+        self.size = max(1, int(min(self._batch_s * count / seconds, self._most)))
+
+
+def _feed(
+    tabulate: Callable[..., Tables],
+    engine: Engine,
+    beside: Executor,
+    batches: _Batches,
+    recorder: Recorder,
+    watcher: Watcher,
+    seconds: float,
+) -> float:
+    """To the end. While the engine has one batch, this thread stores the last and makes the next. Returns the seconds
+    from the run's first update to its last.
+    """
+
+    def filtered(emissions: list[Emission]) -> list[Update]:
+        now = time.perf_counter()
+        updates = engine.run([emission.reports for emission in emissions])
+        batches.pace(len(updates), time.perf_counter() - now)
+        return updates
+
+    watcher.advance(done := batches.done, batches.feed.updates)
+    emissions, unstored = batches.take(), None
+    began = time.perf_counter() - seconds
+    while emissions:
+        running = beside.submit(filtered, emissions)
+        if unstored:
+            recorder.add(tabulate(*unstored))
+        following = batches.take()
+        unstored, done, emissions = (running.result(), emissions), done + len(emissions), following
+        seconds = time.perf_counter() - began
+        if not emissions or recorder.is_due(done):
+            recorder.add(tabulate(*unstored))
+            unstored = None
+            if emissions:
+                recorder.checkpoint(engine, done, seconds)
+        watcher.advance(done, batches.feed.updates)
+    return seconds

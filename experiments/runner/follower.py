@@ -1,0 +1,149 @@
+"""A filter that holds readings until their interval has had its time, and then runs it."""
+
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from roadfuse.experiments.jobs.recorded.feeds import within_jam
+from roadfuse.experiments.results.ahead import Forecaster
+from roadfuse.experiments.results.run_tables import estimate_columns
+from roadfuse.experiments.runner.live_forecasts import PUBLISHED, LiveForecasts
+from roadfuse.experiments.scenario.filters import live_setup
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.settings import StationKeys
+from roadfuse.fusion.filter.protocols import Estimate
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.parallel.engine import InlineEngine
+from roadfuse.sensors.files.recorded import update_of
+from roadfuse.sensors.files.text.times import DAY_S
+from roadfuse.sensors.live.reader import Reading, of_whole_stations
+from roadfuse.sensors.source import LOOP_DENSITY, PROBE
+
+FAR_S = 7 * DAY_S  # from the feed's clock: a reading beyond it is of another time altogether
+_LONGEST_LAST_GAP_S = 6 * 3600.0
+
+
+class Follower:
+    """It has no `start_s` until the feed has shown when it starts."""
+
+    def __init__(self, scenario: Scenario, ahead_s: Sequence[float] = ()) -> None:
+        self.scenario, self._setup = scenario, live_setup(scenario, None)
+        self._forecasts = LiveForecasts(each) if (each := Forecaster.of(scenario, ahead_s)) else None
+        self.engine, self.interval_s = InlineEngine(self._setup), self._setup.interval_s
+        self.start_s: float | None = None
+        self.done, self.dropped = 0, Counter[str]()
+        self._waiting: dict[int, set[Reading]] = defaultdict(set)  # by update
+
+    def state(self) -> dict[str, Any]:
+        """All but the engine's, as JSON."""
+        waiting = [reading for each in self._waiting.values() for reading in each]
+        state = {"start_s": self.start_s, "done": self.done, "dropped": self.dropped, "waiting": waiting}
+        return state | ({"recent": self._forecasts.recent} if self._forecasts else {})
+
+    def recall(self, state: dict[str, Any]) -> None:
+        if state["start_s"] is not None:
+            self.start(state["start_s"])
+        self.done, self.dropped = state["done"], Counter(state["dropped"])
+        self.take([Reading(*each) for each in state["waiting"]])
+        if self._forecasts:
+            self._forecasts.recent = state["recent"]
+
+    @property
+    def next_end_s(self) -> float:
+        return math.inf if self.start_s is None else self.start_s + (self.done + 1) * self.interval_s
+
+    def first_s(self, clock_s: float) -> float | None:
+        """Where `estimate` would start with what is held; or the scenario's own start, if that is as good as there."""
+        starts = [
+            each.start_s for held in self._waiting.values() for each in held if abs(each.time_s - clock_s) < DAY_S
+        ]
+        if not starts:
+            return None
+        first_s, own_s = math.floor(min(starts) / self.interval_s) * self.interval_s, self._setup.start_s
+        reach_s = max(group.window_s for group in self._setup.groups.values())
+        return own_s if 0 <= first_s - own_s <= reach_s and not own_s % self.interval_s else first_s
+
+    def start(self, start_s: float) -> None:
+        midnight_s = self.scenario.settings.time.midnight_s
+        midnight_s += (start_s - midnight_s) // DAY_S * DAY_S * bool(midnight_s)
+        self.engine.close()
+        self.engine = InlineEngine(
+            live_setup(self.scenario.changed({"time.start_s": start_s, "time.midnight_s": midnight_s}), None)
+        )
+        self.start_s, held, self._waiting = start_s, self._waiting, defaultdict(set)
+        self.take([reading for each in held.values() for reading in each])
+
+    def take(self, readings: list[Reading]) -> None:
+        """One that is held already is not held twice."""
+        times_s = np.array([reading.time_s for reading in readings])
+        updates: Iterable[int] = [0] * len(readings)
+        if self.start_s is not None:
+            ahead = np.minimum(times_s, self.start_s + 2**30 * self.interval_s)
+            updates = np.where(times_s < self.start_s, -1, update_of(ahead, self.start_s, self.interval_s)).tolist()
+        for reading, update in zip(readings, updates, strict=True):
+            if update < self.done:
+                self.dropped["late"] += 1
+            else:
+                self._waiting[update].add(reading)
+
+    def last_s(self) -> float:
+        """The end of the last interval that holds a reading, short of any long after all the rest."""
+        last = self.done - 1
+        for update in sorted(self._waiting):
+            if (update - last) * self.interval_s > _LONGEST_LAST_GAP_S:
+                break
+            last = update
+        return (self.start_s or 0) + (last + 1) * self.interval_s
+
+    @property
+    def held(self) -> int:
+        return sum(map(len, self._waiting.values()))
+
+    @cached_property
+    def _stations(self) -> dict[str, StationKeys]:
+        return placed_stations(self.scenario)
+
+    def step(self) -> dict[str, Any]:
+        """Run the next interval. Returns what is published of it."""
+        (update,) = self.engine.run(
+            [batch := batch_of(self._waiting.pop(self.done, ()), self.scenario, self._stations)]
+        )
+        self.done += 1
+        accepted = np.concatenate([np.empty(0, bool), *(verdict.accepted for verdict in update.verdicts.values())])
+        counts = {"reports": len(accepted), "rejected": int((~accepted).sum()), "dropped": dict(self.dropped)}
+        columns = estimate_columns(Estimate(update.mean, update.quantiles))
+        places = {"position_m": self.scenario.position_m(self.scenario.corridor.centres_m).tolist()}
+        places |= {"road": list(self.scenario.road.links["road"])} if self.scenario.road_names else {}
+        published = {name: columns[name].tolist() for name in PUBLISHED} | {"contested": update.contested.tolist()}
+        ahead = self._forecasts.after(update, batch, self.interval_s) if self._forecasts else {}
+        return {"time_s": update.time_s} | counts | places | published | ahead
+
+
+def placed_stations(scenario: Scenario) -> dict[str, StationKeys]:
+    """By name. On a network, a reading's position is on the one axis of all the roads."""
+    stations = scenario.settings.stations
+    if scenario.road_names:
+        places_m = scenario.station_distances_m(stations).tolist()
+        stations = [each.model_copy(update={"position_m": at_m}) for each, at_m in zip(stations, places_m, strict=True)]
+    return {each.name: each for each in stations}
+
+
+def batch_of(readings: Iterable[Reading], scenario: Scenario, stations: dict[str, StationKeys]) -> dict[str, Reports]:
+    """An interval's readings, as `estimate` would feed them."""
+    batch = {}
+    for group, alike in itertools.groupby(
+        sorted(of_whole_stations(readings, stations), key=lambda each: (each.group, each.source, each)),
+        key=lambda reading: reading.group,
+    ):
+        _, sensor, time_s, position_m, value, start_s, source, _ = zip(*alike, strict=True)
+        distance_m = np.array(position_m) if scenario.road_names else scenario.distance_m(np.array(position_m))
+        links = scenario.corridor.link_at(distance_m)
+        values = within_jam(np.array(value), scenario, links) if group == LOOP_DENSITY else value
+        starts, named = np.nan if group == PROBE else start_s, list(source) if any(source) else None
+        batch[group] = Reports(list(sensor), links, values, time_s, starts, distance_m, named)
+    return batch

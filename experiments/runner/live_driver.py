@@ -1,0 +1,204 @@
+"""Following a feed: take what arrives, publish each interval that has had its time, and keep enough to resume."""
+
+import contextlib
+import itertools
+import json
+import math
+import statistics
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from roadfuse.experiments.runner.follower import FAR_S, Follower, placed_stations
+from roadfuse.experiments.runner.write_ahead_log import MARK, WriteAheadLog
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.storage.folder import claimed
+from roadfuse.fusion.errors import InputError, number, user_path
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.files.arguments import Columns
+from roadfuse.sensors.files.cleaning.geometry import CentreLine
+from roadfuse.sensors.files.formats.rows import Hints
+from roadfuse.sensors.files.text.times import time_zone
+from roadfuse.sensors.files.text.understanding import Understanding
+from roadfuse.sensors.live.arrivals import Arrival, stream, watched
+from roadfuse.sensors.live.reader import Reader, Reading
+from roadfuse.sensors.live.watermark import Watermark
+
+_CHECKPOINT_UPDATES, _CHECKPOINT_READINGS = 200, 200_000  # in the log, at the most
+_MOST_TOLD = 50  # kinds of problem; each is told once
+
+
+@dataclass(frozen=True)
+class Options:
+    out: Path
+    resume: bool
+    overwrite: bool
+    watch: Path | None
+    late_s: float
+    idle_s: float | None
+    ahead_s: Sequence[float] = ()
+
+
+def reader_of(scenario: Scenario, timezone: str | None, loop_columns: Columns, probe_columns: Columns) -> Reader:
+    """With what `estimate` understood of the recording. The user's flags win over that."""
+    keys = scenario.settings.reading.model_dump()
+    stored_line, zone = keys.pop("centre_line"), keys.pop("timezone")
+    time_zone(timezone or zone or "UTC")
+    try:
+        line = CentreLine.restored(stored_line) if stored_line else None
+    except (KeyError, TypeError, ValueError):
+        raise scenario.error(
+            "reading.centre_line is not as `estimate` wrote it. Put it back, or take it out."
+        ) from None
+    network = bool(scenario.road_names)
+
+    def joined(name: str, position_m: Array) -> Array:
+        return scenario.distance_m(position_m, road) if (road := scenario.road_like(name)) else np.nan * position_m
+
+    return Reader(
+        placed_stations(scenario),
+        lambda position_m: (scenario.corridor if network else scenario).link_at(position_m) >= 0,
+        Understanding(**keys),
+        line,
+        Hints(decimal=keys["decimal"], date_order=keys["date_order"], timezone=timezone or zone),
+        *Reader.layouts(loop_columns, probe_columns),
+        joined=joined if network else None,
+    )
+
+
+def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[[str], None]) -> None:
+    """Until standard input ends or the feed has been idle too long. Then all that is held is published."""
+    if not scenario.settings.recorded:
+        raise scenario.error("it is not of a real road. Give the one that `estimate` derived from some of its data.")
+    if options.resume and options.overwrite:
+        raise InputError("--resume keeps the folder's work and --overwrite replaces it. Give one of them.")
+    late_s, out = number("--late", options.late_s, 0, FAR_S), user_path(options.out)
+    idle_s = math.inf if options.idle_s is None else number("--idle", options.idle_s, 0, above=True)
+    watch = user_path(options.watch) if options.watch else None
+    if watch and (not watch.is_dir() or watch.resolve() == out.resolve()):
+        raise InputError(f"--watch {watch}: it must be a folder, and not that of --out.")
+    follower = Follower(scenario, options.ahead_s)
+    with claimed(out), contextlib.closing(WriteAheadLog(out, scenario.identity() | {"command": "follow"})) as wal:
+        header = wal.begin(options.resume, options.overwrite) or {}
+        following = _Following(follower, wal, late_s, tell)
+        following.begin(header)
+        arrivals = watched(reader, watch, following.learnt) if watch else stream(reader, following.learnt)
+        tell(f"Following {options.watch or 'standard input'}. Reports may be up to {late_s:g} s late.")
+        heard_at = time.monotonic()
+        for arrival in arrivals:
+            following.handle(arrival)
+            if arrival.readings or arrival.log.broken_count:
+                heard_at = time.monotonic()
+            elif time.monotonic() - heard_at > idle_s:
+                break
+        following.end()
+
+
+class _Following:
+    """Every change to the follower is an event, which is logged, so that it can be played again after a kill."""
+
+    def __init__(self, follower: Follower, wal: WriteAheadLog, late_s: float, tell: Callable[[str], None]) -> None:
+        self.follower, self.wal, self.late_s, self._tell = follower, wal, late_s, tell
+        self.learnt: dict[str, Any] = {}  # by the source, for a restart
+        self.clock, self._told, self._logged = Watermark(), set[str](), 0.0
+
+    def begin(self, header: dict[str, Any]) -> None:
+        if header:
+            self.follower.recall(header["follower"])
+            self.wal.restore(self.follower.engine, header)
+            self.clock, self.learnt = Watermark(*header["clock"]), header["learnt"]
+            for event in self.wal.events():
+                self._play(event)
+            self.clock = Watermark(self.clock.time_s, self.clock.votes)  # the time that it was down does not count
+            self._tell(f"Going on after {self.follower.done:,} intervals.")
+        self._checkpoint()
+
+    def handle(self, arrival: Arrival) -> None:
+        for row in arrival.log.broken:
+            self._tell_once(
+                str(row["problem"]),
+                f"{row['file']}, line {row['line']}: {str(row['problem']).rstrip('.')}. Such lines are dropped.",
+            )
+        for note in arrival.log.notes:
+            self._tell_once(note.rpartition(": ")[2], note)
+        if arrival.readings or arrival.log.broken_count or arrival.learnt:
+            self._happen({"readings": arrival.readings, "broken": arrival.log.broken_count, "learnt": arrival.learnt})
+            self._logged += (1 + len(arrival.readings)) / _CHECKPOINT_READINGS
+        if self.follower.dropped["late"]:
+            self._tell_once("late", f"Reports came over {self.late_s:g} s late, or a second time, and were dropped.")
+        # Only in silence does the clock run on by itself: reports may be waiting behind those in hand.
+        began = time.monotonic()
+        now_s = self.clock.time_s if arrival.readings else self.clock.read(began)
+        self._publish_before(min(now_s - self.late_s, arrival.horizon_s), self.clock.time_s)
+        self.clock.excuse((time.monotonic() - began) * bool(arrival.readings))
+        if self._logged >= 1:
+            self._checkpoint()
+
+    def end(self) -> None:
+        if self.follower.start_s is None and self.clock.votes:
+            self._start(statistics.median_low(at for _, at in self.clock.votes), math.inf)
+        self._publish_before(self.follower.last_s() + self.follower.interval_s / 2, self.clock.time_s)
+        self._checkpoint()
+        counts = self.follower.dropped + Counter({"far ahead": self.follower.held})
+        dropped = ", ".join(f"{count:,} {why}" for why, count in sorted(counts.items())) or "nothing"
+        self._tell(f"The feed has ended, after {self.follower.done:,} intervals. Dropped: {dropped}.")
+
+    def _start(self, clock_s: float, before_s: float) -> None:
+        first_s = self.follower.first_s(clock_s)
+        if first_s is not None and first_s + self.follower.interval_s < before_s:
+            self._happen({"start_s": first_s})
+
+    def _publish_before(self, time_s: float, clock_s: float) -> None:
+        if self.follower.start_s is None and math.isfinite(clock_s):
+            self._start(clock_s, time_s)
+        while self.follower.next_end_s < time_s:
+            line = json.dumps(MARK | self.follower.step())
+            self.wal.publish(line)
+            print(line, flush=True)
+            self.wal.note({"step": self.follower.done})  # last: after a kill, a line may come twice but never not
+            self._logged += 1 / _CHECKPOINT_UPDATES
+            if self._logged >= 1:
+                self._checkpoint()
+
+    def _happen(self, event: dict[str, Any]) -> None:
+        self.wal.note(event)
+        self._play(event)
+
+    def _play(self, event: dict[str, Any]) -> None:
+        if "step" in event:
+            self.follower.step()
+        elif "start_s" in event:
+            self.follower.start(event["start_s"])
+        else:
+            near, now, settled = [], time.monotonic(), self.follower.start_s is not None
+            for reading in itertools.starmap(Reading, event["readings"]):
+                if reading.time_s - self.clock.time_s > FAR_S and settled:
+                    self.follower.dropped["far ahead"] += 1
+                    self._tell_once(
+                        "far", "Reports over a week ahead were dropped. If they are right, add --overwrite."
+                    )
+                else:
+                    self.clock.hear(reading.sensor, reading.time_s, now, settled)
+                    near.append(reading)
+            self.follower.take(near)
+            self.learnt |= event["learnt"]
+            self.follower.dropped += Counter({"unusable": event["broken"]})
+
+    def _checkpoint(self) -> None:
+        header = {
+            "follower": self.follower.state(),
+            "clock": [self.clock.time_s, list(self.clock.votes)],
+            "learnt": self.learnt,
+        }
+        self.wal.checkpoint(self.follower.engine, header)
+        self._logged = 0.0
+
+    def _tell_once(self, kind: str, message: str) -> None:
+        if kind not in self._told and len(self._told) < _MOST_TOLD:
+            self._told.add(kind)
+            self._tell(message)

@@ -1,1 +1,0 @@
-"""From a scenario to a filter, and the one loop that feeds it."""

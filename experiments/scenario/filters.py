@@ -1,0 +1,274 @@
+"""From a scenario to a filter's set-up: its dynamics, sensor models and gates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from roadfuse.experiments.scenario.parts import OWN, own_copy
+from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKeys, StationKeys
+from roadfuse.fusion.defence.guard import RoadGuard
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.forecast.usual import since_monday_s
+from roadfuse.fusion.gates.protocols import FaultModel, Gate, SensorModel
+from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson, Predictive, Soft
+from roadfuse.fusion.gates.trust import Trust
+from roadfuse.fusion.smoothing.correction import Waves, station_scales
+from roadfuse.fusion.smoothing.real_time import RealTime
+from roadfuse.fusion.smoothing.shape import Shape
+from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
+from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED, InputNoise, TrafficModel
+from roadfuse.fusion.traffic.ramp_model import RAMP_FLOW, RampModel
+from roadfuse.sensors.kinds import models
+from roadfuse.sensors.kinds.models import Gaussian
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE, RAMP
+
+_GATE_NAMES: dict[type, str] = {
+    AcceptAll: "none",
+    Fisher: "fisher",
+    NeymanPearson: "np",
+    Predictive: "predictive",
+    Soft: "soft",
+    Trust: "trust",
+}
+RECORDED_INTERVAL_S = 30.0
+LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 2.0, 9.0
+_REFERENCE_PARTICLES = {False: 1024, True: 256}  # at the most, by whether the road is real
+MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
+_MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
+_BUSY_RAMP_VEH_H, _MOST_RAMP_VEH_H, _RAMP_NOISE = 900.0, 5000.0, 0.2
+_WIDENING_POWER, _WIDENING_LINKS = 0.75, 1.65
+_NAMED_MODELS: dict[str, tuple[FaultModel, ...]] = {
+    "right": models.PAPER_FAULTS,
+    "wrong": (models.ZERO_SPEED,),
+    "broad": models.BROAD_SPEED_FAULTS,
+}
+
+
+def interval_s(scenario: Scenario) -> float:
+    settings = scenario.settings
+    return settings.time.interval_s or (60.0 if settings.probes.mode == "trips" else 300.0)
+
+
+def input_noise(scenario: Scenario, every_s: float = 60.0) -> InputNoise:
+    keys = scenario.settings.noise
+    spreads = keys.scale * keys.upstream, keys.scale * keys.ramps
+    return InputNoise(*spreads, keys.correlation_per_min, keys.scale * keys.unknown_ramps, every_s)
+
+
+def healthy_model(keys: LoopKeys | ProbeKeys) -> Gaussian:
+    return Gaussian(keys.noise_floor, keys.noise)
+
+
+def expected_model(scenario: Scenario, keys: LoopKeys | ProbeKeys, usual: Gaussian | None = None) -> SensorModel:
+    """The filter's. Simulated reports keep to the `healthy_model` whatever this is."""
+    return own_copy(scenario.parts, keys.model) if keys.model.startswith(OWN) else usual or healthy_model(keys)
+
+
+def gate_name(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = False) -> str:
+    shared = scenario.settings.filter.gate or ("trust" if recorded else "fisher")
+    tested = isinstance(keys, ProbeKeys) or shared == "trust" or recorded or keys.fault_rate > 0
+    return keys.gate or (shared if tested else "none")
+
+
+def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = False, loop_high: float = 0) -> Gate:
+    """`loop_high` is the greatest value that a loop of this group could truly read."""
+    name, alpha = gate_name(scenario, keys, recorded), keys.alpha or scenario.settings.filter.alpha
+    if name.startswith(OWN):
+        return own_copy(scenario.parts, name)
+    faults: tuple[FaultModel, ...]
+    if str(keys.fault_model).startswith(OWN):
+        faults = own_copy(scenario.parts, keys.fault_model)
+    elif isinstance(keys.fault_model, list):
+        faults = tuple(Gaussian(f.sd, f.relative, f.gain, f.mean, f.name, f.share) for f in keys.fault_model)
+    elif isinstance(keys, LoopKeys):
+        faults = models.broad_loop_faults(loop_high)
+    else:
+        faults = _NAMED_MODELS[keys.fault_model or ("right" if name == "np" else "broad")]
+    match name:
+        case "fisher":
+            return Fisher(alpha)
+        case "predictive":
+            return Predictive(alpha)
+        case "np":
+            return NeymanPearson(faults, alpha, keys.prior_odds)
+        case "soft":
+            return Soft(faults)
+        case "trust":
+            return Trust(faults, memory_s=keys.memory_s, fixed=isinstance(keys, LoopKeys), surprise=keys.surprise)
+    return AcceptAll()
+
+
+def make_setup(
+    scenario: Scenario,
+    groups: dict[str, SensorGroup],
+    start_s: float,
+    interval: float,
+    recorded: bool = False,
+    midnight_s: float = 0,
+    tracked: bool = True,
+) -> Setup:
+    """The corridor's profiles count from `midnight_s`, unless they are weekly. Unless devices can be `tracked`, a
+    guard has nothing to do.
+    """
+    settings, keys = scenario.settings, scenario.settings.filter
+    noise = input_noise(scenario, min(60.0, interval) if recorded else 60.0)
+    weekly = recorded and scenario.corridor.weekly
+    profile_s = float(since_monday_s(scenario.local_s(np.array([start_s])))[0]) if weekly else start_s - midnight_s
+    model = scenario.corridor, noise, settings.time.step_s, profile_s
+    drift, trusting = Drift(**settings.drift.model_dump()), any(isinstance(g.gate, Trust) for g in groups.values())
+    adaptive = recorded or drift != Drift() or (trusting if keys.incidents is None else keys.incidents)
+    setup = Setup(
+        (RampModel if RAMP in groups and recorded else AdaptiveModel)(*model, drift, filled=recorded)
+        if adaptive
+        else TrafficModel(*model),
+        groups,
+        keys.particles,
+        interval,
+        keys.seed,
+        start_s,
+        keys.block_links if keys.kind == "local" else None,
+        keys.taper_links if recorded else taper_links(scenario),
+        keys.resample_below,
+        RealTime(waves_of(scenario)) if recorded and settings.correction.enabled else None,
+        (PROBE,) if PROBE in groups and _is_smooth(groups[PROBE]) else (),
+    )
+    gate = groups[PROBE].gate if tracked and PROBE in groups and keys.feed in ("all", "probes") else None
+    if not isinstance(gate, Trust):
+        return setup
+    spread_m_s = settings.probes.spread_m_s or (REAL_SPREAD_M_S if recorded else LEAST_SPREAD_M_S)
+    reference = replace(
+        setup,
+        particles=min(setup.particles, _REFERENCE_PARTICLES[recorded]),
+        correction=setup.correction and RealTime(reference_waves(scenario)),
+    )
+    trusted = tuple(settings.probes.trusted_sources)
+    return replace(setup, guard=RoadGuard(scenario.corridor, reference, PROBE, spread_m_s, trusted))
+
+
+def loop_count(keys: LoopKeys) -> int:
+    return keys.count if keys.positions_m is None else len(keys.positions_m)
+
+
+def taper_links(scenario: Scenario) -> float:
+    """A larger ensemble can bear more reports in one weight, so each reaches further: the more so, the sparser the
+    loops. That takes away the bias of fixed blocks, which would otherwise be the floor of the error.
+    """
+    keys, usual = scenario.settings.filter, FilterKeys()
+    if not (keys.taper_links == usual.taper_links if keys.widen is None else keys.widen):
+        return keys.taper_links
+    growth = max(keys.particles / usual.particles, 1) ** _WIDENING_POWER - 1
+    spacing = scenario.corridor.links / max(loop_count(scenario.settings.loops), 1)
+    return float(keys.taper_links + growth * _WIDENING_LINKS * max(spacing, 1) ** _WIDENING_POWER)
+
+
+def _is_smooth(group: SensorGroup) -> bool:
+    """Whether it is known that rounding a value a little changes its gate's terms only a little."""
+    model, gate = group.model, group.gate
+    plain = type(model) is Gaussian and (model.gain, model.offset) == (1, 0)
+    return plain and isinstance(gate, Trust | Soft) and gate.mixture.faults in _NAMED_MODELS.values()
+
+
+def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None = None, tracked: bool = True) -> Setup:
+    loops, probes = scenario.settings.loops, scenario.settings.probes
+    jam = 1000 * float(scenario.corridor.jam_density_veh_m.max())
+    groups = {
+        LOOP_DENSITY: SensorGroup(DENSITY, expected_model(scenario, loops), make_gate(scenario, loops, loop_high=jam)),
+        PROBE: SensorGroup(SPEED, expected_model(scenario, probes), make_gate(scenario, probes)),
+    }
+    return make_setup(
+        scenario,
+        groups | named_groups({} if own is None else own),
+        scenario.settings.time.start_s,
+        interval_s(scenario),
+        tracked=tracked,
+    )
+
+
+def waves_of(scenario: Scenario) -> Waves:
+    keys, road, offsets = scenario.settings.correction, scenario.corridor, np.zeros(scenario.corridor.links)
+    for station in scenario.settings.stations:
+        if (link := scenario.link_at(station.position_m, station.road)) >= 0:
+            offsets[link] = np.maximum(station.offset_m_s, -road.free_speed_m_s[link] / 2)
+    return Waves(
+        road,
+        MEASURES,
+        PROBE,
+        Shape(**keys.shape),
+        keys.scale_m,
+        keys.scale_s,
+        keys.sd_factor,
+        keys.filter_weight,
+        offsets,
+    )
+
+
+def reference_waves(scenario: Scenario) -> Waves:
+    """With none of the numbers that were fitted to devices, which attackers may have had a part in."""
+    waves, stations = waves_of(scenario), scenario.settings.stations
+    scales = waves.scale_m, waves.scale_s
+    if stations:
+        places_m = scenario.station_distances_m(stations) if scenario.road_names else [s.position_m for s in stations]
+        scales = station_scales(np.array(places_m), np.array([each.interval_s for each in stations]))
+    return replace(waves, shape=Shape(), scale_m=scales[0], scale_s=scales[1], sd_factor=1, offsets=0 * waves.offsets)
+
+
+def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys]) -> SensorGroup:
+    """One of `MEASURES`, for these stations."""
+    settings, road = scenario.settings, scenario.corridor
+    if name == PROBE:
+        return SensorGroup(SPEED, expected_model(scenario, settings.probes), make_gate(scenario, settings.probes, True))
+    keys, capacity = settings.loops, 3600 * float(road.capacity_veh_s.max())
+    windows = np.array([station.interval_s for station in stations] or [0.0])
+    counting = np.sqrt(
+        capacity / 2 * 3600 / max(float(np.median(windows)), settings.time.step_s)
+    )  # Poisson, at half capacity
+    model, high = {
+        LOOP_FLOW: (Gaussian(float(counting), keys.flow_noise), _MOST_OVER_CAPACITY * capacity),
+        LOOP_SPEED: (Gaussian(keys.speed_noise), _FASTEST_LOOP_M_S),
+        LOOP_DENSITY: (healthy_model(keys), 1000 * float(road.jam_density_veh_m.max())),
+    }[name]
+    expected = expected_model(scenario, keys, model) if name == LOOP_SPEED else model
+    links = road.link_at(scenario.station_distances_m([each for each in stations if each.interval_s]))
+    tested = gate_name(scenario, keys, True) != "none"
+    barred = tuple(station.name for station in settings.stations if station.faulty and tested)
+    sites = tuple(np.unique(links[links >= 0]).tolist())
+    return SensorGroup(
+        MEASURES[name], expected, make_gate(scenario, keys, True, high), sites, float(windows.max()), barred
+    )
+
+
+def ramp_group(scenario: Scenario) -> SensorGroup:
+    ramps, keys = scenario.settings.ramps, scenario.settings.loops
+    window_s = max(*(ramp.interval_s for ramp in ramps), scenario.settings.time.step_s)
+    model = Gaussian(float(np.sqrt(_BUSY_RAMP_VEH_H * 3600 / window_s)), _RAMP_NOISE)
+    gate = make_gate(scenario, keys, True, _MOST_RAMP_VEH_H)
+    return SensorGroup(RAMP_FLOW, model, gate, tuple(sorted({ramp.link for ramp in ramps})), window_s)
+
+
+def live_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None) -> Setup:
+    if not scenario.settings.recorded:
+        return simulation_setup(scenario, own)
+    time, groups = (
+        scenario.settings.time,
+        {name: recorded_group(scenario, name, scenario.settings.stations) for name in MEASURES},
+    )
+    groups |= named_groups({} if own is None else own)
+    return make_setup(scenario, groups, time.start_s, time.interval_s or RECORDED_INTERVAL_S, True, time.midnight_s)
+
+
+def gate_names(scenario: Scenario, groups: Mapping[str, SensorGroup], recorded: bool) -> dict[str, str]:
+    """Of the probes and of the loops, as a scenario calls them. A user's own goes by its class."""
+    names = {kind: gate_name(scenario, getattr(scenario.settings, kind), recorded) for kind in ("probes", "loops")}
+    kinds = {"probes" if name == PROBE else "loops": type(group.gate) for name, group in groups.items()}
+    names |= {kind: _GATE_NAMES.get(gate, gate.__name__) for kind, gate in kinds.items() if OWN not in names[kind]}
+    return {kind: name.removeprefix(OWN) for kind, name in names.items()}
+
+
+def named_groups(groups: Mapping[str, SensorGroup]) -> dict[str, SensorGroup]:
+    if not isinstance(groups, Mapping):
+        raise InputError("groups takes a SensorGroup under each name, as in {'probe': SensorGroup(...)}.")
+    return dict(groups)

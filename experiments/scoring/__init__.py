@@ -1,1 +1,0 @@
-"""What is worked out from a run's tables: scores, sensors' health and travel times."""

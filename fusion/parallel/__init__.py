@@ -1,0 +1,1 @@
+"""One filter over several threads or processes: the engine, its workers, their tree, and zones."""

@@ -1,0 +1,1 @@
+"""What each kind of sensor reads of a road, and its faults."""

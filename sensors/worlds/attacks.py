@@ -1,0 +1,117 @@
+"""Simulated attackers: devices that act together, and whose tracks match what they claim."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.worlds.fleet import Fleet, Rows
+
+_GHOST_SPEED_M_S = 5.0
+_SLOWEST_LEAD_IN_M_S = 5.0  # they set out early enough to arrive through a queue this slow
+_IDS_A_DEVICE = 2**20
+
+
+class Situation(NamedTuple):
+    """What a user's own attack may build its claims on. All `[attackers]`, with speeds in m/s."""
+
+    speed: Array  # the traffic's
+    free_speed: Array
+    old_speed: Array  # an hour ago
+    position_m: Array  # from the upstream end
+    age_s: Array  # since the attack began
+    trait: Array  # uniform in (0, 1), fixed for each attacker
+
+
+@dataclass(frozen=True)
+class Attack:
+    """The scenario's keys say what each of these means."""
+
+    kind: str
+    from_m: float
+    to_m: float
+    start_s: float
+    end_s: float
+    ratio: float
+    speed_m_s: float | None
+    speed_share: float | None
+    lead_in_m: float
+    onset_s: float
+    period_s: float | None
+    spread: bool
+    forge_track: bool
+    id_life_s: float | None
+    source: str | None
+    own: Callable[[Situation], Array] | None = None
+    road_start_m: float = 0.0  # on a network's one axis, as `from_m` and `to_m` are
+
+    def lie(self, situation: Situation) -> Array:
+        """The speed that is claimed at full strength."""
+        traffic, free, old = situation[:3]
+        if self.own:
+            if np.shape(claims := self.own(situation)) not in ((), traffic.shape) or not np.isfinite(claims).all():
+                raise InputError(f"The attack {self.kind} must give a finite speed, or one for each attacker.")
+            return np.broadcast_to(claims, traffic.shape)
+        if self.speed_share is not None:
+            return self.speed_share * traffic
+        if self.speed_m_s is not None:
+            return np.full_like(free, self.speed_m_s)
+        return {"ghost_jam": np.full_like(free, _GHOST_SPEED_M_S), "masked_jam": free, "replay": old}[self.kind]
+
+    def strength(self, time_s: Array | float) -> Array:
+        """From 0 to 1."""
+        age_s = np.asarray(time_s) - self.start_s
+        rising = np.clip(age_s / self.onset_s, 0, 1) if self.onset_s else np.ones_like(age_s)
+        return rising * (age_s % self.period_s < self.period_s / 2) if self.period_s else rising
+
+
+@dataclass
+class Attackers(Fleet):
+    attack: Attack
+
+    def reinforce(self, public: Fleet, update: int) -> None:
+        """With a lead-in, `ratio` of them set out for each other device that has just passed their start. With none,
+        they appear on the stretch until there are `ratio` for each other device on it.
+        """
+        attack, begin_s = self.attack, self.world.end_s(update - 1)
+        if not attack.start_s - attack.lead_in_m / _SLOWEST_LEAD_IN_M_S <= begin_s < attack.end_s:
+            self.devices["exit_m"][:] = 0
+            return
+        random = self.world.random(f"{self.name} arrivals", update)
+        entry_m = max(attack.from_m - attack.lead_in_m, attack.road_start_m + 1)
+        if attack.lead_in_m:
+            count = random.poisson(attack.ratio * public.count_past(entry_m))
+            position_m, enters_s = np.full(count, entry_m), begin_s + self.world.interval_s * random.random(count)
+        else:
+            wanted = attack.ratio * max(public.count_between(attack.from_m, attack.to_m), 1)
+            count = max(int(np.ceil(wanted)) - len(self), 0)
+            position_m, enters_s = random.uniform(attack.from_m, attack.to_m, count), np.full(count, begin_s)
+        self.add(position_m, enters_s, np.full(count, attack.to_m), random)
+
+    def kinds(self, now_s: float) -> Array:
+        lying = self.attack.start_s <= now_s and self.attack.strength(now_s) > 0
+        return np.where(lying & (self.devices["position_m"] >= self.attack.from_m), 0, -1)
+
+    def claimed(self, rows: Rows, kind: Array, links: Array, traffic: Array, time_s: Array | float) -> Array:
+        trait, age_s = self.devices["trait"][rows], np.broadcast_to(time_s - self.attack.start_s, traffic.shape)
+        speeds = traffic, self.world.corridor.free_speed_m_s[links], self.old_speed[links]
+        lie = self.attack.lie(
+            Situation(*speeds, self.devices["position_m"][rows] - self.attack.road_start_m, age_s, trait)
+        )
+        part = self.attack.strength(time_s) * (trait if self.attack.spread else 1) * (kind >= 0)
+        return part * lie + (1 - part) * traffic
+
+    def driven(self, kind: Array, links: Array, traffic: Array, now_s: float) -> Array:
+        return super().driven(kind, links, traffic, now_s) if self.attack.forge_track else traffic
+
+    def identities(self, rows: Array, time_s: Array) -> tuple[pa.Array, pa.Array | str | None]:
+        numbers = self.devices["number"][rows]
+        names, sources = self.naming(numbers)
+        if life_s := self.attack.id_life_s:
+            age = ((time_s - self.devices["enters_s"][rows]) // life_s).astype(np.int64)
+            names = self.naming(numbers * _IDS_A_DEVICE + age)[0]
+        return names, self.attack.source or sources

@@ -1,0 +1,92 @@
+"""Simulated probes on trips: who enters where, with any attackers among them."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from roadfuse.fusion.gates.reports import Reports
+from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.streams import fractions
+from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
+from roadfuse.sensors.kinds.faults import Fault, Faults
+from roadfuse.sensors.source import PROBE, Emission, Labels
+from roadfuse.sensors.worlds.attacks import Attack, Attackers
+from roadfuse.sensors.worlds.fleet import Fleet
+from roadfuse.sensors.worlds.routing import exits_m, next_links
+from roadfuse.sensors.worlds.simulated_probes import Probes, device_names
+from roadfuse.sensors.worlds.world import SimulatedSource, World
+
+
+class TripProbes(SimulatedSource):
+    """With `devices`, that many are on the road at all times, whatever the demand: a synthetic load."""
+
+    costly = True
+
+    def __init__(
+        self, world: World, probes: Probes, every_s: float, devices: int | None, attacks: Sequence[Attack]
+    ) -> None:
+        super().__init__(world, every_step=True)
+        self.probes, self.every_s, self.devices, self.attacks = probes, every_s, devices, attacks
+
+    def begin(self) -> None:
+        world, model = self.world, self.probes.model
+        self._public = Fleet(
+            world, "device", self.every_s, model, self.probes.faults, functools.partial(self._names, 0)
+        )
+        self._attackers = []
+        for i, attack in enumerate(self.attacks):
+            faults = Faults(1, {attack.kind: 1}, {attack.kind: Fault(lambda readings: readings.value)})
+            naming = functools.partial(self._names, 1 + i)
+            self._attackers.append(Attackers(world, f"unit{i}", self.every_s, model, faults, naming, attack))
+
+    def measure(self, update: int, trace: Array) -> Emission:
+        speeds, begin_s = trace[:, QUANTITIES.index(SPEED)], self.world.end_s(update - 1)
+        old_speed = self.replayed(speeds[-1])
+        self._admit(update, begin_s)
+        parts = [self._public.drive(update, speeds, old_speed)]
+        for fleet in self._attackers:
+            fleet.reinforce(self._public, update)
+            parts.append(fleet.drive(update, speeds, old_speed))
+        names: tuple[str, ...] = ()
+        kinds = []
+        for _, labels in parts:
+            kinds.append(np.where(labels.fault < 0, -1, labels.fault + len(names)))
+            names += labels.names
+        true = np.concatenate([labels.true_value for _, labels in parts])
+        reports, labels = Reports.join([r for r, _ in parts]), Labels(true, np.concatenate(kinds), names)
+        if self.attacks:
+            order = np.lexsort((reports.keys(), reports.time_s))
+            reports, labels = reports.take(order), labels.take(order)
+        return Emission({PROBE: reports}, {PROBE: labels})
+
+    def _names(self, fleet: int, numbers: Array) -> tuple[pa.Array, pa.Array | None]:
+        """Under attack, all fleets' numbers are scrambled into one range, so that no name gives an attacker away."""
+        sources = self.probes.sources_of(numbers)
+        if self.attacks:
+            numbers = (fractions(self.world.seed, fleet, numbers) * 2**52).astype(np.int64)
+        return device_names(numbers), sources
+
+    def _admit(self, update: int, begin_s: float) -> None:
+        """Devices arrive with the demand, and draw their exit from the splits."""
+        world, road, random = self.world, self.world.corridor, self.world.random("arrivals", update)
+        edges = road.edges_m
+        if self.devices is not None:
+            count = self.devices - len(self._public)
+            self._public.add(
+                random.random(count) * edges[-1], np.full(count, begin_s), np.full(count, edges[-1]), random
+            )
+            return
+        period, _ = road.period_at(begin_s)
+        demand = np.minimum(road.demand_veh_s[period], road.entry_capacity_veh_s)
+        entry = np.repeat(road.entries, random.poisson(self.probes.penetration * demand * world.interval_s))
+        if road.network:
+            shares = road.shares(period)
+            entry = np.append(entry, next_links(road, shares, self._public.exits_taken_m, random))
+            exit_m = exits_m(road, shares, entry, random)
+            self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)
+            return
+        leaves = (random.random((len(entry), len(road.exits))) < road.split[period]) & (road.exits > entry[:, None])
+        exit_m = np.where(leaves, edges[road.exits], edges[-1]).min(axis=1, initial=edges[-1])
+        self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)

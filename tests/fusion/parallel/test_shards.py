@@ -1,0 +1,83 @@
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import roadfuse
+from roadfuse.experiments.jobs.twin_job import simulation_job
+from roadfuse.fusion.filter import pooling, shard
+from roadfuse.fusion.parallel.engine import InlineEngine
+from roadfuse.sensors.source import merged
+from tests.support import SHORT, assert_same
+
+TRUST = {"probes.mode": "trips", "filter.gate": "trust", "incidents": [{"link": 20, "start_s": 26000, "end_s": 27500}]}
+
+
+def run(keys, **options):
+    day = roadfuse.simulate(roadfuse.load_scenario(None, SHORT | {"filter.clean_floor": False} | keys))
+    return roadfuse.assimilate(day, engine="inline", **options)
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"filter.kind": "bootstrap", "filter.gate": "np"}, {"filter.gate": "soft"}, TRUST]
+)
+@pytest.mark.parametrize("particles", [130, 1111])
+def test_any_number_of_shards_gives_the_same_bits(keys, particles):
+    one, *others = (run(keys | {"filter.particles": particles}, shards=shards) for shards in (1, 2, 7))
+    for other in others:
+        assert other.summary["bytes_moved"] > 0
+        assert_same(one.estimate, other.estimate)
+        assert_same(one.decisions, other.decisions)
+
+
+@pytest.mark.parametrize("keys", [{"filter.kind": "bootstrap"}, TRUST])
+def test_any_number_of_threads_gives_the_same_bits(keys):
+    job = simulation_job(roadfuse.load_scenario(None, SHORT | keys | {"filter.particles": 2500}))
+    batches = [merged(source.emit(update) for source in job.feed.sources).reports for update in range(12)]
+    one, *others = (InlineEngine(job.setup, *shape).run(batches)[-1] for shape in ((1, 1), (1, 3), (2, 4)))
+    assert one.effective_size.min() < 2000
+    for other in others:
+        assert np.array_equal(one.quantiles["density_veh_km"], other.quantiles["density_veh_km"])
+
+
+def test_a_crowd_in_pools_gets_the_verdicts_and_the_estimate_that_it_gets_one_by_one(monkeypatch):
+    keys = TRUST | {"probes.devices": 3000, "time.duration_s": 600}
+    alone = run(keys)
+    monkeypatch.setattr(pooling, "CROWD", 1)
+    pooled, sharded = run(keys), run(keys, shards=2)
+    assert_same(pooled.decisions, sharded.decisions)
+    assert not np.array_equal(alone.decisions["statistic"], pooled.decisions["statistic"])
+    assert np.mean(np.equal(alone.decisions["accepted"], pooled.decisions["accepted"])) > 0.99
+    assert pooled.summary["mape_pct"] == pytest.approx(alone.summary["mape_pct"], rel=0.1)
+
+
+def test_predictions_that_are_made_again_equal_those_that_are_kept(monkeypatch):
+    keys = TRUST | {"probes.devices": 1500, "time.duration_s": 600}
+    kept = run(keys)
+    monkeypatch.setattr(shard, "KEPT_BYTES", 0)
+    again = run(keys)
+    assert_same(kept.estimate, again.estimate)
+    assert_same(kept.decisions, again.decisions)
+
+
+def test_another_seed_gives_another_estimate():
+    assert not np.array_equal(*(run({"filter.seed": seed}).estimate["density_veh_km"] for seed in (0, 1)))
+
+
+@pytest.mark.parametrize("safe", [False, True])
+def test_a_user_s_model_is_shared_between_threads_only_if_it_says_so(safe):
+    seen = set()
+
+    class Mine:
+        thread_safe = safe
+
+        def log_density(self, values, predicted):
+            seen.add(threading.get_ident())
+            time.sleep(0.02)
+            return -np.abs(values - predicted)
+
+    groups = {"probe": roadfuse.SensorGroup("speed_m_s", Mine(), roadfuse.AcceptAll())}
+    setup = simulation_job(roadfuse.load_scenario(None, {"filter.particles": 8192}), groups=groups).setup
+    InlineEngine(setup, cores=2).run([{"probe": roadfuse.Reports("a", 3, 20.0)}])
+    assert len(seen) == 1 + safe
