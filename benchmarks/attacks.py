@@ -14,8 +14,9 @@ import numpy as np
 from benchmarks.attack_trials import ATTACKS, EDGE, FREE, INCIDENT, QUEUED, Morning, Outcome
 from benchmarks.common import print_table
 from benchmarks.planted import Planted
-from roadfuse.experiments.runner.hosts import Placement, Pool, hosting
+from roadfuse.experiments.runner.hosts import Placement, hosting
 from roadfuse.fusion.numerics.machine import usable_cores
+from roadfuse.fusion.parallel.pool import Pool
 
 Row = Sequence[object]
 LOOPS, RATIOS = (6, 12, 41), (1, 3, 30)

@@ -79,7 +79,7 @@ def two_nodes(scenario: Path) -> Rows:
 def _busiest_s(shards: int) -> tuple[float, float]:
     """The processor time of the busiest process in an update, the driver too, and the bytes that leave one shard."""
     job = stored_job({"filter.particles": TILE * shards, "time.start_s": 6 * 3600, "time.duration_s": 5 * 3600})
-    batches = [job.feed.sources[0].emit(update).reports for update in range(job.feed.updates)]
+    batches = [job.feed.source.emit(update).reports for update in range(job.feed.updates)]
     with contextlib.closing(
         RayEngine(job.setup, [Place(nodes.private_node(), 1, False)] * shards, batches[0], 120)
     ) as engine:
@@ -93,9 +93,7 @@ def _busiest_s(shards: int) -> tuple[float, float]:
 def _particle_s() -> float:
     """Of one particle's update on one core, in an ensemble far beyond the cache."""
     job = stored_job({"filter.particles": 2**17, "time.start_s": 6 * 3600, "time.duration_s": 3600})
-    updates = InlineEngine(job.setup, cores=1).run(
-        [job.feed.sources[0].emit(at).reports for at in range(job.feed.updates)]
-    )
+    updates = InlineEngine(job.setup, cores=1).run([job.feed.source.emit(at).reports for at in range(job.feed.updates)])
     return float(np.mean([sum(update.seconds.values()) for update in updates[2:]]) / job.setup.particles)
 
 

@@ -109,7 +109,7 @@ def forecast_errors(case: Case) -> dict[tuple[bool, float], Array]:
     places, errors = job.scenario.position_m(job.scenario.corridor.centres_m), defaultdict(list)
     every = steps[0] * max(job.feed.updates // steps[0] // _ORIGINS, 1)
     for done in range(every, job.feed.updates - steps[-1], every):
-        now = engine.run([job.feed.sources[0].emit(update).reports for update in range(done - every, done)])[-1]
+        now = engine.run([job.feed.source.emit(update).reports for update in range(done - every, done)])[-1]
         memory, pieces = engine.snapshot()
         memory, saved = copy.deepcopy((memory, list(pieces)))
         ahead = engine.run([{}] * steps[-1])

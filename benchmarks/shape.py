@@ -66,7 +66,7 @@ def samples(case: Case, count: int) -> list[Sample]:
     ends_s = setup.start_s + setup.interval_s * (1 + np.arange(job.feed.updates))
     points = np.hstack(
         [
-            waves.points(job.feed.sources[0].emit(update).reports, functools.partial(np.full_like, fill_value=end_s))
+            waves.points(job.feed.source.emit(update).reports, functools.partial(np.full_like, fill_value=end_s))
             for update, end_s in enumerate(ends_s)
         ]
     )

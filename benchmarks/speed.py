@@ -32,7 +32,7 @@ def problem_of(job: Job) -> dict[str, Any]:
     model: Any = job.setup.dynamics
     (links, nodes, _, inputs, *_), emissions = (
         model.tables,
-        [job.feed.sources[0].emit(update) for update in range(job.feed.updates)],
+        [job.feed.source.emit(update) for update in range(job.feed.updates)],
     )
     names = ("free", "capacity", "wave", "space", "ramp_capacity", "to_density", "to_speed")
     problem = dict(zip(names, links.T, strict=False)) | {

@@ -23,7 +23,7 @@ def pin(cores: int) -> None:
 def stored_job(keys: Mapping[str, Any]) -> Job:
     """The I-210 morning, with its reports made beforehand and its kernels loaded."""
     job = simulation_job(i210().changed(keys))
-    job = replace(job, feed=replace(job.feed, sources=[make_day(job.scenario) or Stored([])]))
+    job = replace(job, feed=replace(job.feed, source=make_day(job.scenario) or Stored([])))
     warm_up(job.setup, sample_of(job.feed.emit(0).reports))
     return job
 
@@ -34,7 +34,7 @@ def link_updates(job: Job) -> float:
 
 def whole_filter(job: Job) -> list[Update]:
     return InlineEngine(job.setup, cores=1).run(
-        [job.feed.sources[0].emit(update).reports for update in range(job.feed.updates)]
+        [job.feed.source.emit(update).reports for update in range(job.feed.updates)]
     )
 
 

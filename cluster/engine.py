@@ -13,7 +13,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.parallel.engine import BUSY_FACTOR, Answers, Calls, Engine
-from roadfuse.sensors.source import Emission, Source, read_ahead
+from roadfuse.sensors.source import Emission, InlineSensors, Sensors, Source
 
 _START_S = 30.0  # the least that a new process is given to answer, whatever the time limit
 _PROBE_S = 10.0  # and a node
@@ -51,9 +51,9 @@ class Cluster:
                 self.tell(f"The cluster is busy, so {busy} of {len(places)} shards share cores with other work.")
         return RayEngine(setup, places, sample, self.timeout_s)
 
-    def sensors(self, sources: Sequence[Source]) -> "RaySensors":
+    def sensors(self, source: Source) -> Sensors:
         self._opened()
-        return RaySensors(sources, self.timeout_s)
+        return RaySensors(source, self.timeout_s) if getattr(source, "costly", False) else InlineSensors(source)
 
     def pool(self, runs: int) -> RayPool:
         return RayPool(self.survey(runs))
@@ -92,26 +92,22 @@ class RayEngine(Engine):
 
 
 class RaySensors:
-    """An actor for each source that is `costly`, which works on its next block while the filter takes the last."""
+    """A source in an actor, which works on its next block while the filter takes the last."""
 
-    def __init__(self, sources: Sequence[Source], timeout_s: float) -> None:
-        self._sources, self._watch, self._timeout_s = sources, Watch(max(timeout_s, _START_S)), timeout_s
-        costly = [at for at, source in enumerate(sources) if getattr(source, "costly", False)]
-        self._actors = {at: SensorActor.start(nodes.pinned(nodes.own_node(), 0)) for at in costly}
-        self._watch.actors = {f"sensor actor {at}": actor for at, actor in self._actors.items()}
-        self._pending = {at: (-1, begin(actor, sources[at])) for at, actor in self._actors.items()}
+    def __init__(self, source: Source, timeout_s: float) -> None:
+        self._watch, self._timeout_s = Watch(max(timeout_s, _START_S)), timeout_s
+        self._actor = self._watch.actors["the sensor actor"] = SensorActor.start(nodes.pinned(nodes.own_node(), 0))
+        self._pending = -1, begin(self._actor, source)
 
-    def read(self, source: int, first: int, stop: int) -> list[Emission]:
-        if source not in self._actors:
-            return read_ahead(self._sources[source], first, stop)
-        asked, answer = self._pending[source]
+    def read(self, first: int, stop: int) -> list[Emission]:
+        asked, answer = self._pending
         emissions = self._watch.get(answer)
-        if asked != first:
-            emissions = self._watch.get(call(self._actors[source], "read", first, stop))
-        if all(asked >= 0 for asked, _ in self._pending.values()):
+        if asked == first:
             self._watch.timeout_s = self._timeout_s
+        else:
+            emissions = self._watch.get(call(self._actor, "read", first, stop))
         following = first + len(emissions)
-        self._pending[source] = following, call(self._actors[source], "read", following, stop)
+        self._pending = following, call(self._actor, "read", following, stop)
         return list(emissions)
 
     def close(self) -> None:

@@ -1,7 +1,7 @@
 """A twin experiment from Python: simulate a day, assimilate its reports, score the result."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,8 @@ from roadfuse.experiments.api import simulations
 from roadfuse.experiments.api.output import Output
 from roadfuse.experiments.api.result import Result
 from roadfuse.experiments.jobs.system_job import system_job
-from roadfuse.experiments.jobs.twin_job import simulated_sources, simulation_job, update_count
-from roadfuse.experiments.jobs.twins import day_key
+from roadfuse.experiments.jobs.twin_job import simulation_job
+from roadfuse.experiments.jobs.twins import day_key, job_of
 from roadfuse.experiments.runner.hosts import Placement
 from roadfuse.experiments.scenario.filters import named_groups
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
@@ -19,7 +19,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.sensors.kinds.faults import Fault
-from roadfuse.sensors.source import LOOP_DENSITY, PROBE, Source, merged
+from roadfuse.sensors.source import LOOP_DENSITY, PROBE
 
 _LOG = logging.getLogger("roadfuse")
 _SCORES = ("rmse", "mape_pct", "clean_mape_pct", "label_error_pct", "oracle_label_error_pct", "coverage_90")
@@ -32,19 +32,14 @@ class Day:
         if not isinstance(scenario, System):
             require_scenario(scenario)
         self.scenario: Any = simulations.with_faults(scenario, faults) if faults else scenario
-        self._sources: Sequence[Source]
-        if isinstance(scenario := self.scenario, System):
-            self._sources, self._updates = system_job(scenario).feed.sources, scenario.settings.time.updates
-        else:
-            self._sources, self._updates = simulated_sources(scenario), update_count(scenario)
+        self._feed = job_of(self.scenario).feed
 
     def __len__(self) -> int:
-        return self._updates
+        return self._feed.updates
 
     def __getitem__(self, update: int) -> dict[str, Reports]:
         """One update's reports by group, as `Filter.step` takes them."""
-        index = range(len(self))[update]
-        return merged(source.emit(index) for source in self._sources).reports
+        return self._feed.source.emit(range(len(self))[update]).reports
 
 
 def simulate(scenario: Scenario | System, *, faults: Mapping[str, Fault] | None = None) -> Day:

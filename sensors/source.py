@@ -1,6 +1,6 @@
 """What every source of reports, simulated or recorded, gives for one update."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -46,15 +46,6 @@ class Emission:
         return Emission(reports, {name: each for name, each in self.labels.items() if name in groups}, self.truth)
 
 
-def merged(emissions: Iterable[Emission]) -> Emission:
-    """What several sources emit for one update, as one."""
-    whole = Emission()
-    for each in emissions:
-        truth = each.truth if whole.truth is None else whole.truth
-        whole = Emission(whole.reports | each.reports, whole.labels | each.labels, truth)
-    return whole
-
-
 class Source(Protocol):
     """One whose attribute `costly` is true gets a process of its own on Ray."""
 
@@ -68,19 +59,20 @@ class Feed:
     With `sourced`, some reports name their provider.
     """
 
-    sources: Sequence[Source]
+    source: Source
     updates: int
     only: str = "all"
     ahead: int = 0
     sourced: bool = False
 
-    def joined(self, emissions: Iterable[Emission]) -> Emission:
-        """One from each source, as the filter gets them."""
-        whole = merged(emissions)
-        return whole if self.only == "all" else whole.healthy() if self.only == "clean" else whole.only(_FED[self.only])
+    def fed(self, emission: Emission) -> Emission:
+        """What the filter gets of one of the source's emissions."""
+        if self.only == "all":
+            return emission
+        return emission.healthy() if self.only == "clean" else emission.only(_FED[self.only])
 
     def emit(self, update: int) -> Emission:
-        return self.joined(source.emit(update) for source in self.sources)
+        return self.fed(self.source.emit(update))
 
 
 def read_ahead(source: Source, first: int, stop: int) -> list[Emission]:
@@ -105,19 +97,19 @@ class Stored:
 
 
 class Sensors(Protocol):
-    """Sources, wherever they run."""
+    """A source, wherever it runs."""
 
-    def read(self, source: int, first: int, stop: int) -> list[Emission]: ...
+    def read(self, first: int, stop: int) -> list[Emission]: ...
 
     def close(self) -> None: ...
 
 
 @dataclass(frozen=True)
 class InlineSensors:
-    sources: Sequence[Source]
+    source: Source
 
-    def read(self, source: int, first: int, stop: int) -> list[Emission]:
-        return read_ahead(self.sources[source], first, stop)
+    def read(self, first: int, stop: int) -> list[Emission]:
+        return read_ahead(self.source, first, stop)
 
     def close(self) -> None:
         """There is nothing to release."""

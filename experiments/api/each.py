@@ -5,7 +5,7 @@ import functools
 import hashlib
 import tempfile
 from collections.abc import Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,15 +18,16 @@ from roadfuse.experiments.jobs.recorded.resuming import Earlier
 from roadfuse.experiments.jobs.recorded.splitting import Part, folder_names, split
 from roadfuse.experiments.results.publishing import Destination, Work, complete
 from roadfuse.experiments.runner.batch_driver import Watcher
-from roadfuse.experiments.runner.hosts import Placement, Pool, hosting
+from roadfuse.experiments.runner.hosts import Placement, hosting
 from roadfuse.experiments.storage import contents, files
 from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.parquet import write_tables
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.units import system_of
-from roadfuse.fusion.errors import ClusterError, InputError, own_line
+from roadfuse.fusion.errors import InputError, own_line
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.parallel.engine import BUSY_FACTOR
+from roadfuse.fusion.parallel.pool import Pool, first_ended
 from roadfuse.sensors.files.text.log import ReadLog
 
 Row = dict[str, Any]
@@ -145,9 +146,7 @@ class _Runs:
                 work = functools.partial(_files_of, self.parts[waiting[0]].cut(), self.to.command, self.to.csv)
                 under_way[pool.submit(work, [], _RUN_BYTES)] = waiting.pop(0)
                 continue
-            if not (ended := wait(under_way, idle_s, FIRST_COMPLETED).done):
-                raise ClusterError(f"No run has ended for {idle_s:g} s. Check the cluster, or raise --timeout.")
-            for future in ended:
+            for future in first_ended(under_way, idle_s):
                 number = under_way.pop(future)
                 try:
                     made = pool.result(future)

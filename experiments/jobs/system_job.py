@@ -84,7 +84,7 @@ def system_job(system: System) -> SystemJob:
         raise InputError("system: sensors.fault_rate needs sensors.faults, as in {'wild': Fault(...)}.")
     faults = Faults(sensors.fault_rate, sensors.faults, {name: own_copy(system.parts, name) for name in sensors.faults})
     source = SimulatedSystem(copy.deepcopy(setup), system.sites, faults, settings.world.seed)
-    return SystemJob(system, setup, Feed([source], settings.time.updates, keys.feed))
+    return SystemJob(system, setup, Feed(source, settings.time.updates, keys.feed))
 
 
 def _gate(system: System) -> Gate | None:

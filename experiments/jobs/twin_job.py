@@ -1,7 +1,7 @@
 """From a scenario to a simulated day, and the job that filters it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,21 +15,21 @@ from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.sensors.kinds.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
-from roadfuse.sensors.source import Feed, Source
+from roadfuse.sensors.source import LOOP_DENSITY, PROBE, Feed
 from roadfuse.sensors.worlds.attacks import Attack
 from roadfuse.sensors.worlds.simulated_loops import SimulatedLoops, evenly_spaced
 from roadfuse.sensors.worlds.simulated_probes import Probes, SnapshotProbes
 from roadfuse.sensors.worlds.trips import TripProbes
-from roadfuse.sensors.worlds.world import Incident, World
+from roadfuse.sensors.worlds.world import Incident, Simulation, World
 
 _MOST_FLOOR_PARTICLES = 8192
 
 
 def simulation_job(scenario: Scenario, groups: Mapping[str, SensorGroup] | None = None) -> Job:
     """`groups` replace the scenario's."""
-    updates, sources = update_count(scenario), simulated_sources(scenario)
+    updates, source = update_count(scenario), simulation_of(scenario)
     sourced = bool(scenario.settings.probes.sources) or any(attack.source for attack in scenario.settings.attacks)
-    feed = Feed(sources, updates, scenario.settings.filter.feed, sourced=sourced)
+    feed = Feed(source, updates, scenario.settings.filter.feed, sourced=sourced)
     identity = {"command": "run"} | scenario.identity()
     tracked = scenario.settings.probes.mode == "trips"
     counted = loop_count(scenario.settings.loops) > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
@@ -53,7 +53,7 @@ def day_key(scenario: Scenario) -> str:
     return scenario.settings.model_dump_json(exclude=apart)
 
 
-def simulated_sources(scenario: Scenario) -> list[Source]:
+def simulation_of(scenario: Scenario) -> Simulation:
     settings, road = scenario.settings, scenario.corridor
     own = {name: copy.deepcopy(part) for name, part in scenario.parts.items() if isinstance(part, Fault)}
     loops, keys, time = settings.loops, settings.probes, settings.time
@@ -62,7 +62,7 @@ def simulated_sources(scenario: Scenario) -> list[Source]:
         road, input_noise(scenario), time.step_s, time.start_s, interval_s(scenario), settings.world.seed, incidents
     )
     loop_faults, at = _faults(scenario, "loops", LOOP_FAULTS | own), _loop_links(scenario)
-    sources: list[Source] = [SimulatedLoops(world, at, healthy_model(loops), loop_faults)]
+    fixed = SimulatedLoops(world, at, healthy_model(loops), loop_faults)
     probes = Probes(
         keys.penetration,
         healthy_model(keys),
@@ -70,20 +70,19 @@ def simulated_sources(scenario: Scenario) -> list[Source]:
         tuple(keys.sources),
     )
     if keys.mode == "trips":
-        if keys.devices is not None:
-            scenario.require_one_road("probes.devices")
         if keys.every_s < time.step_s:
             raise scenario.error(
                 f"probes.every_s is {keys.every_s:g}. A device reports at most once a step: raise it, or lower "
                 f"time.step_s from {time.step_s:g}."
             )
         attacks = [_attack(scenario, attack.model_dump()) for attack in settings.attacks]
-        return [*sources, TripProbes(world, probes, keys.every_s, keys.devices, attacks)]
+        trips = TripProbes(world, probes, keys.every_s, keys.devices, attacks)
+        return Simulation(world, {LOOP_DENSITY: fixed, PROBE: trips})
     needs_trips = [f"the fault {name}" for name in keys.faults if probes.faults.library[name].lasting]
     needs_trips += ["an attack"] * len(settings.attacks) + ["probes.devices"] * (keys.devices is not None)
     if needs_trips:
         raise scenario.error(f"{needs_trips[0]} needs devices that persist. Set probes.mode to trips.")
-    return [*sources, SnapshotProbes(world, probes)]
+    return Simulation(world, {LOOP_DENSITY: fixed, PROBE: SnapshotProbes(world, probes)})
 
 
 def _loop_links(scenario: Scenario) -> Array:
@@ -92,12 +91,21 @@ def _loop_links(scenario: Scenario) -> Array:
         if keys.count > links and keys.count != LoopKeys().count:  # the default shrinks to fit
             raise scenario.error(f"loops.count is {keys.count}. Give at most one for each of the {links} links.")
         return evenly_spaced(min(keys.count, links), links)
-    scenario.require_one_road("loops.positions_m")
-    at = np.sort(scenario.link_at(np.array(keys.positions_m, float)))
-    if (at < 0).any() or (np.diff(at) == 0).any():
-        low, high = sorted(scenario.position_m(scenario.corridor.edges_m[[0, -1]]))
-        raise scenario.error(f"loops.positions_m must lie from {low:.0f} to {high:.0f}, with at most one on a link.")
-    return np.asarray(at)
+    roads: Sequence[str | None] = keys.roads or scenario.roads[:1] * len(keys.positions_m)
+    if (
+        len(roads) != len(keys.positions_m)
+        or not set(roads) <= set(scenario.roads)
+        or (len(scenario.roads) > 1 and not keys.roads)
+    ):
+        raise scenario.error("loops.roads must name a network's road for each of loops.positions_m, and only there.")
+    at = np.array([scenario.link_at(*place) for place in zip(keys.positions_m, roads, strict=True)], np.int64)
+    for road, link in zip(roads, at, strict=True):
+        if link < 0 or (at == link).sum() > 1:
+            low, high = scenario.ends_m(road)
+            raise scenario.error(
+                f"loops.positions_m must lie from {low:.0f} to {high:.0f}, with at most one on a link."
+            )
+    return np.sort(at)
 
 
 def _attack(scenario: Scenario, keys: dict[str, Any]) -> Attack:

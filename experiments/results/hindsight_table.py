@@ -19,7 +19,6 @@ from roadfuse.experiments.results.run_tables import (
     estimate_columns,
     estimate_in,
 )
-from roadfuse.experiments.runner.hosts import Pool
 from roadfuse.experiments.scenario.filters import reference_waves, waves_of
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
@@ -29,6 +28,7 @@ from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Batch, sensor_keys
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.parallel.pool import Pool
 from roadfuse.fusion.smoothing.correction import UNSEEN_DISPUTE_S, Waves, recent
 from roadfuse.fusion.smoothing.evidence import NO_POINTS
 from roadfuse.sensors.source import PROBE, Feed

@@ -85,7 +85,7 @@ def run(
         try:
             with (
                 ThreadPoolExecutor(1) as beside,  # it ends last: closing the engine is what frees it from a lost actor
-                contextlib.closing(host.sensors(feed.sources)) as sensors,
+                contextlib.closing(host.sensors(feed.source)) as sensors,
                 contextlib.closing(host.engine(job.setup, shards, sample)) as engine,
             ):
                 done, seconds = recorder.rewind(engine, watcher.tell)
@@ -115,18 +115,17 @@ class _Batches:
     def __init__(self, feed: Feed, sensors: Sensors, every: int | None, done: int, setup: Setup) -> None:
         self.feed, self.sensors, self.every, self.done, self.size = feed, sensors, every, done, 1
         self._batch_s, self._most = _ZONED_BATCH_S if setup.zones > 1 else _BATCH_S, _MOST_ROWS / setup.dynamics.sites
-        self._waiting: list[deque[Emission]] = [deque() for _ in feed.sources]
+        self._ready = deque[Emission]()
 
     def take(self) -> list[Emission]:
         if self.done == self.feed.updates:
             return []
-        for source, ready in enumerate(self._waiting):
-            if not ready:
-                ready.extend(self.sensors.read(source, self.done, self.feed.updates))
+        if not self._ready:
+            self._ready.extend(self.sensors.read(self.done, self.feed.updates))
         to_checkpoint = self.every - self.done % self.every if self.every else self.size
-        count = min(self.size, to_checkpoint, *map(len, self._waiting))
+        count = min(self.size, to_checkpoint, len(self._ready))
         self.done += count
-        return [self.feed.joined(ready.popleft() for ready in self._waiting) for _ in range(count)]
+        return [self.feed.fed(self._ready.popleft()) for _ in range(count)]
 
     def pace(self, count: int, seconds: float) -> None:
         self.size = max(1, int(min(self._batch_s * count / seconds, self._most)))

@@ -1,10 +1,9 @@
 """Where a filter runs: the choice of engine, and what must hold before anything starts."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from roadfuse.fusion.errors import InputError, whole_number
 from roadfuse.fusion.filter.layout import Setup
@@ -12,10 +11,10 @@ from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.machine import free_memory_bytes, usable_cores
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.parallel.engine import Engine, InlineEngine, warm_up
+from roadfuse.fusion.parallel.pool import InlinePool, Pool
 from roadfuse.sensors.source import InlineSensors, Sensors, Source
 
 Tell = Callable[[str], None]
-ACTOR_BYTES = 300 * 2**20  # a process that has loaded numba and Ray
 _MOST_LOCAL_SHARDS_A_CORE = 8
 
 
@@ -50,44 +49,10 @@ class Placement:
         return is_private(self.address)
 
 
-class Pool(Protocol):
-    """Whole runs, side by side."""
-
-    cores: int
-    slots: int  # tasks to have under way
-    memory_bytes: float  # the most that one task can have
-
-    def share(self, value: Any) -> Any: ...
-
-    def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]: ...
-
-    def result(self, future: Future[Any]) -> Any: ...
-
-    def close(self) -> None: ...
-
-
-class InlinePool:
-    def __init__(self, threads: int) -> None:
-        self.cores = self.slots = threads
-        self.memory_bytes, self._threads = free_memory_bytes() / threads, ThreadPoolExecutor(threads)
-
-    def share(self, value: Any) -> Any:
-        return value
-
-    def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]:
-        return self._threads.submit(work, *shared)
-
-    def result(self, future: Future[Any]) -> Any:
-        return future.result()
-
-    def close(self) -> None:
-        self._threads.shutdown(wait=False, cancel_futures=True)
-
-
 class Host(Protocol):
     def engine(self, setup: Setup, shards: int | None, sample: Batch) -> Engine: ...
 
-    def sensors(self, sources: Sequence[Source]) -> Sensors: ...
+    def sensors(self, source: Source) -> Sensors: ...
 
     def pool(self, runs: int) -> Pool: ...
 
@@ -101,8 +66,8 @@ class InlineHost:
     def engine(self, setup: Setup, shards: int | None, sample: Batch) -> Engine:
         return InlineEngine(setup, shards, self.cores)
 
-    def sensors(self, sources: Sequence[Source]) -> Sensors:
-        return InlineSensors(sources)
+    def sensors(self, source: Source) -> Sensors:
+        return InlineSensors(source)
 
     def pool(self, runs: int) -> Pool:
         return InlinePool(self.cores or usable_cores())

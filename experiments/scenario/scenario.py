@@ -75,7 +75,7 @@ class Scenario:
         for i, road in enumerate(settings.roads):
             if road.name not in self.road_names:
                 raise self.error(f"roads.{i}.name is {road.name!r}, which is no road of the links. Take it out.")
-        for lacking in set(self.history.roads if self.history else ()) - set(self.road_names or [None]):
+        for lacking in set(self.history.roads if self.history else ()) - set(self.roads):
             raise self.error(
                 f"its history is of the road {lacking or 'with no name'}, which the links lack. Learn again."
             )
@@ -87,7 +87,7 @@ class Scenario:
                     f"routes.{i} cannot reach {error}. Name a network's roads that lead to each other."
                 ) from None
         for i, attack in enumerate(settings.attacks):
-            if attack.road not in (self.road_names or [None]):
+            if attack.road not in self.roads:
                 raise self.error(f"attacks.{i}.road is {attack.road!r}. Give one of a network's roads, and only there.")
             length_m = corridor.length_m[corridor.roads[self.road_number(attack.road)]].cumsum()[-1]
             if not attack.from_m < attack.to_m <= length_m:
@@ -126,35 +126,40 @@ class Scenario:
 
     @cached_property
     def _axes(self) -> Array:
-        """`[2, roads]` of a network: the position of each one's start, and the sign of its positions."""
-        given = {road.name: (road.origin_m, _SIGNS[road.direction]) for road in self.settings.roads}
-        return np.array([given.get(name, (0, 1)) for name in self.road_names], float).T
+        """`[2, roads]`: the position of each road's start, and the sign of its positions."""
+        axes: dict[str | None, Any] = {None: self.settings.corridor} | {each.name: each for each in self.settings.roads}
+        found = [(axes[name].origin_m, _SIGNS[axes[name].direction]) if name in axes else (0, 1) for name in self.roads]
+        return np.array(found, float).T
 
     @property
     def road_names(self) -> tuple[str, ...]:
-        """None unless it is a network."""
+        """Empty unless it is a network."""
         return self.corridor.network.names if self.corridor.network else ()
 
+    @property
+    def roads(self) -> tuple[str | None, ...]:
+        """Each road's name. A single road is a network of one, whose name is None."""
+        return self.road_names or (None,)
+
     def position_m(self, distance_m: Any) -> Any:
-        """Distances from the upstream end, on the axis of the user's files. On a network each road has its own."""
-        if self.road_names:
-            road = np.clip(np.round(np.nan_to_num(distance_m) / ROAD_SPACING_M), 0, len(self.road_names) - 1).astype(
-                int
-            )
-            return self._axes[0, road] + self._axes[1, road] * (distance_m - road * ROAD_SPACING_M)
-        keys = self.settings.corridor
-        return keys.origin_m + (distance_m if keys.direction == "increasing" else -distance_m)
+        """Distances from the upstream end, on the axis of the user's files. Each road has its own."""
+        road = np.clip(np.round(np.nan_to_num(distance_m) / ROAD_SPACING_M), 0, len(self.roads) - 1).astype(int)
+        return self._axes[0, road] + self._axes[1, road] * (distance_m - road * ROAD_SPACING_M)
 
     def distance_m(self, position_m: Any, road: str | None = None) -> Any:
-        if self.road_names:
-            if road not in self.road_names:
-                raise self.error(
-                    f"it is a network, and a position needs one of its roads, such as {self.road_names[0]!r}."
-                )
-            origin_m, sign = self._axes[:, number := self.road_number(road)]
-            return number * ROAD_SPACING_M + np.clip(sign * (position_m - origin_m), -1, ROAD_SPACING_M / 2)
-        keys = self.settings.corridor
-        return position_m - keys.origin_m if keys.direction == "increasing" else keys.origin_m - position_m
+        """The reverse of `position_m`. A position far off its road stays off every road."""
+        if road not in self.roads:
+            raise self.error(f"a position is on the road {road!r}. Give one of its roads, such as {self.roads[0]!r}.")
+        origin_m, sign = self._axes[:, number := self.road_number(road)]
+        before_m = -1 if number else -np.inf
+        after_m = ROAD_SPACING_M / 2 if number + 1 < len(self.roads) else np.inf
+        return number * ROAD_SPACING_M + np.clip(sign * (position_m - origin_m), before_m, after_m)
+
+    def ends_m(self, road: str | None = None) -> list[float]:
+        """The least and the greatest position of a road."""
+        corridor, links = self.corridor, self.corridor.roads[self.road_number(road)]
+        ends_m = corridor.edges_m[links.start], corridor.edges_m[links.stop - 1] + corridor.length_m[links.stop - 1]
+        return sorted(self.position_m(np.array(ends_m)))
 
     def road_like(self, name: str) -> str | None:
         """The road that a file means by this name, whatever its case and spacing."""
@@ -179,10 +184,6 @@ class Scenario:
         settings = Settings.model_validate({"corridor": axis, "time": self.settings.time})
         return Scenario(settings, Road(links, {"time_s": np.zeros(1), "link_0": np.zeros(1)}, {"time_s": np.zeros(1)}))
 
-    def require_one_road(self, what: str) -> None:
-        if self.road_names:
-            raise self.error(f"it is a network, and {what} works only on one road. Give a scenario of one road.")
-
     def local_s(self, time_s: Array) -> Array:
         """Times of a real road's data, on the clock that its days were learned by."""
         return Clock(bool(np.min(time_s, initial=np.inf) > _DATED_FROM_S), self.settings.reading.timezone).local_s(
@@ -195,7 +196,7 @@ class Scenario:
         always = {each.name for each in self.settings.stations if each.faulty and each.faulty_since_s is None}
         position_m, distance_m = np.empty((2, len(self.history.names)))
         for road, own in self.history.by_road:
-            sign = self._axes[1, self.road_number(road)] if road else _SIGNS[self.settings.corridor.direction]
+            sign = self._axes[1, self.road_number(road)]
             position_m[own] = sign * self.history.position_m[own]
             distance_m[own] = self.distance_m(position_m[own], road)
         return LearnedStations(position_m, distance_m, np.array([name not in always for name in self.history.names]))

@@ -177,6 +177,7 @@ class GroupKeys(Section):
 class LoopKeys(GroupKeys):
     count: int = key(41, "Simulated loops, evenly spaced; at most one on a link", ge=0)
     positions_m: list[Place] | None = key(None, "Where the simulated loops stand, in place of `count`")
+    roads: list[str] = key([], "On a network, the road of each of `positions_m`")
     noise: Size = key(0.1, "Relative error of a healthy density")
     noise_floor: Positive = key(0.1, "Its error on an empty road, in veh/km")
     flow_noise: Size = key(0.04, "Relative error of a recorded flow, beyond that of counting")

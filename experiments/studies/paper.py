@@ -48,7 +48,6 @@ def group_name(test: str, alpha: float) -> str:
 
 
 def runs(base: Scenario) -> list[tuple[str, dict[str, Any]]]:
-    base.require_one_road("the paper's study")
     groups = FLOORS | {group_name(t, a): keys | {"probes.alpha": a} for t, keys in TESTS.items() for a in ALPHAS}
     first = base.settings.filter.seed
     return [(name, keys | {"filter.seed": first + i}) for name, keys in groups.items() for i in range(SEEDS)]

@@ -5,27 +5,19 @@ import functools
 import itertools
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
 from roadfuse.experiments.jobs.twins import Twin, job_of
 from roadfuse.experiments.results.scores import score_job
-from roadfuse.experiments.runner.hosts import (
-    ACTOR_BYTES,
-    Host,
-    InlineHost,
-    Placement,
-    Pool,
-    Tell,
-    check_memory,
-    hosting,
-)
+from roadfuse.experiments.runner.hosts import Host, InlineHost, Placement, Tell, check_memory, hosting
 from roadfuse.experiments.studies.grid import Run
-from roadfuse.fusion.errors import ClusterError, InputError, own_line
+from roadfuse.fusion.errors import InputError, own_line
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.parallel.engine import BUSY_FACTOR
-from roadfuse.sensors.source import Stored, merged
+from roadfuse.fusion.parallel.pool import ACTOR_BYTES, Pool, first_ended
+from roadfuse.sensors.source import Stored
 
 Scores = dict[str, Any]
 Save = Callable[[Run, Scores], None]
@@ -36,7 +28,7 @@ _MOST_SHARED_REPORTS = 5_000_000  # a larger day is made again by each run, rath
 def make_day(scenario: Twin) -> Stored | None:
     feed, emissions, reports = job_of(scenario).feed, [], 0
     for update in range(feed.updates):
-        emissions.append(merged(source.emit(update) for source in feed.sources))
+        emissions.append(feed.source.emit(update))
         reports += sum(map(len, emissions[-1].reports.values()))
         if reports > _MOST_SHARED_REPORTS:
             return None
@@ -45,7 +37,7 @@ def make_day(scenario: Twin) -> Stored | None:
 
 def _scores(scenario: Twin, host: Host, shards: int | None, day: Stored | None) -> Scores:
     job = job_of(scenario)
-    return score_job(replace(job, feed=replace(job.feed, sources=[day])) if day else job, host, shards)
+    return score_job(replace(job, feed=replace(job.feed, source=day)) if day else job, host, shards)
 
 
 def _failure(error: Exception) -> Scores:
@@ -106,9 +98,7 @@ class _Queue:
                 making = functools.partial(make_day, days[-1][0].scenario)
                 self._under_way[self.pool.submit(making, [], ACTOR_BYTES)] = days.pop()
             elif self._under_way:
-                if not (ended := wait(self._under_way, idle_s, FIRST_COMPLETED).done):
-                    raise ClusterError(f"No run has ended for {idle_s:g} s. Check the cluster, or raise --timeout.")
-                for future in ended:
+                for future in first_ended(self._under_way, idle_s):
                     self._take(future)
             else:
                 run, day = self._large.popleft()

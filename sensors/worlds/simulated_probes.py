@@ -11,8 +11,8 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
 from roadfuse.sensors.kinds.faults import Faults
 from roadfuse.sensors.kinds.models import Gaussian
-from roadfuse.sensors.source import PROBE, Emission, Labels
-from roadfuse.sensors.worlds.world import SimulatedSource, World
+from roadfuse.sensors.source import Labels
+from roadfuse.sensors.worlds.world import Replay, World
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,16 @@ def device_names(numbers: Array) -> pa.Array:
     return pc.binary_join_element_wise("device-", pa.array(numbers).cast(pa.string()), "")
 
 
-class SnapshotProbes(SimulatedSource):
+class SnapshotProbes:
+    every_step = False
+
     def __init__(self, world: World, probes: Probes) -> None:
-        super().__init__(world, every_step=False)
-        self.probes = probes
+        self.world, self.probes = world, probes
 
     def begin(self) -> None:
-        self._devices = 0
+        self._devices, self._replay = 0, Replay(self.world)
 
-    def measure(self, update: int, trace: Array) -> Emission:
+    def measure(self, update: int, trace: Array) -> tuple[Reports, Labels]:
         world, road, faults, model = self.world, self.world.corridor, self.probes.faults, self.probes.model
         random, now_s = world.random("probes", update), world.end_s(update)
         density, speed = trace[-1, QUANTITIES.index(DENSITY)], trace[-1, QUANTITIES.index(SPEED)]
@@ -48,7 +49,8 @@ class SnapshotProbes(SimulatedSource):
         )
         error, (place, luck, pick, trait) = random.standard_normal(len(link)), random.random((4, len(link)))
         kind = np.where((luck < faults.rate) & (faults.start_s <= now_s < faults.end_s), faults.kinds(pick), -1)
-        moving, then = np.abs(faults.speeds(kind, speed[link], road.free_speed_m_s[link])), self.replayed(speed)[link]
+        moving = np.abs(faults.speeds(kind, speed[link], road.free_speed_m_s[link]))
+        then = self._replay.before(speed)[link]
         value, old = moving + model.spread(moving) * error, then + model.spread(then) * error
         value = faults.corrupt(kind, random, value=value, first=value, old=old, age_s=np.zeros(len(link)), trait=trait)
         numbers, at_m = self._devices + np.arange(len(link)), road.edges_m[link] + place * road.length_m[link]
@@ -56,4 +58,4 @@ class SnapshotProbes(SimulatedSource):
         reports = Reports(
             device_names(numbers), link, value, now_s, position_m=at_m, source=self.probes.sources_of(numbers)
         )
-        return Emission({PROBE: reports}, {PROBE: Labels(speed[link], kind, faults.names)})
+        return reports, Labels(speed[link], kind, faults.names)

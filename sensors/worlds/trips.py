@@ -11,39 +11,38 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import fractions
 from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
 from roadfuse.sensors.kinds.faults import Fault, Faults
-from roadfuse.sensors.source import PROBE, Emission, Labels
+from roadfuse.sensors.source import Labels
 from roadfuse.sensors.worlds.attacks import Attack, Attackers
 from roadfuse.sensors.worlds.fleet import Fleet
 from roadfuse.sensors.worlds.routing import exits_m, next_links
 from roadfuse.sensors.worlds.simulated_probes import Probes, device_names
-from roadfuse.sensors.worlds.world import SimulatedSource, World
+from roadfuse.sensors.worlds.world import Replay, World
 
 
-class TripProbes(SimulatedSource):
+class TripProbes:
     """With `devices`, that many are on the road at all times, whatever the demand: a synthetic load."""
 
-    costly = True
+    every_step = True
 
     def __init__(
         self, world: World, probes: Probes, every_s: float, devices: int | None, attacks: Sequence[Attack]
     ) -> None:
-        super().__init__(world, every_step=True)
-        self.probes, self.every_s, self.devices, self.attacks = probes, every_s, devices, attacks
+        self.world, self.probes, self.every_s, self.devices, self.attacks = world, probes, every_s, devices, attacks
 
     def begin(self) -> None:
         world, model = self.world, self.probes.model
         self._public = Fleet(
             world, "device", self.every_s, model, self.probes.faults, functools.partial(self._names, 0)
         )
-        self._attackers = []
+        self._attackers, self._replay = [], Replay(world)
         for i, attack in enumerate(self.attacks):
             faults = Faults(1, {attack.kind: 1}, {attack.kind: Fault(lambda readings: readings.value)})
             naming = functools.partial(self._names, 1 + i)
             self._attackers.append(Attackers(world, f"unit{i}", self.every_s, model, faults, naming, attack))
 
-    def measure(self, update: int, trace: Array) -> Emission:
+    def measure(self, update: int, trace: Array) -> tuple[Reports, Labels]:
         speeds, begin_s = trace[:, QUANTITIES.index(SPEED)], self.world.end_s(update - 1)
-        old_speed = self.replayed(speeds[-1])
+        old_speed = self._replay.before(speeds[-1])
         self._admit(update, begin_s)
         parts = [self._public.drive(update, speeds, old_speed)]
         for fleet in self._attackers:
@@ -59,7 +58,7 @@ class TripProbes(SimulatedSource):
         if self.attacks:
             order = np.lexsort((reports.keys(), reports.time_s))
             reports, labels = reports.take(order), labels.take(order)
-        return Emission({PROBE: reports}, {PROBE: labels})
+        return reports, labels
 
     def _names(self, fleet: int, numbers: Array) -> tuple[pa.Array, pa.Array | None]:
         """Under attack, all fleets' numbers are scrambled into one range, so that no name gives an attacker away."""
@@ -73,10 +72,12 @@ class TripProbes(SimulatedSource):
         world, road, random = self.world, self.world.corridor, self.world.random("arrivals", update)
         edges = road.edges_m
         if self.devices is not None:
-            count = self.devices - len(self._public)
-            self._public.add(
-                random.random(count) * edges[-1], np.full(count, begin_s), np.full(count, edges[-1]), random
-            )
+            count, along_m = self.devices - len(self._public), np.append(0, np.cumsum(road.length_m))
+            place_m = random.random(count) * along_m[-1]
+            link = along_m.searchsorted(place_m, "right") - 1
+            ends_m = np.array([edges[each.stop - 1] + road.length_m[each.stop - 1] for each in road.roads])
+            place_m += (edges - along_m)[link]
+            self._public.add(place_m, np.full(count, begin_s), ends_m[ends_m.searchsorted(place_m)], random)
             return
         period, _ = road.period_at(begin_s)
         demand = np.minimum(road.demand_veh_s[period], road.entry_capacity_veh_s)

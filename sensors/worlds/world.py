@@ -1,19 +1,20 @@
 """The simulated truth: one draw of the traffic model, with incidents that the filter is not told of."""
 
-from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
+from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import InputNoise, TrafficModel
 from roadfuse.sensors.kinds.faults import REPLAY_S
-from roadfuse.sensors.source import Emission
+from roadfuse.sensors.source import Emission, Labels
 
 _ROUNDING = 1e-6  # what float32 leaves on a link that has emptied
 
@@ -48,37 +49,52 @@ class World:
         return np.random.default_rng([self.seed, update, *purpose.encode()])
 
 
-class SimulatedSource(ABC):
-    """Sensors that watch the world. Each source runs its own copy, so none waits for another."""
+class Replay:
+    """What a sensor read an hour ago, or at the start if that is nearer."""
 
-    def __init__(self, world: World, every_step: bool) -> None:
-        self.world, self._every_step = world, every_step or bool(world.incidents)
+    def __init__(self, world: World) -> None:
+        self._past: deque[Array] = deque(maxlen=1 + int(REPLAY_S / world.interval_s))
+
+    def before(self, now: Array) -> Array:
+        """Call it once an update, with the present readings."""
+        self._past.append(now.copy())
+        return self._past[0]
+
+
+class SimulatedSensors(Protocol):
+    """One group of sensors that watches the world."""
+
+    every_step: bool  # whether it needs the traffic after every step of an update, or only after the last
+
+    def begin(self) -> None:
+        """Put the sensors as they are at the start."""
+
+    def measure(self, update: int, trace: Array) -> tuple[Reports, Labels]:
+        """`trace` is the true traffic, as `[steps, quantities, links]`."""
+
+
+class Simulation:
+    """The source of a simulated day. It runs the world once, and every group of `sensors` measures that."""
+
+    def __init__(self, world: World, sensors: Mapping[str, SimulatedSensors]) -> None:
+        self.world, self.sensors = world, sensors
+        self.costly = any(each.every_step for each in sensors.values())
+        self._every_step = self.costly or bool(world.incidents)
         self._model = TrafficModel(world.corridor, world.noise, world.step_s, world.start_s, bool(world.incidents))
         self._noise = Noise(-1 - world.seed, 0, 1)  # filters' seeds are never negative, so no particle is the truth
         self._next = np.inf
 
-    @abstractmethod
-    def begin(self) -> None:
-        """Put the sensors as they are at the start."""
-
-    @abstractmethod
-    def measure(self, update: int, trace: Array) -> Emission:
-        """`trace` is `[steps, quantities, links]`: after every step if that was asked for, else the last alone."""
-
-    def replayed(self, now: Array) -> Array:
-        """What was passed in an hour ago, or at the start if that is nearer. Call it once an update."""
-        self._past.append(now.copy())
-        return self._past[0]
-
     def emit(self, update: int) -> Emission:
         if update < self._next:
-            self._state = aligned((1, len(self._model.row_sites), TILE))
+            self._state, self._next = aligned((1, len(self._model.row_sites), TILE)), 0
             self._model.start(self._state, self._noise)
-            self._past: deque[Array] = deque(maxlen=1 + int(REPLAY_S / self.world.interval_s))
-            self.begin()
-            self._next = 0
+            for sensors in self.sensors.values():
+                sensors.begin()
         for each in range(int(self._next), update + 1):
-            emission = self.measure(each, self._advance(each))
+            trace = self._advance(each)
+            emission = Emission({}, {}, trace[-1])
+            for name, sensors in self.sensors.items():
+                emission.reports[name], emission.labels[name] = sensors.measure(each, trace)
         self._next = update + 1
         return emission
 

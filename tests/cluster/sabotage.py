@@ -75,9 +75,7 @@ def main(out, roots):
     job = simulation_job(roadfuse.load_scenario(None, KEYS))
     probe = replace(job.setup.groups["probe"], model=Armed(job.setup.groups["probe"].model, marks, roots))
     setup = replace(job.setup, groups=job.setup.groups | {"probe": probe})
-    job = replace(
-        job, setup=setup, feed=replace(job.feed, sources=[Armed(each, marks, roots) for each in job.feed.sources])
-    )
+    job = replace(job, setup=setup, feed=replace(job.feed, source=Armed(job.feed.source, marks, roots)))
     run_job(
         job,
         Placement(shards=2),

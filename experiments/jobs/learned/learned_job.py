@@ -16,11 +16,11 @@ from roadfuse.experiments.jobs.learned.past_days import Days
 from roadfuse.experiments.jobs.learned.predictors import start_fitting
 from roadfuse.experiments.jobs.learned.station_health import PastRoad, Screened
 from roadfuse.experiments.results.by_road import link_table
-from roadfuse.experiments.runner.hosts import Pool
 from roadfuse.experiments.scenario.history_files import StoredHistory
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.fusion.forecast.usual import is_weekend
+from roadfuse.fusion.parallel.pool import Pool
 from roadfuse.sensors.files.inputs import Inputs
 from roadfuse.sensors.files.text.log import ReadLog
 

@@ -1,19 +1,19 @@
 """Fitting the trees that fill in and forecast the stations' readings, each forest as a task."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
 
 from roadfuse.experiments.jobs.learned.station_health import PastRoad
-from roadfuse.experiments.runner.hosts import ACTOR_BYTES, Pool
-from roadfuse.fusion.errors import ClusterError
 from roadfuse.fusion.forecast.examples import Examples, examples_of
 from roadfuse.fusion.forecast.forest import Forest, averaged, fitted
 from roadfuse.fusion.forecast.predicting import MOST_AHEAD_S, History
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.parallel.pool import ACTOR_BYTES, Pool, first_ended
 
 _EXAMPLES, _INTERVAL_EXAMPLES, _LEAST_EXAMPLES = 150_000, 80_000, 200
 _MIDDLE = {"now": (300, 63, 0.08), "ahead": (250, 63, 0.07)}  # rounds, leaves and rate
@@ -40,8 +40,8 @@ def start_fitting(roads: Sequence[PastRoad], pool: Pool) -> Callable[[float], Hi
             submit(task + end, quantile, _END_TREES, own, rows)
 
     def finish(limit_s: float) -> History:
-        if wait([each for group in tasks.values() for each in group], limit_s).not_done:
-            raise ClusterError(f"The trees were not fitted in {limit_s:g} s. Check the cluster, or raise --timeout.")
+        for future in itertools.chain(*tasks.values()):
+            first_ended([future], limit_s)
         forests = {name: averaged([pool.result(each) for each in group]) for name, group in tasks.items()}
         for task, own in examples.items():
             forests.setdefault(task, _NOTHING)

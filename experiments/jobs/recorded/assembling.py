@@ -60,7 +60,7 @@ def assembled(
     return Job(
         scenario,
         make_setup(scenario, sensors, timing.start_s, timing.interval_s, True, midnight_s, PROBE in groups),
-        Feed([source], updates, only, timing.ahead, placed.sourced),
+        Feed(source, updates, only, timing.ahead, placed.sourced),
         merge(request.identity(), {"inputs.updates": timing.updates, "inputs.forecast": timing.ahead}),
         [*scenario.files, *request.inputs.files()],
         bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and only in ("all", "loops"),

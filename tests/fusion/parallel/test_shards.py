@@ -8,7 +8,6 @@ import roadfuse
 from roadfuse.experiments.jobs.twin_job import simulation_job
 from roadfuse.fusion.filter import pooling, shard
 from roadfuse.fusion.parallel.engine import InlineEngine
-from roadfuse.sensors.source import merged
 from tests.support import SHORT, assert_same
 
 TRUST = {"probes.mode": "trips", "filter.gate": "trust", "incidents": [{"link": 20, "start_s": 26000, "end_s": 27500}]}
@@ -34,7 +33,7 @@ def test_any_number_of_shards_gives_the_same_bits(keys, particles):
 @pytest.mark.parametrize("keys", [{"filter.kind": "bootstrap"}, TRUST])
 def test_any_number_of_threads_gives_the_same_bits(keys):
     job = simulation_job(roadfuse.load_scenario(None, SHORT | keys | {"filter.particles": 2500}))
-    batches = [merged(source.emit(update) for source in job.feed.sources).reports for update in range(12)]
+    batches = [job.feed.source.emit(update).reports for update in range(12)]
     one, *others = (InlineEngine(job.setup, *shape).run(batches)[-1] for shape in ((1, 1), (1, 3), (2, 4)))
     assert one.effective_size.min() < 2000
     for other in others:

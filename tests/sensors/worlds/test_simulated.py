@@ -2,16 +2,15 @@ import numpy as np
 import pytest
 
 import roadfuse
-from roadfuse.experiments.jobs.twin_job import simulated_sources
+from roadfuse.experiments.jobs.twin_job import simulation_of
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.sensors.source import merged
 
 MORNING = {"time.start_s": 5 * 3600, "probes.penetration": 0.05}
 
 
 def emitted(keys, group="probe", updates=range(20, 50)):
-    sources = simulated_sources(roadfuse.load_scenario(None, MORNING | keys))
-    parts = [merged(source.emit(update) for source in sources) for update in updates]
+    source = simulation_of(roadfuse.load_scenario(None, MORNING | keys))
+    parts = [source.emit(update) for update in updates]
     true, fault = (
         np.concatenate([getattr(part.labels[group], name) for part in parts]) for name in ("true_value", "fault")
     )

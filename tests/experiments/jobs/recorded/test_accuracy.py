@@ -71,9 +71,7 @@ def test_no_later_report_changes_real_time_and_a_live_filter_gives_the_same(tmp_
         with roadfuse.Filter.for_scenario(scenario, engine="inline") as live:
             if parts:
                 live.load(tmp_path / "state")
-            parts += [
-                live.step(job.feed.sources[0].emit(update).reports).quantiles["speed_m_s"][2] for update in updates
-            ]
+            parts += [live.step(job.feed.source.emit(update).reports).quantiles["speed_m_s"][2] for update in updates]
             live.save(tmp_path / "state")
     assert np.array_equal(np.concatenate(parts), whole[: 90 * len(parts[0])])
 
