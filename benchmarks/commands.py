@@ -42,14 +42,6 @@ def measured(
         return found | json.loads((Path(out) / "summary.json").read_text())
 
 
-def released(commit: str, folder: Path) -> list[str]:
-    """The `program` of an earlier release, from this clone's history."""
-    (source := folder / commit).mkdir(exist_ok=True)
-    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True, check=True)
-    subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
-    return ["env", f"PYTHONPATH={source}", COMMAND]
-
-
 def settings(**keys: object) -> list[str]:
     """`time__start_s=0` as `--set time.start_s=0`."""
     return [part for key, value in keys.items() for part in ("--set", f"{key.replace('__', '.')}={value}")]

@@ -1,7 +1,7 @@
-"""Caltrans District 7 through `estimate`: a day beside a release's day of one road, on shards and on nodes, and the
-cost model of `docs/cluster.md`. `halves` needs root, for network namespaces.
+"""Caltrans District 7 through `estimate`: a whole day, a peak hour on shards and on nodes, and the cost model of
+`docs/cluster.md`. `halves` needs root, for network namespaces.
 
-Usage: python -m benchmarks.district [day corridor halves actors]
+Usage: python -m benchmarks.district [day halves actors]
 """
 
 import functools
@@ -13,14 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.cluster import CORES, NETWORK_BYTES_S, NODE_CORES, two_nodes_of_one_core
-from benchmarks.commands import COMMAND, measured, released
+from benchmarks.commands import COMMAND, measured
 from benchmarks.common import data, print_table
 from benchmarks.district_day import TABLE, part_of, write_day
 from benchmarks.timing import best_of
 from tests.cluster.network import ADDRESS
 
 Rows = Iterator[tuple[str, str]]
-PARTICLES, RELEASE = 1024, "03fc993"
+PARTICLES = 1024
 _PEAK_MIN, _STATE_LINKS, _ZONE_LINKS = 7 * 60, 50_000, 2048
 _THREADS_REACH, _BORDER_BYTES = 0.85, 0.3 * 5 * 4  # by link and particle: the most overlap, of five float32 rows
 
@@ -31,35 +31,12 @@ def _estimate(loops: Path, *flags: object, before: Sequence[str] = (), memory: b
 
 
 def day(loops: Path) -> Rows:
-    program = released(RELEASE, loops.parent)
-
-    def one_road() -> float:
-        return float(measured("estimate", "--loops", data("field/i5/loops.csv.gz"), program=program)["wall_seconds"])
-
-    one_road()  # which compiles it
-    before, ours, after = one_road(), _estimate(loops, memory=True), one_road()
-    yield "Roads with their connectors, links and stations", f"{ours['roads']}, {ours['links']:,} and {ours['loops']:,}"
-    ratio = ours["wall_seconds"] / min(before, after)
-    yield (
-        f"The day, over {RELEASE}'s day of i5",
-        f"{ours['wall_seconds']:.0f} s / {min(before, after):.1f} s = {ratio:.1f}",
-    )
-    yield "Its peak memory; its report", f"{ours['peak_gib']:.1f} GiB; {ours['report_mb']:.1f} MB"
-
-
-def corridor(loops: Path) -> Rows:
-    """On one core, without reading and writing."""
-    programs = {"ours": [COMMAND], "theirs": released(RELEASE, loops.parent)}
-    flags = "--loops", data("field/i5/loops.csv.gz"), "--engine", "inline"
-
-    def filtering(program: Sequence[str]) -> float:
-        return float(measured("estimate", *flags, cores=1, program=program)["filter_seconds"])
-
-    best = best_of(2, {name: functools.partial(filtering, program) for name, program in programs.items()})
-    yield (
-        f"The filter and its correction on i5: {RELEASE}'s time over this one's",
-        f"{best['theirs']:.1f} s / {best['ours']:.1f} s = {best['theirs'] / best['ours']:.2f}",
-    )
+    found = _estimate(loops, memory=True)
+    sizes = f"{found['roads']}, {found['links']:,} and {found['loops']:,}"
+    yield "Roads with their connectors, links and stations", sizes
+    yield "Time", f"{found['wall_seconds']:.0f} s"
+    yield "Peak memory", f"{found['peak_gib']:.1f} GiB"
+    yield "The report", f"{found['report_mb']:.1f} MB"
 
 
 def halves(loops: Path) -> Rows:
@@ -121,7 +98,7 @@ def _predicted_s(links: int, particles: int, nodes: int, others_s: float, driver
 
 
 if __name__ == "__main__":
-    parts = {"day": day, "corridor": corridor, "halves": halves, "actors": actors}
+    parts = {"day": day, "halves": halves, "actors": actors}
     with tempfile.TemporaryDirectory() as scratch:
         written = write_day(Path(scratch))
         print_table(("Measure", "Result"), (row for name in sys.argv[1:] or parts for row in parts[name](written)))
