@@ -30,7 +30,7 @@ from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import InputError
 
 _MOST_ROWS = 2000  # of one table on the page
-_SCRIPTS = ("data.js", "charts.js", "controls.js", "network_page.js", "start.js")
+_SCRIPTS = ("data.js", "charts.js", "controls.js", "network.js", "start.js")
 _CAPTIONS = {
     "overview": "The estimate, and the gate's verdicts on a sample of the reports. Any contest is boxed.",
     "density": "Density over time and road.",
