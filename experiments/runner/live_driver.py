@@ -23,6 +23,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.arguments import Columns
 from roadfuse.sensors.files.cleaning.geometry import CentreLine
 from roadfuse.sensors.files.formats.rows import Hints
+from roadfuse.sensors.files.sensor_names import KnownStations
 from roadfuse.sensors.files.text.times import time_zone
 from roadfuse.sensors.files.text.understanding import Understanding
 from roadfuse.sensors.live.arrivals import Arrival, stream, watched
@@ -61,7 +62,7 @@ def reader_of(scenario: Scenario, timezone: str | None, loop_columns: Columns, p
         return scenario.distance_m(position_m, road) if (road := scenario.road_like(name)) else np.nan * position_m
 
     return Reader(
-        placed_stations(scenario),
+        KnownStations(placed_stations(scenario), scenario.road_like),
         lambda position_m: (scenario.corridor if network else scenario).link_at(position_m) >= 0,
         Understanding(**keys),
         line,

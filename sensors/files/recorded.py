@@ -10,7 +10,9 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.sensors.files.cleaning.tracks import group_rows
-from roadfuse.sensors.source import Emission
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, Emission
+
+LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}  # and the reading that each takes
 
 
 @dataclass(frozen=True)

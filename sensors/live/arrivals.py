@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from roadfuse.sensors.files.text.decoding import encoding_shown
 from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.files.text.times import DAY_S
 from roadfuse.sensors.live.reader import Reader, Reading
@@ -59,11 +60,10 @@ def stream(reader: Reader, learnt: dict[str, Any]) -> Iterator[Arrival]:
 
 
 def _pump(descriptor: int, chunks: queue.Queue[str]) -> None:
-    """UTF-8, or UTF-16 if it begins with that mark, as from PowerShell. An empty chunk is the end."""
+    """UTF-8, unless its first bytes show otherwise, as from PowerShell. An empty chunk is the end."""
     try:
         raw = os.read(descriptor, _CHUNK_BYTES)
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        decoder = codecs.getincrementaldecoder("utf-16" if wide else "utf-8")("replace")
+        decoder = codecs.getincrementaldecoder(encoding_shown(raw) or "utf-8")("replace")
         while raw:
             if text := decoder.decode(raw):
                 chunks.put(text)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,27 +18,29 @@ from roadfuse.sensors.files.cleaning import lanes
 from roadfuse.sensors.files.cleaning.geometry import CentreLine
 from roadfuse.sensors.files.cleaning.intervals import set_intervals
 from roadfuse.sensors.files.cleaning.joining import LaneReadings, tabulated
-from roadfuse.sensors.files.cleaning.occupancy import density_from
+from roadfuse.sensors.files.cleaning.missing import drop_untimed_speeds
+from roadfuse.sensors.files.cleaning.occupancy import measured
 from roadfuse.sensors.files.cleaning.roads import Selection
-from roadfuse.sensors.files.cleaning.screening import localise, screen_places
+from roadfuse.sensors.files.cleaning.screening import localise, screen_places, skip_non_times
 from roadfuse.sensors.files.cleaning.speeds import apply_marks
 from roadfuse.sensors.files.cleaning.units import to_known_units
-from roadfuse.sensors.files.formats.columns import BY_LANE, TIMES, Layout, names_a_heading, recognise, unit_names
-from roadfuse.sensors.files.formats.known import format_of
-from roadfuse.sensors.files.formats.opening import open_recorded
+from roadfuse.sensors.files.formats.columns import TIMES, Layout, names_a_heading, recognise, unit_names
+from roadfuse.sensors.files.formats.opening import open_recorded, with_format
 from roadfuse.sensors.files.formats.parsing import read_rows
 from roadfuse.sensors.files.formats.rows import Hints, Rows
+from roadfuse.sensors.files.inputs import Inputs
+from roadfuse.sensors.files.recorded import LOOP_GROUPS
+from roadfuse.sensors.files.sensor_names import KnownStation, KnownStations, with_road
 from roadfuse.sensors.files.stations import roads_in
 from roadfuse.sensors.files.text import decoding
 from roadfuse.sensors.files.text.lines import Lines
 from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.files.text.tables import Table, plain
 from roadfuse.sensors.files.text.understanding import Understanding
-from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE
+from roadfuse.sensors.source import PROBE
 
-_GROUPS = {"flow": LOOP_FLOW, "speed": LOOP_SPEED, "density": LOOP_DENSITY, "occupancy": "loop_occupancy"}
+_GROUPS = {role: group for group, role in LOOP_GROUPS.items()} | {"occupancy": "loop_occupancy"}
 _BOTH_ROLES = tuple(dict.fromkeys((*fixes.ROLES, *loops.ROLES)))
-_LAST_S = 7.3e9  # the year 2200
 
 
 class Reading(NamedTuple):
@@ -54,17 +56,6 @@ class Reading(NamedTuple):
     lane: str = ""
 
 
-class KnownStation(Protocol):
-    """As a scenario lists it."""
-
-    position_m: float
-    interval_s: float
-    occupied_veh_km: float
-    lanes: float
-    lane_names: list[str]
-    dead_lanes: list[str]
-
-
 @dataclass(frozen=True)
 class Reader:
     """It reads as the readers of files do, but is told what they work out from a whole file. What cannot be used goes
@@ -72,7 +63,7 @@ class Reader:
     along it to the one axis that the stations and `on_road` are on.
     """
 
-    stations: Mapping[str, KnownStation]
+    stations: KnownStations
     on_road: Callable[[Array], Array]
     understanding: Understanding
     line: CentreLine | None
@@ -84,18 +75,15 @@ class Reader:
     @staticmethod
     def layouts(loop_columns: Columns, probe_columns: Columns) -> tuple[Layout, Layout]:
         """From the user's flags."""
-        layouts = []
-        for roles, flag, given in (
-            (loops.ROLES, "--loop-columns", loop_columns),
-            (fixes.ROLES, "--probe-columns", probe_columns),
-        ):
-            pairs = {
-                role.strip(): name.strip() for role, _, name in (each.partition("=") for each in mappings(flag, given))
-            }
-            if unknown := pairs.keys() - set(roles):
-                raise InputError(f"{flag}: {min(unknown)!r} is not a role. Use: {', '.join(roles)}.")
-            layouts.append(Layout(roles, flag, pairs, elsewhere=roles))
-        return layouts[0], layouts[1]
+        inputs = Inputs()
+        for flag, given in (("--loop-columns", loop_columns), ("--probe-columns", probe_columns)):
+            for each in mappings(flag, given):
+                inputs = inputs.answered(flag, each)
+        of_loops = Layout(loops.ROLES, "--loop-columns", inputs.columns.get("loop", {}), elsewhere=loops.ROLES)
+        of_probes = Layout(fixes.ROLES, "--probe-columns", inputs.columns.get("probe", {}), elsewhere=fixes.ROLES)
+        of_loops.require_known_roles()
+        of_probes.require_known_roles()
+        return of_loops, of_probes
 
     def lines(self, source: Path) -> Lines:
         layouts = self._told(self.loops), self._told(self.probes)
@@ -118,9 +106,8 @@ class Reader:
         readings = []
         for table in tables:
             layout = self.loops if self._holds_loops(table) else self.probes
-            known, usual = format_of(layout.flag, table.header)
             try:
-                readings += self._readings(table, replace(layout, usual=usual, format=known), log)
+                readings += self._readings(table, with_format(layout, table), log)
             except InputError as error:
                 log.skip(
                     table.path, next(table.chunks([])).lines, str(error).removeprefix(f"{table.path}").lstrip(":, ")
@@ -164,12 +151,20 @@ class Reader:
         else:
             rows.require("time", "the time")
         for role in (role for role in TIMES if role in rows):
-            rows.skip(~(np.abs(rows[role]) < _LAST_S), f"its {role} is not a time", log)
+            skip_non_times(rows, role, log)
         localise(rows, np.arange(len(rows)), self.hints, log)
         screen_places(rows, log, strays_too=False)
-        return list(self._loops(rows, log) if of_loops else self._fixes(rows, log))
+        read = self._loops if of_loops else self._fixes
+        return [reading for road, own in self._by_road(rows) for reading in read(own, road, log)]
 
-    def _fixes(self, rows: Rows, log: ReadLog) -> Iterator[Reading]:
+    def _by_road(self, rows: Rows) -> list[tuple[str, Rows]]:
+        """A network is read a road at a time, as from files. Otherwise the road has no name."""
+        if not self.joined:
+            return [("", rows)]
+        roads, road = roads_in(rows)
+        return [(" ".join(name).strip(), rows.copy(road == number)) for number, name in enumerate(roads)]
+
+    def _fixes(self, rows: Rows, road: str, log: ReadLog) -> Iterator[Reading]:
         by_coordinates = "position" not in rows or self.understanding.probe_columns.get("position") == ""
         if self.line and by_coordinates and "x" in rows and "y" in rows:
             rows.values["position", None], rows.columns["position"] = self.line.locate(rows["x"], rows["y"]), []
@@ -184,29 +179,24 @@ class Reader:
         rows.skip(~np.isfinite(rows["speed"]), "it has no speed", log)
         if self.joined:
             rows.require("freeway", "the road")
-            roads, road = roads_in(rows)
-            along_m = rows.values["position", None] = rows["position"].copy()
-            for number, name in enumerate(roads):
-                along_m[road == number] = self.joined(" ".join(name).strip(), along_m[road == number])
+            rows.values["position", None] = self.joined(road, rows["position"])
         rows.skip(~self.on_road(rows["position"]), "it is off the road", log)
-        devices = list(rows.texts("device"))
-        if self.joined and len(rows):  # it is a new sensor on each road
-            roads, road = roads_in(rows)
-            devices = [f"{device} ({' '.join(roads[at]).strip()})" for device, at in zip(devices, road, strict=True)]
+        # A feed cannot know whether a device will turn onto another road, where it is a new sensor.
+        devices = [with_road(device, road) if road else device for device in rows.texts("device")]
         columns = devices, *(rows[role].tolist() for role in ("time", "position", "speed", "time"))
         return (Reading(PROBE, *each) for each in zip(*columns, rows.texts("source"), strict=True))
 
-    def _loops(self, rows: Rows, log: ReadLog) -> Iterator[Reading]:
+    def _loops(self, rows: Rows, road: str, log: ReadLog) -> Iterator[Reading]:
         loops.keep_one_road(rows, Selection(self.understanding.freeway, self.understanding.heading, found=set()))
         if "station" not in rows and "x" not in rows:
             rows.require("position", "the station or its position")
         loops.name_by_place(rows)
         loops.leave_out_imputed(rows, log)
         sites = {name: self.understanding.detectors.get(name, [name, ""]) for name in rows.names["station"].to_pylist()}
-        known = [self.stations.get(site) for site, _ in sites.values()]
+        known = {name: self.stations.named(site, road) for name, (site, _) in sites.items()}
 
         def by_row(what: str) -> Array:
-            return np.array([getattr(each, what, np.nan) for each in known], float)[rows["station"]]
+            return np.array([getattr(each, what, np.nan) for each in known.values()], float)[rows["station"]]
 
         rows.skip(np.isnan(by_row("position_m")), "the scenario lacks its station", log)
         rows.skip(~self.on_road(by_row("position_m")), "it is off the road", log)
@@ -217,8 +207,9 @@ class Reader:
         rows.skip(too_long, "its interval is longer than its station's", log)
         to_known_units(rows, rows["lanes"] if "lanes" in rows else by_row("lanes"), log, live=True)
         for name, lane, piece in loops.pieces_of(rows) if len(rows) else ():
-            site, lane = sites[name][0], sites[name][1] or lane
-            if (station := self.stations[site]).lane_names and lane and lane not in station.lane_names:
+            station, lane = known[name], sites[name][1] or lane
+            assert station
+            if station.lane_names and lane and lane not in station.lane_names:
                 continue  # it is their total, or absent
             if lane and not station.lane_names and lanes.total_lane([lane], {}) is None:
                 raise InputError("it has readings by lane, and the scenario has none. Derive it from such files.")
@@ -227,7 +218,7 @@ class Reader:
                     *(piece[each].tolist() for each in ("end", role, "start")), strict=True
                 ):
                     if not math.isnan(value):
-                        yield Reading(_GROUPS[role], site, end_s, station.position_m, value, start_s, "", lane)
+                        yield Reading(_GROUPS[role], station.name, end_s, station.position_m, value, start_s, "", lane)
 
 
 def of_whole_stations(readings: Iterable[Reading], stations: Mapping[str, KnownStation]) -> Iterator[Reading]:
@@ -250,16 +241,8 @@ def of_whole_stations(readings: Iterable[Reading], stations: Mapping[str, KnownS
         if by_lane:
             silent = ~(table["flow"] > 0) if "flow" in table else np.zeros(len(station.lane_names), bool)
             whole = lanes.added(table, silent & np.isin(station.lane_names, station.dead_lanes), station.lanes)
-        for group, values in _by_group(whole, len(windows), station.occupied_veh_km).items():
+        drop_untimed_speeds(whole)
+        for role, values in measured(whole, station.occupied_veh_km or np.nan).items():
             for window, value in zip(windows.tolist(), values.tolist(), strict=True):
                 if not math.isnan(value):
-                    yield Reading(group, name, window.real, station.position_m, value, window.imag)
-
-
-def _by_group(whole: dict[str, Array], count: int, occupied_veh_km: float) -> dict[str, Array]:
-    """A speed with no vehicles marks no reading, and so does a zero one with some."""
-    flow, speed, density, occupancy = (whole.get(role, np.full(count, np.nan)) for role in BY_LANE)
-    speed = np.where((flow == 0) | ((speed == 0) & (flow > 0)), np.nan, speed)
-    if "density" not in whole:
-        density = density_from(occupancy, occupied_veh_km or np.nan, flow, speed)
-    return {LOOP_FLOW: flow, LOOP_SPEED: speed, LOOP_DENSITY: density}
+                    yield Reading(_GROUPS[role], name, window.real, station.position_m, value, window.imag)

@@ -46,9 +46,7 @@ def without_false_zeros(loops: Sequence[Series], log: ReadLog) -> list[Series]:
     for series, zero in zip(loops, silent, strict=True):
         outage = _outages(series, zero, np.isin(series.end_s, everywhere))
         readings = {name: np.where(outage, np.nan, values) for name, values in series.readings.items()}
-        if {"speed", "flow"} <= readings.keys():
-            unmeasured = (readings["speed"] == 0) & (readings["flow"] > 0)
-            readings["speed"], untimed = np.where(unmeasured, np.nan, readings["speed"]), untimed + unmeasured.sum()
+        untimed += drop_untimed_speeds(readings)
         cleaned.append(replace(series, readings=readings))
         out += outage.sum()
     if untimed:
@@ -56,6 +54,15 @@ def without_false_zeros(loops: Sequence[Series], log: ReadLog) -> list[Series]:
     if out:
         log.note(f"Took {out:,} readings that are all zeros as an outage.")
     return cleaned
+
+
+def drop_untimed_speeds(readings: dict[str, Array]) -> int:
+    """Speeds of zero where vehicles were counted become NaN. Returns their number."""
+    if not {"speed", "flow"} <= readings.keys():
+        return 0
+    untimed = (readings["speed"] == 0) & (readings["flow"] > 0)
+    readings["speed"] = np.where(untimed, np.nan, readings["speed"])
+    return int(untimed.sum())
 
 
 def _all_zero(series: Series) -> Array:

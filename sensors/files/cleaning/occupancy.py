@@ -23,26 +23,31 @@ def lanes_of(series: Series) -> float:
 
 
 def with_density(series: Series) -> Series:
-    """Occupancy as density, for the readings that lack a flow or a speed: with both, or a density, it adds nothing.
+    """Its `measured` readings, and the density that full occupancy stands for at its station."""
+    readings = {name: values for name, values in series.readings.items() if np.isfinite(values).any()}
+    if "occupancy" in readings and "density" not in readings:
+        lanes, unknown = lanes_of(series), np.full(len(series.end_s), np.nan)
+        flow, speed = readings.get("flow", unknown), readings.get("speed", unknown)
+        full = 1000 * lanes / _vehicle_m(lanes, readings["occupancy"], flow, speed)
+        series = replace(series, station=replace(series.station, occupied_veh_km=float(full)))
+    return replace(series, readings=measured(readings, series.station.occupied_veh_km))
+
+
+def measured(readings: dict[str, Array], full_veh_km: float) -> dict[str, Array]:
+    """With occupancy as density, where a flow or a speed is lacking: with both, or a density, it adds nothing.
 
     That covers a standstill, where a loop counts and times nothing but is occupied throughout.
     """
-    readings = {name: values for name, values in series.readings.items() if np.isfinite(values).any()}
-    unknown, occupancy = np.full(len(series.end_s), np.nan), readings.pop("occupancy", None)
-    flow = readings.get("flow", unknown)
+    readings = dict(readings)
+    occupancy, flow = readings.pop("occupancy", None), readings.get("flow", np.nan)
     if "speed" in readings:  # with no vehicle to time, a speed is a placeholder
         readings["speed"] = np.where(flow == 0, np.nan, readings["speed"])
     if occupancy is not None and "density" not in readings:
-        speed, lanes = readings.get("speed", unknown), lanes_of(series)
-        full = 1000 * lanes / _vehicle_m(lanes, occupancy, flow, speed)
-        series = replace(series, station=replace(series.station, occupied_veh_km=float(full)))
-        if np.isfinite(density := density_from(occupancy, full, flow, speed)).any():
+        has_both = np.isfinite(flow) & np.isfinite(readings.get("speed", np.nan))
+        density = np.where((occupancy <= 1) & ~has_both, occupancy * full_veh_km, np.nan)
+        if np.isfinite(density).any():
             readings["density"] = density
-    return replace(series, readings=readings)
-
-
-def density_from(occupancy: Array, full_veh_km: Array | float, flow: Array, speed: Array) -> Array:
-    return np.where((occupancy <= 1) & ~(np.isfinite(flow) & np.isfinite(speed)), occupancy * full_veh_km, np.nan)
+    return readings
 
 
 def _vehicle_m(lanes: float, occupancy: Array, flow: Array, speed: Array) -> float:

@@ -64,10 +64,14 @@ def mend_spellings(rows: Rows, log: ReadLog) -> None:
             log.note(f"{rows.path}: took station {slip!r} as {name!r}, whose position it has and whose gaps it fills.")
 
 
+def skip_non_times(rows: Rows, role: str, log: ReadLog) -> None:
+    rows.skip(~(np.abs(rows[role]) < _LAST_S), f"{rows.columns[role][0].name} is not a time", log)
+
+
 def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:
     for role in (role for role in TIMES if role in rows):
         name = rows.columns[role][0].name
-        rows.skip(~(np.abs(rows[role]) < _LAST_S), f"{name} is not a time", log)
+        skip_non_times(rows, role, log)
         _mend_rollover(rows, role, log)
         rows.skip(
             strays(rows[role], _UNSET_GAP_S, _MOST_UNSET), f"{name} is years from the other times: an unset clock", log

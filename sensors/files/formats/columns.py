@@ -152,6 +152,10 @@ class Layout:
     elsewhere: Sequence[str] = ()
     channels: Mapping[tuple[str, str], tuple[str, str]] = field(default_factory=dict)
 
+    def require_known_roles(self) -> None:
+        if unknown := self.given.keys() - set(self.roles):
+            raise InputError(f"{self.flag}: {min(unknown)!r} is not a role. Use: {', '.join(self.roles)}.")
+
     def knows(self, cell: str) -> bool:
         mapped = {plain(name) for text in self.given.values() for name in (text, text.rpartition(":")[0]) if name}
         return plain(cell) in mapped or plain(cell) in KNOWN_HEADINGS or recognise(cell, tuple(self.roles)) is not None
@@ -270,8 +274,7 @@ def resolve(table: Table, layout: Layout) -> dict[str, list[Column]]:
     """Each role's column, or its columns by lane. A name of roadfuse's own wins; any other tie is the user's to
     settle.
     """
-    if unknown := layout.given.keys() - set(layout.roles):
-        raise InputError(f"{layout.flag}: {min(unknown)!r} is not a role. Use: {', '.join(layout.roles)}.")
+    layout.require_known_roles()
     found: dict[str, list[Column]] = defaultdict(list)
     for at, cell in enumerate(table.header):
         if meaning := recognise(cell, tuple(layout.roles)):

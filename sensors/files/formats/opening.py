@@ -27,10 +27,16 @@ _NGSIM_ARTERIAL = "O_Zone D_Zone Int_ID Section_ID Direction Movement "
 
 def open_recorded(path: Path, layout: Layout, hints: Hints, log: ReadLog) -> tuple[Table, Layout]:
     table = _table(path, layout, hints, log)
-    known, usual = format_of(layout.flag, table.header)
-    if name := known.name if known else table.format:
+    layout = with_format(layout, table)
+    if name := layout.format.name if layout.format else table.format:
         log.note_file(path, f"read as {name}.")
-    return replace(table, format=name), replace(layout, usual=usual, format=known)
+    return replace(table, format=name), layout
+
+
+def with_format(layout: Layout, table: Table) -> Layout:
+    """With the known format that the table's header shows, if any."""
+    known, usual = format_of(layout.flag, table.header)
+    return replace(layout, usual=usual, format=known)
 
 
 def _table(path: Path, layout: Layout, hints: Hints, log: ReadLog) -> Table:

@@ -55,14 +55,20 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
         raise cut_short(path, error) from None
 
 
-def find_encoding(path: Path) -> tuple[str, bool]:
-    """The encoding, and whether it is only a guess."""
-    head = first_bytes(path)
+def encoding_shown(head: bytes) -> str | None:
+    """The encoding that a text's first bytes show, by a byte order mark or by their zeros."""
     for mark, name in _MARKS:
         if head.startswith(mark):
-            return name, False
+            return name
     if head.count(0) > len(head) / 4:
-        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def find_encoding(path: Path) -> tuple[str, bool]:
+    """The encoding, and whether it is only a guess."""
+    if shown := encoding_shown(first_bytes(path)):
+        return shown, False
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         with open_bytes(path) as file:

@@ -1,8 +1,10 @@
 """`follow`, fed what `estimate` was given."""
 
 import csv
+import itertools
 import json
 import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -148,3 +150,24 @@ def test_coordinates_lanes_and_units_are_read_as_estimate_understood_them(feed, 
     follower.send(map(json.dumps, sorted(loops + fixes, key=lambda row: row.get("At") or row["time"])))
     follower.end()
     assert_estimate(follower.lines, tmp_path / "road")
+
+
+def test_a_network_whose_roads_share_their_stations_names_is_followed_as_it_was_estimated(tmp_path, monkeypatch):
+    rows = []
+    for minute, at, (road, speed) in itertools.product(range(10), range(4), (("10 E", 28), ("5 N", 10))):
+        x, y = (1000 * at, 0) if road == "10 E" else (1600, 1000 * at - 1500)
+        name = "only here" if (road, at) == ("5 N", 3) else f"S{at}"
+        row = {"station": name, "road": road, "position_m": 1000 * at, "x": x + 5e5, "y": y + 4e6}
+        row |= {"start_s": 60 * minute, "end_s": 60 * minute + 60}
+        rows.append(row | {"flow_veh_h": 4000 + 60 * (minute % 3), "speed_m_s": speed + minute % 5 / 10})
+    with (loops := tmp_path / "loops.csv").open("w") as file:
+        csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
+    quick = "--particles", 64, "--engine", "inline"
+    roadfuse("estimate", "--loops", loops, "--network", "stations", *quick, "--out", tmp_path / "net")
+    with loops.open("a") as file:  # a name of one road is no station of another
+        csv.writer(file).writerow((rows[-1] | {"road": "10 E"}).values())
+    with loops.open() as feed:
+        monkeypatch.setattr(sys, "stdin", feed)
+        printed = roadfuse("follow", tmp_path / "net", "--out", tmp_path / "live")
+    last = assert_estimate([line for line in printed.splitlines() if line.startswith("{")], tmp_path / "net")
+    assert last["dropped"] == {"unusable": 1}

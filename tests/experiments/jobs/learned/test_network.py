@@ -70,7 +70,7 @@ def test_each_road_has_its_own_forecast_and_its_dead_station_is_filled_in(learne
 
 def test_a_live_feed_s_loops_are_each_on_their_own_road(learned, tmp_path):
     feed = days([7], hours=(7, 7.5)).sort_by("end_s").to_pylist()
-    lines = "".join(json.dumps(row | {"station": f"{row['station']} ({row['road']})"}) + "\n" for row in feed)
+    lines = "".join(json.dumps(row) + "\n" for row in feed)
     (tmp_path / "feed").write_text(lines)
     with (tmp_path / "feed").open() as stdin, mock.patch.object(sys, "stdin", stdin):
         roadfuse("follow", learned.folder, "--ahead", 15, "--particles", 64, "--out", tmp_path / "live")
