@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from roadfuse.sensors.kinds.models import Broad, Gaussian
     from roadfuse.twin import Day, assimilate, score, simulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AcceptAll", "Broad", "ClusterError", "Day", "Dynamics", "Fault", "FaultModel", "Filter", "Fisher", "Gate",
     "Gaussian", "InputError", "NeymanPearson", "Noise", "Predictive", "Readings", "Reports", "Result", "Scenario",

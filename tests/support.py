@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from unittest import mock
@@ -46,6 +47,15 @@ def roadfuse(*arguments, code=0, draw=False):
         main()
     assert end.value.code in (code if isinstance(code, tuple) else (code,)), printed.getvalue()
     return printed.getvalue()
+
+
+def follow(rows, *arguments):
+    """`roadfuse follow` with these rows as its input. Returns the lines that it published, and all that it printed."""
+    with tempfile.TemporaryFile("w+") as feed, mock.patch.object(sys, "stdin", feed):
+        feed.writelines(json.dumps(row) + "\n" for row in rows)
+        feed.seek(0)
+        printed = roadfuse("follow", *arguments)
+    return [json.loads(line) for line in printed.splitlines() if line.startswith("{")], printed
 
 
 def start(*arguments, prefix=(), draw=True, **options):
