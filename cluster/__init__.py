@@ -1,1 +1,1 @@
-"""Ray: start-up, placement, and thin actors around the shard, the filter and the sensors."""
+"""Ray: start-up, placement, and the thin actors that hold shards, coordinators and sensors."""

@@ -6,17 +6,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from roadfuse.cluster import nodes, placing
-from roadfuse.cluster.actors import SensorActor, ShardActor
+from roadfuse.cluster.coordinator_actor import CoordinatorActor
 from roadfuse.cluster.pool import RayPool
+from roadfuse.cluster.sensor_actor import RaySensors
+from roadfuse.cluster.shard_actor import ShardActor
 from roadfuse.cluster.wire import Watch, begin, call, failures
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
-from roadfuse.fusion.parallel.engine import BUSY_FACTOR, Answers, Calls, Engine
-from roadfuse.sensors.source import Emission, InlineSensors, Sensors, Source
+from roadfuse.fusion.parallel.engine import BUSY_FACTOR, Answers, Calls, Engine, Role
+from roadfuse.sensors.source import InlineSensors, Sensors, Source
 
-_START_S = 30.0  # the least that a new process is given to answer, whatever the time limit
-_PROBE_S = 10.0  # and a node
+_PROBE_S = 10.0  # the least that a node is given to answer, whatever the time limit
 _SCALING_FACTOR = 20  # time limits that an autoscaler is given
 _RELEASE_S = 1.0  # for the cores of actors that were just ended to show as free
 
@@ -24,10 +25,15 @@ _RELEASE_S = 1.0  # for the cores of actors that were just ended to show as free
 class Cluster:
     """Places work on Ray, which is there once `opened` returns. After the first engine, later ones make do with the
     nodes that are left.
+
+    A run on `recorded` data has only shard actors. It has no world to simulate, and its updates are so many and so
+    short that calls from a coordinator actor would take much of its time.
     """
 
-    def __init__(self, opened: Callable[[], bool], timeout_s: float, tell: Callable[[str], None]) -> None:
-        self._opened, self.timeout_s, self.tell, self._used = opened, timeout_s, tell, False
+    def __init__(
+        self, opened: Callable[[], bool], timeout_s: float, tell: Callable[[str], None], recorded: bool
+    ) -> None:
+        self._opened, self.timeout_s, self.tell, self._recorded, self._used = opened, timeout_s, tell, recorded, False
 
     def survey(self, cores_wanted: int) -> list[nodes.Node]:
         if self._opened():
@@ -49,66 +55,56 @@ class Cluster:
             placing.check_memory(places, setup)
             if busy := sum(not place.reserved for place in places):
                 self.tell(f"The cluster is busy, so {busy} of {len(places)} shards share cores with other work.")
-        return RayEngine(setup, places, sample, self.timeout_s)
+        return RayEngine(setup, places, sample, self.timeout_s, self._recorded)
 
     def sensors(self, source: Source) -> Sensors:
         self._opened()
-        return RaySensors(source, self.timeout_s) if getattr(source, "costly", False) else InlineSensors(source)
+        return InlineSensors(source) if self._recorded else RaySensors(source, self.timeout_s)
 
     def pool(self, runs: int) -> RayPool:
         return RayPool(self.survey(runs))
 
 
 class RayEngine(Engine):
-    """The driver hands batches to each region's root shard, and watches them all."""
+    """The driver hands batches to each region's coordinator actor, and watches all the actors.
 
-    def __init__(self, setup: Setup, places: Sequence[placing.Place], sample: Batch, timeout_s: float) -> None:
+    That actor is on the node of its root shard. It reserves no core, since the two take turns. With `shards_only`
+    the root shard does its work.
+    """
+
+    def __init__(
+        self, setup: Setup, places: Sequence[placing.Place], sample: Batch, timeout_s: float, shards_only: bool = False
+    ) -> None:
         super().__init__(setup, [place.threads for place in places])
-        self._watch, self._actors = Watch(max(timeout_s, _START_S)), list[Any]()
+        self._watch, shards, coordinators = Watch(timeout_s), dict[int, Any](), dict[int, Any]()
+        self._actors = {"worker": shards, "region": shards if shards_only else coordinators}
         try:
             for at, (node, threads, reserved) in enumerate(places):
-                self._actors.append(ShardActor.start(nodes.pinned(node.id, threads * reserved)))
-                self._watch.actors[f"shard {at} on {node.address}"] = self._actors[-1]
-            begun = []
-            for actor, share in zip(self._actors, self._shares, strict=True):
+                shards[at] = ShardActor.start(f"shard-{at}", nodes.pinned(node.id, threads * reserved), threads)
+                self._watch.actors[f"shard {at} on {node.address}"] = shards[at]
+                if at in self._roots and not shards_only:
+                    coordinators[at] = CoordinatorActor.start(f"coordinator-{at}", nodes.pinned(node.id, 0))
+                    self._watch.actors[f"coordinator {at} on {node.address}"] = coordinators[at]
+            begun, samples = [], [sample] if setup.zones == 1 else self._zoning.split(sample)[0]
+            for at, share in enumerate(self._shares):
                 zones = [self._zoning.zones[zone] for zone in share.zones]
-                own = sample if setup.zones == 1 else self._zoning.split(sample)[0][share.zones[0]]
-                begun.append(begin(actor, zones, share, own, BUSY_FACTOR * timeout_s, handles=self._actors))
+                work = zones, share, samples[share.zones[0]], BUSY_FACTOR * timeout_s
+                begun.append(begin(shards[at], *work, shards_only and at in self._roots, handles=[*shards.values()]))
+                if at in coordinators:
+                    begun.append(begin(coordinators[at], *work, handles=[shards[at]]))
             for answer in begun:
                 self._watch.get(answer)
         except BaseException:
             self.close()
             raise
-        self._watch.timeout_s = timeout_s
+        self._watch.starting = False
 
-    def _started(self, calls: Calls) -> Answers:
-        waiting = {call(self._actors[at], f"worker.{method}", *given): at for at, (method, *given) in calls.items()}
+    def _started(self, role: Role, calls: Calls) -> Answers:
+        actors = self._actors[role]
+        waiting = {call(actors[at], f"{role}.{method}", *given): at for at, (method, *given) in calls.items()}
         while waiting:
             done = self._watch.first_done(list(waiting))
             yield waiting.pop(done), functools.partial(self._watch.get, done)
-
-    def close(self) -> None:
-        self._watch.close()
-
-
-class RaySensors:
-    """A source in an actor, which works on its next block while the filter takes the last."""
-
-    def __init__(self, source: Source, timeout_s: float) -> None:
-        self._watch, self._timeout_s = Watch(max(timeout_s, _START_S)), timeout_s
-        self._actor = self._watch.actors["the sensor actor"] = SensorActor.start(nodes.pinned(nodes.own_node(), 0))
-        self._pending = -1, begin(self._actor, source)
-
-    def read(self, first: int, stop: int) -> list[Emission]:
-        asked, answer = self._pending
-        emissions = self._watch.get(answer)
-        if asked == first:
-            self._watch.timeout_s = self._timeout_s
-        else:
-            emissions = self._watch.get(call(self._actor, "read", first, stop))
-        following = first + len(emissions)
-        self._pending = following, call(self._actor, "read", following, stop)
-        return list(emissions)
 
     def close(self) -> None:
         self._watch.close()

@@ -22,7 +22,7 @@ RELEASE = "2.61"
 _STORE_RANGE_BYTES = 80 * 2**20, 8 * 2**30  # Ray refuses less; it also refuses more if that does not fit /dev/shm
 _MOST_MAC_STORE_BYTES = 2 * 2**30
 _SYSTEM = {
-    "preload_python_modules": ["roadfuse.cluster.actors"],  # while the node is still starting
+    "preload_python_modules": ["roadfuse.cluster.shard_actor"],  # while the node is still starting
     "max_direct_call_object_size": 2**21,  # a call's sums then skip the object store
     "worker_niceness": 0,  # or whatever else the command does would starve the filter
 }

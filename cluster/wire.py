@@ -21,6 +21,7 @@ from roadfuse.fusion.parallel.engine import BUSY_FACTOR
 unpack = pickle.loads
 _REGISTRY = threading.Lock()
 _PING_EVERY_S = 1.0
+_START_S = 30.0  # the least that a new process is given to answer, whatever the time limit
 _MOST_CAUSE_LETTERS = 400
 
 
@@ -69,7 +70,7 @@ def begin(actor: Any, *arguments: Any, handles: Sequence[Any] = ()) -> ray.Objec
 
 
 def call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:
-    """Of one of the actors in `actors.py`. The answer is a packet."""
+    """Of an `Actor`. The answer is a packet."""
     return actor.call.remote(method, pack(arguments))
 
 
@@ -99,8 +100,12 @@ class Watch:
     """Waits for results while it pings the actors, so that one that has frozen or been cut off is noticed."""
 
     def __init__(self, timeout_s: float) -> None:
-        self.timeout_s = timeout_s
+        self._timeout_s, self.starting = timeout_s, True
         self.actors: dict[str, Any] = {}
+
+    @property
+    def timeout_s(self) -> float:
+        return max(self._timeout_s, _START_S) if self.starting else self._timeout_s
 
     def get(self, ref: ray.ObjectRef) -> Any:
         self.first_done([ref])

@@ -163,7 +163,7 @@ def _run(job: Job, placement: Placement, journal: Journal, watcher: Watcher) -> 
         events.append(message)
         watcher.tell(message)
 
-    with hosting_one(job.setup, placement, sample, tell) as host:
+    with hosting_one(job.setup, placement, sample, tell, bool(job.recording)) as host:
         if not job.recording and wants_clean_floor(job.scenario.settings):  # first, while Ray is still starting
             floor = replace(job, setup=replace(job.setup, guard=None), feed=replace(job.feed, only="clean"))
             facts["clean_mape_pct"] = score_job(floor, InlineHost(placement.cores), None)["mape_pct"]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.scenario.parts import described
-from roadfuse.fusion.errors import InputError, own_line
-from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.capabilities import capabilities_of
+from roadfuse.fusion.errors import InputError, own_line, require_parts
+from roadfuse.fusion.filter.layout import Setup, checked_dynamics
 from roadfuse.fusion.filter.prediction import observe
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, checked
 from roadfuse.fusion.gates.reports import Reports
@@ -22,6 +23,7 @@ from roadfuse.sensors.worlds.attacks import Situation
 
 _VALUES = np.array([[0.0], [3.0], [24.0], [26.0], [90.0]], np.float32)
 _TILES, _UPDATES, _LARGEST_TERM = 3, 4, 1e12
+_TELLING = ("terms", "decide", "advance", "observe", "log_density", "share")  # of a part's role
 _SHARDS = "depends on the shards: a tile gets other numbers among other tiles. Treat each particle on its own"
 
 
@@ -29,10 +31,13 @@ def check(part: Any) -> str:
     """Try a gate, a sensor or fault model, a `Fault`, an attack or dynamics. Raises `InputError` with all that is
     wrong, and otherwise says what the part was taken for.
     """
-    roles: list[tuple[bool, str, Callable[[Any], Iterator[str]]]] = [
-        (hasattr(part, "terms") or hasattr(part, "decide"), "a gate", _gate),
-        (hasattr(part, "advance") or hasattr(part, "observe"), "dynamics", _dynamics),
-        (hasattr(part, "log_density"), "a fault model" if hasattr(part, "share") else "a sensor model", _model),
+    # A part need not be whole to be taken for a role: the trial says what it lacks.
+    members = {name for name in _TELLING if hasattr(part, name)}
+    roles: list[tuple[object, str, Callable[[Any], Iterator[str]]]] = [
+        (members & {"terms", "decide"}, "a gate", _gate),
+        (members & {"advance", "observe"}, "dynamics", _dynamics),
+        (members >= {"log_density", "share"}, "a fault model", _fault_model),
+        ("log_density" in members, "a sensor model", _model),
         (isinstance(part, Fault), "a fault", _fault),
         (callable(part), "an attack", _attack),
     ]
@@ -80,10 +85,16 @@ def _by_particle(what: str, work: Callable[[Array], Any], infinite: bool = False
 
 
 def _model(model: Any) -> Iterator[str]:
-    for name in ("log_density", "residual", "cdf"):
-        if method := getattr(model, name, None):
+    declared = capabilities_of(model)
+    for name, method in {"log_density": model.log_density, "residual": declared.residual, "cdf": declared.cdf}.items():
+        if method:
             yield from _by_particle(name, functools.partial(method, _VALUES), name == "log_density")
-    if hasattr(model, "share") and not isinstance(getattr(model, "name", None), str):
+
+
+def _fault_model(model: Any) -> Iterator[str]:
+    yield from _model(model)
+    require_parts("The fault model", model, "it a name, as text", "name")
+    if not isinstance(model.name, str):
         yield "A fault model needs a name, as text"
 
 
@@ -132,7 +143,7 @@ def _judged(gate: Any, model: Gaussian, update: int) -> Array:
 
 
 def _dynamics(dynamics: Any) -> Iterator[str]:
-    setup = Setup(dynamics, {}, TILE, getattr(dynamics, "step_s", 1.0))
+    setup = Setup(dynamics, {}, TILE, checked_dynamics(dynamics).step_s)
 
     def outputs(first: int, tiles: int, *spans: range) -> Array:
         state, noise = np.zeros((tiles, len(dynamics.row_sites), TILE), np.float32), Noise(0, first, tiles)

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import numbers
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,10 +15,11 @@ from roadfuse.experiments.scenario.filters import live_setup, named_groups
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
 from roadfuse.experiments.storage import checksummed
 from roadfuse.experiments.storage.versions import require_same
+from roadfuse.fusion.capabilities import settings_of
 from roadfuse.fusion.errors import InputError, number, user_path, whole_number
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.intake import RefusedBatchError
-from roadfuse.fusion.filter.layout import Setup, is_built_in
+from roadfuse.fusion.filter.layout import Setup, checked_dynamics
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 
@@ -46,11 +46,12 @@ class Filter:
         shards: int | None = None,
         address: str | None = None,
     ) -> None:
+        step_s = checked_dynamics(dynamics).step_s
         setup = Setup(
             dynamics,
             named_groups(groups),
             whole_number("particles", particles, 1, 2**31 - 1),
-            getattr(dynamics, "step_s", 1.0) if interval_s is None else number("interval_s", interval_s, 0, above=True),
+            step_s if interval_s is None else number("interval_s", interval_s, 0, above=True),
             whole_number("seed", seed, -(2**63), 2**63 - 1),
             block_sites=None if block_sites is None else whole_number("block_sites", block_sites, 0, 2**31),
             taper_sites=taper_sites,
@@ -85,7 +86,7 @@ class Filter:
         groups = {name: [group.quantity, type(group.gate).__name__] for name, group in setup.groups.items()}
         self._identity = identity | {"live": shape | {"rows": len(setup.row_sites), "groups": groups}}
         self._identity["sensors"] = {
-            f"{name}.{part}": _described(getattr(group, part))
+            f"{name}.{part}": settings_of(getattr(group, part))
             for name, group in setup.groups.items()
             for part in ("model", "gate")
         }
@@ -155,14 +156,3 @@ class Filter:
 
     def __exit__(self, *error: object) -> None:
         self.close()
-
-
-def _described(part: Any) -> Any:
-    """The settings of one of roadfuse's own models or gates. A user's may hold anything, so it goes by its name."""
-    if isinstance(part, tuple):
-        return [_described(each) for each in part]
-    if not is_built_in(part):
-        return type(part).__name__
-    held = vars(part)
-    settings = {name: float(value) for name, value in held.items() if isinstance(value, numbers.Real)}
-    return settings | ({"faults": _described(held["mixture"].faults)} if "mixture" in held else {})

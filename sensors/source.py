@@ -47,8 +47,6 @@ class Emission:
 
 
 class Source(Protocol):
-    """One whose attribute `costly` is true gets a process of its own on Ray."""
-
     def emit(self, update: int) -> Emission:
         """The same for the same update, in whatever order they are asked for."""
 

@@ -87,7 +87,7 @@ def check_memory(particles: int, bytes_needed: int, placement: Placement) -> Non
 
 
 @contextlib.contextmanager
-def hosting(placement: Placement, workers: int, tell: Tell) -> Iterator[Host]:
+def hosting(placement: Placement, workers: int, tell: Tell, recorded: bool = False) -> Iterator[Host]:
     """Ray starts in the background, with that many `workers` if it is a private one. The host's first use waits."""
     if placement.engine == "inline":
         yield InlineHost(placement.cores)
@@ -102,7 +102,7 @@ def hosting(placement: Placement, workers: int, tell: Tell) -> Iterator[Host]:
             "cloud metadata addresses. The results are the same. --engine inline starts no Ray."
         )
     with connecting(placement.address, workers) as opened:
-        yield Cluster(opened, placement.timeout_s, tell)
+        yield Cluster(opened, placement.timeout_s, tell, recorded)
 
 
 def starting(placement: Placement, workers: int) -> contextlib.AbstractContextManager[object]:
@@ -111,9 +111,13 @@ def starting(placement: Placement, workers: int) -> contextlib.AbstractContextMa
 
 
 @contextlib.contextmanager
-def hosting_one(setup: Setup, placement: Placement, sample: Callable[[], Batch], tell: Tell) -> Iterator[Host]:
+def hosting_one(
+    setup: Setup, placement: Placement, sample: Callable[[], Batch], tell: Tell, recorded: bool = False
+) -> Iterator[Host]:
     """Compiles here while Ray starts, so that actors find the kernels cached and a bad model fails in this process."""
     check_memory(setup.particles, setup.bytes_needed, placement)
-    with hosting(placement, setup.usable_shards(placement.shards or 1), tell) as host:
+    shards = setup.usable_shards(placement.shards or 1)
+    actors = shards if recorded else shards + min(shards, setup.zones) + 1  # with coordinators and sensors
+    with hosting(placement, actors, tell, recorded) as host:
         warm_up(setup, sample())
         yield host

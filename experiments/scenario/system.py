@@ -11,8 +11,9 @@ from pydantic import Field
 from roadfuse.experiments.scenario.keys import merge, validated
 from roadfuse.experiments.scenario.parts import described, separated
 from roadfuse.experiments.scenario.settings import Alpha, Section, Seed, Share, Size, WorldKeys, key, or_own
+from roadfuse.fusion.capabilities import capabilities_of
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.layout import Setup, checked_dynamics
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -69,13 +70,13 @@ class System:
     ) -> None:
         if not isinstance(groups, Mapping) or not groups or not isinstance(sites or {}, Mapping):
             raise InputError("System: give a SensorGroup under each name, and any sites under those names.")
-        Setup(dynamics, dict(groups), 1, getattr(dynamics, "step_s", 1.0))  # which checks them
+        Setup(dynamics, dict(groups), 1, checked_dynamics(dynamics).step_s)  # which checks them
         self.dynamics, self.groups, self.parts = dynamics, dict(groups), dict[str, Any]()
         self.sites = {
             name: _sites(name, (sites or {}).get(name), dynamics.sites) for name in {**groups, **(sites or {})}
         }
         for name in self.sites:
-            if name not in groups or not hasattr(groups[name].model, "sample"):
+            if name not in groups or not capabilities_of(groups[name].model).sample:
                 raise InputError(
                     f"System: {name!r} must be a group whose model has sample(true, random), as Gaussian has."
                 )

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from roadfuse.fusion.capabilities import capabilities_of
 from roadfuse.fusion.defence import bracket, disputes, tracks
 from roadfuse.fusion.defence.bracket import Bracket
 from roadfuse.fusion.defence.disputes import Evidence
 from roadfuse.fusion.filter.coordinator import Coordinator, Update
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.messages import Root
 from roadfuse.fusion.filter.protocols import Estimate
-from roadfuse.fusion.filter.shard import Shard
 from roadfuse.fusion.gates.reports import Batch, Reports, name_keys
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.parallel.tree import Branch
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
@@ -63,13 +62,8 @@ class RoadGuard:
         self._trusted, self._hops = name_keys(pa.array(trusted, pa.string())), tracks.NO_HOPS
         self._at_loops = np.full((2, road.links), np.nan)  # the reference's interval when each link's loop last read
 
-    @cached_property
-    def branch(self) -> Branch:
-        return Branch(Shard(self.setup, range(self.setup.tiles)), [])
-
-    @cached_property
-    def _reference(self) -> Coordinator:
-        return Coordinator(self.setup, self.branch)
+    def attach(self, root: Root) -> None:
+        self._reference = Coordinator(self.setup, root)
 
     @property
     def reach_sites(self) -> int:
@@ -107,7 +101,7 @@ class RoadGuard:
         return RoadFinding(self.road, found, Estimate(reference.mean, reference.quantiles), quartiles, withheld)
 
     def _noise(self, speeds: Array) -> Array:
-        spread = getattr(self.setup.groups[self.devices].model, "spread", np.zeros_like)
+        spread = capabilities_of(self.setup.groups[self.devices].model).spread or np.zeros_like
         return self.spread_m_s + _NOISE_SDS * spread(speeds)
 
     def _catch_at_loops(self, evidence: Evidence, batch: Batch, reference: Update) -> None:
@@ -128,18 +122,15 @@ class RoadGuard:
             ends = least[loops.site] - _CAUGHT_BEYOND_M_S, most[loops.site] + _CAUGHT_BEYOND_M_S
             disputes.catch(evidence, place_m, start_s, *ends)
 
-    def start_from(self, memory: dict[str, Array], state: Array) -> None:
-        """From the filter's own memory and first tile, which is all that a checkpoint with no reference has."""
+    def start_from(self, memory: dict[str, Array]) -> None:
+        """From the filter's own memory, which is all that a checkpoint with no reference has."""
         self._reference.recall(memory)
-        self.branch.shard.state[:] = state
 
     def memory(self) -> dict[str, Array]:
         reference = {f"reference/{name}": value for name, value in self._reference.memory().items()}
-        state, log_weights = self.branch.shard.export(self.branch.shard.tiles)
-        return reference | {"state": state, "log_weights": log_weights, "hops": self._hops, "loops": self._at_loops}
+        return reference | {"hops": self._hops, "loops": self._at_loops}
 
     def recall(self, memory: dict[str, Array]) -> None:
         prefix = "reference/"
         self._reference.recall({k.removeprefix(prefix): v for k, v in memory.items() if k.startswith(prefix)})
-        self.branch.shard.restore(0, memory["state"], memory["log_weights"])
         self._hops, self._at_loops = memory["hops"], memory["loops"]

@@ -1,4 +1,4 @@
-"""The one filter loop. It works beside the root of the tree of shards, and sees only sums."""
+"""The one filter loop. It calls the root of the tree of shards, and sees only sums."""
 
 import copy
 import itertools
@@ -6,14 +6,13 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
-from roadfuse.fusion.filter.messages import Challenge, Plan, Summary, Task
+from roadfuse.fusion.filter.messages import Challenge, Plan, Root, Summary, Task
 from roadfuse.fusion.filter.protocols import Estimate, Filtered, Finding, Judged
 from roadfuse.fusion.gates.incident_detection import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
@@ -23,7 +22,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import Stream, fractions
 
 PHASES = ("intake", "predict", "decide", "weigh", "plan", "settle", "estimate")
-_GUARD = "(guard)"
+GUARD = "(guard)"  # begins the names of its memory
 _CORRECTED_SITES = 4096  # at a time, over several updates, which spares calls
 
 
@@ -51,23 +50,25 @@ class Update:
 
 
 class Coordinator:
-    """With `overlap`, the guard works ahead of the filter and the correction behind it, on other threads."""
+    """A guard's particles are at `reference`. With `overlap`, the guard works ahead of the filter and the correction
+    behind it, on other threads.
+    """
 
-    def __init__(self, setup: Setup, root: Any, overlap: bool = False) -> None:
-        self.setup, self._root, self._overlap, self.updates = setup, root, overlap, 0
+    def __init__(self, setup: Setup, root: Root, reference: Root | None = None, overlap: bool = False) -> None:
+        self.setup, self._root, self._reference, self._overlap, self.updates = setup, root, reference, overlap, 0
         self._gates = {name: copy.deepcopy(group.gate) for name, group in setup.groups.items()}
         self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
-        self._correction, self._guard = copy.deepcopy(setup.correction), copy.deepcopy(setup.guard)
-        self._unguarded: dict[str, Array] | None = None  # a recalled memory that had nothing of the guard's
-        learning = {name: gate for name, gate in self._gates.items() if isinstance(gate, Learning)}
-        others = {"(correction)": self._correction, _GUARD: self._guard}
-        self._learning: dict[str, Learning] = learning | {name: part for name, part in others.items() if part}
-        wanted = getattr(setup.dynamics, "interval_quantities", setup.dynamics.quantities)
+        self._learning: dict[str, Learning] = {n: gate for n, gate in self._gates.items() if isinstance(gate, Learning)}
+        self._correction = copy.deepcopy(setup.correction)
+        if self._correction:
+            self._learning["(correction)"] = self._correction
+        self._start_guard()
+        wanted = setup.declared.interval_quantities
+        wanted = setup.dynamics.quantities if wanted is None else wanted
         self._bounded = np.repeat([name in wanted for name in setup.dynamics.quantities], setup.dynamics.sites)
 
     def run(self, batches: Sequence[Batch]) -> list[Update]:
         """One update for each batch."""
-        self._start_guard()
         if not ((self._correction or self._guard) and self._overlap and len(batches) > 1):
             return self.corrected(map(self.filter, batches))
         numbered = list(enumerate(batches, self.updates))
@@ -81,11 +82,6 @@ class Coordinator:
     def filter(self, batch: Batch) -> tuple[Update, Judged]:
         """One update, still to be `corrected`."""
         return self._filter(*self._intake((self.updates, batch)))
-
-    @property
-    def branches(self) -> list[Any]:
-        """The root of its particles, and that of the guard's."""
-        return [self._root, self._guard.branch] if self._guard else [self._root]
 
     def _runs(self, filtered: Iterable[tuple[Update, Judged]]) -> Iterator[list[tuple[Update, Judged]]]:
         waiting, size = iter(filtered), max(_CORRECTED_SITES // self.setup.dynamics.sites, 1)
@@ -181,7 +177,6 @@ class Coordinator:
     def memory(self) -> dict[str, Array]:
         """All that a checkpoint needs beside the shards' tiles, which this brings up to date."""
         self._root.receive([])
-        self._start_guard()
         memory = {"updates": np.array([self.updates])}
         for name, part in self._learning.items():
             memory |= {f"{name}/{key}": value for key, value in part.memory().items()}
@@ -190,25 +185,25 @@ class Coordinator:
     def recall(self, memory: dict[str, Array]) -> None:
         self._root.forget()
         self.updates = int(memory["updates"][0])
+        self._start_guard()
         for name, part in self._learning.items():
             prefix = f"{name}/"
             own = {k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)}
-            if name == _GUARD:
-                self._unguarded = None if own else memory
-            if own or name != _GUARD:
+            if self._guard and name == GUARD and not own:  # it was saved with no guard
+                self._guard.start_from(memory)
+            else:
                 part.recall(own)
 
     def _start_guard(self) -> None:
-        """Formats 1 and 2 had none. The particles arrive after the memory, so this waits until they are needed."""
-        if self._guard and self._unguarded:
-            self._guard = self._learning[_GUARD] = copy.deepcopy(self.setup.guard or self._guard)
-            self._guard.start_from(self._unguarded, self._root.shard.state[:1])
-            self._unguarded = None
+        self._guard = copy.deepcopy(self.setup.guard)
+        if self._guard:
+            self._guard.attach(self._reference)
+            self._learning[GUARD] = self._guard
 
     def _challenges(self, finding: Finding | None) -> list[Challenge]:
         """Where sensors dispute the whole ensemble, unless fixed ones on both sides have just agreed with it."""
         groups, since_s = self.setup.groups, self.setup.start_s + (self.updates - 1) * self.setup.interval_s
-        telling = getattr(self.setup.dynamics, "reseed_quantities", ())
+        telling = self.setup.declared.reseed_quantities
         gates = {name: gate for name, gate in self._reviewers.items() if groups[name].quantity in telling}
         raised = []
         for name, gate in gates.items():

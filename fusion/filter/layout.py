@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
+from roadfuse.fusion.capabilities import Capabilities, capabilities_of, is_thread_safe
 from roadfuse.fusion.errors import InputError, number, require_parts, whole_number
 from roadfuse.fusion.filter import partition
 from roadfuse.fusion.filter.protocols import Correction, Divisible, Dynamics, Guard, SensorGroup
@@ -33,7 +34,7 @@ class Setup:
 
     In a crowded update, the reports of the groups in `pooled` are rounded to a small part of their model's spread.
     `jitter` is the share of the ensemble's spread that noise replaces in a block after it is resampled.
-    Dynamics that are `Divisible` are cut into zones of up to `zone_sites`. Each has a set-up of its own, with a `zone`.
+    Dynamics that are `divisible` are cut into zones of up to `zone_sites`. Each has a set-up of its own, with a `zone`.
     """
 
     dynamics: Dynamics
@@ -53,7 +54,7 @@ class Setup:
     zone: ZoneBlocks | None = None
 
     def __post_init__(self) -> None:
-        _check_dynamics(self.dynamics)
+        checked_dynamics(self.dynamics)
         number("The interval", self.interval_s, 0, above=True)
         number("The start", self.start_s)
         number("jitter", self.jitter, 0, 1)
@@ -75,6 +76,11 @@ class Setup:
             for site in group.averaged_sites:
                 whole_number(f"An averaged site of group {name!r}", site, 0, self.dynamics.sites - 1)
             number(f"The window_s of group {name!r}", group.window_s, 0, _MOST_STEPS * self.interval_s)
+
+    @cached_property
+    def declared(self) -> Capabilities:
+        """What the dynamics can do."""
+        return capabilities_of(self.dynamics)
 
     @cached_property
     def steps(self) -> int:
@@ -107,7 +113,8 @@ class Setup:
 
     @property
     def _divisible(self) -> Divisible | None:
-        return self.dynamics if is_built_in(self.dynamics) and isinstance(self.dynamics, Divisible) else None
+        dynamics = cast(Divisible, self.dynamics)
+        return dynamics if self.declared.divisible and dynamics.couplings is not None else None
 
     @cached_property
     def _strengths(self) -> Array:
@@ -131,7 +138,8 @@ class Setup:
     def site_zones(self) -> Array:
         if not (self.zone_sites and self._divisible):
             return np.zeros(self.dynamics.sites, np.int64)
-        return partition.zones_of(self._divisible.couplings, self.site_blocks, self.held_hops, self.zone_sites)
+        couplings = np.asarray(self._divisible.couplings)
+        return partition.zones_of(couplings, self.site_blocks, self.held_hops, self.zone_sites)
 
     @property
     def zones(self) -> int:
@@ -157,10 +165,8 @@ class Setup:
 
     @cached_property
     def _neighbours(self) -> sparse.csr_array:
-        sites = np.arange(self.dynamics.sites)
-        return partition.graph_of(
-            getattr(self.dynamics, "edges", np.stack([sites[:-1], sites[1:]], axis=1)), len(sites)
-        )
+        sites, edges = np.arange(self.dynamics.sites), self.declared.edges
+        return partition.graph_of(np.stack([sites[:-1], sites[1:]], axis=1) if edges is None else edges, len(sites))
 
     @cached_property
     def block_rows(self) -> tuple[Array, Array]:
@@ -195,10 +201,8 @@ class Setup:
     @cached_property
     def thread_safe(self) -> bool:
         """Whether threads may share its parts. A user's may keep scratch arrays, so it must say if they can."""
-        parts: list[object] = [self.dynamics]
-        for group in self.groups.values():
-            parts += [group.model, group.gate, *getattr(getattr(group.gate, "mixture", None), "faults", ())]
-        return all(is_built_in(part) or getattr(part, "thread_safe", False) for part in parts)
+        parts = [part for group in self.groups.values() for part in (group.model, group.gate)]
+        return all(map(is_thread_safe, [self.dynamics, *parts]))
 
     def lone_shards(self, cores: int) -> int:
         """The number of shards that are worth having, with that many cores or nodes for them."""
@@ -211,17 +215,17 @@ class Setup:
         return self.tiles * TILE * (8 * rows + 20 * self.blocks)
 
 
-def is_built_in(part: object) -> bool:
-    return type(part).__module__.startswith("roadfuse.")
-
-
-def _check_dynamics(dynamics: Dynamics) -> None:
+def checked_dynamics(dynamics: Dynamics) -> Dynamics:
     parts = ("start", "advance", "observe", "quantities", "sites", "row_sites", "step_s")
     require_parts("The dynamics", dynamics, "an object that follows roadfuse.Dynamics", *parts)
     number("The dynamics' step_s", dynamics.step_s, 0, above=True)
     sites, row_sites = whole_number("The dynamics' sites", dynamics.sites, 1, 2**31), np.asarray(dynamics.row_sites)
     if row_sites.ndim != 1 or row_sites.dtype.kind not in "iuf" or not ((row_sites >= 0) & (row_sites < sites)).all():
         raise InputError(f"The dynamics' row_sites must give a site from 0 to {sites - 1} for each row of the state.")
-    edges = np.asarray(getattr(dynamics, "edges", [[0, 0]]))
+    declared = capabilities_of(dynamics)
+    if declared.divisible:
+        require_parts("The dynamics", dynamics, "one with that, or leave out divisible", "part", "couplings", "chains")
+    edges = np.asarray([[0, 0]] if declared.edges is None else declared.edges)
     if edges.shape[1:] != (2,) or edges.dtype.kind not in "iu" or not ((edges >= 0) & (edges < sites)).all():
         raise InputError(f"The dynamics' edges must be pairs of sites from 0 to {sites - 1}, in an array [pairs, 2].")
+    return dynamics

@@ -106,7 +106,7 @@ def _add_evidence(
 def _shaped(array: Array, shape: tuple[int, ...]) -> Array:
     """What a user's function returned, in the shape that the kernels need: they do not check bounds."""
     try:
-        return array if getattr(array, "shape", None) == shape else np.broadcast_to(array, shape)
+        return array if isinstance(array, np.ndarray) and array.shape == shape else np.broadcast_to(array, shape)
     except ValueError:
         raise InputError(f"A model or gate returned the shape {np.shape(array)} where {shape} is needed.") from None
 

@@ -4,11 +4,13 @@ import functools
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from roadfuse.fusion.filter.likelihoods import Placed
+from roadfuse.fusion.filter.likelihoods import Factors, Placed
 from roadfuse.fusion.filter.prediction import Cells
+from roadfuse.fusion.filter.resampling import Parcel
 from roadfuse.fusion.filter.weights import Normalised
 from roadfuse.fusion.numerics.arrays import Array
 
@@ -51,8 +53,37 @@ class Summary:
 
     @staticmethod
     def of(parts: Sequence["Summary"]) -> "Summary":
-        means, counts = (_total([getattr(each, name) for each in parts]) for name in ("means", "counts"))
+        means, counts = _total([each.means for each in parts]), _total([each.counts for each in parts])
         return Summary(means, counts, by_group([each.reviews for each in parts]))
+
+
+@dataclass(frozen=True)
+class Settled:
+    """`leaving` are copies for the shards of other branches, so the root has none."""
+
+    summary: Summary
+    deaths: Array  # by block
+    leaving: list[Parcel]
+    bytes_moved: int
+
+
+class Root(Protocol):
+    """All the particles of one filter, as its coordinator calls them. It gives no `arriving` copies."""
+
+    def predict(self, arriving: list[Parcel], task: Task) -> tuple[dict[str, Array], Array]:
+        """Propagate. Returns each group's weighted sums of its gate's terms, and the range of every output."""
+
+    def weigh(self, factors: dict[str, Factors]) -> tuple[Array, Array | None]:
+        """Add the log-likelihoods. Returns the weights' totals, and the outputs' new range if they have moved."""
+
+    def settle(self, before: Array, plan: Plan) -> Settled:
+        """Add up the estimate, then resample."""
+
+    def receive(self, arriving: list[Parcel]) -> None:
+        """Deliver the last resampling's copies now, rather than with the next `predict`."""
+
+    def forget(self) -> None:
+        """Drop the copies that wait: the state is about to be replaced."""
 
 
 def _total(parts: Sequence[Array]) -> Array:

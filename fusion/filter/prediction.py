@@ -7,12 +7,13 @@ than the cells that they fall in.
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.filter.layout import Setup, is_built_in
+from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.protocols import ObservingSites
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
 from roadfuse.fusion.numerics.simd import TILE, load, store
@@ -67,7 +68,7 @@ def scatter(target: Array, rows: Array, source: Array) -> None:
 def observe(setup: Setup, state: Array, step: int, sites: Array | None = None) -> Array:
     """`[tiles, outputs, TILE]`, at all sites unless some are given."""
     if sites is not None:
-        return cast(Any, setup.dynamics).observe_sites(state, step, sites).reshape(len(state), -1, TILE)
+        return cast(ObservingSites, setup.dynamics).observe_sites(state, step, sites).reshape(len(state), -1, TILE)
     outputs = np.ascontiguousarray(setup.dynamics.observe(state, step), np.float32)
     wanted = (len(state), len(setup.dynamics.quantities), setup.dynamics.sites, TILE)
     if outputs.size != math.prod(wanted) or outputs.shape[-1] != TILE:
@@ -80,7 +81,7 @@ class Prediction:
 
     def __init__(self, setup: Setup, update: int, cells: Cells) -> None:
         self.setup, self.update, self.cells = setup, update, cells
-        stride = getattr(setup.dynamics, "sample_steps", 1) if len(setup.watched) else setup.steps
+        stride = setup.declared.sample_steps if len(setup.watched) else setup.steps
         self.samples = range(setup.steps, 0, -stride)[::-1]  # each stands for the steps since the one before
         self.stops = sorted({*cells.step.tolist(), *self.samples})
         self.bounds = [0, *cells.step.searchsorted(self.stops, side="right").tolist()]
@@ -96,7 +97,7 @@ class Prediction:
             self.cells.output[self.bounds[at] : self.bounds[at + 1]],
         )
         watched = setup.watched if stop in self.samples else setup.watched[:0]
-        if stop == setup.steps or not hasattr(setup.dynamics, "observe_sites"):
+        if stop == setup.steps or not setup.declared.observes_sites:
             return None, due, watched
         sites = np.flatnonzero(np.bincount(np.concatenate([due, watched]) % count))
         due, watched = (each // count * len(sites) + sites.searchsorted(each % count) for each in (due, watched))
@@ -111,7 +112,7 @@ class Prediction:
             if len(due):
                 predicted[:, self.bounds[i] : self.bounds[i + 1]] = gather(outputs, due)
             if len(watched):
-                trace.append((outputs, watched) if is_built_in(setup.dynamics) else _copied(outputs, watched))
+                trace.append((outputs, watched) if setup.declared.observes_sites else _copied(outputs, watched))
         if trace:
             self._average(state, trace, predicted)
         return outputs
@@ -144,7 +145,7 @@ class Prediction:
 
 
 def _copied(outputs: Array, rows: Array) -> tuple[Array, Array]:
-    """A user's dynamics may write its next outputs over these."""
+    """Other dynamics may write their next outputs over these."""
     return gather(outputs, rows), np.arange(len(rows))
 
 

@@ -20,9 +20,7 @@ from roadfuse.fusion.numerics.streams import Noise
 class Dynamics(Protocol):
     """A system in discrete time, laid out on a line of `sites`. One with no layout has a single site.
 
-    With an attribute `edges`, `[pairs, 2]` sites that are neighbours, they lie on that ring or graph instead.
-    Quantiles are the dearest part of an estimate: an attribute `interval_quantities` limits them to those named.
-    With an attribute `sample_steps`, a mean over a window looks at the state only that often.
+    It may declare more of itself, such as `edges` that put the sites on a ring or a graph: see `Capabilities`.
     """
 
     quantities: tuple[str, ...]  # what can be measured and is estimated, at every site
@@ -65,11 +63,17 @@ class Marginalising(Protocol):
         """Add a draw from those Gaussians to `outputs[tiles, outputs, TILE]`, so that intervals allow for them."""
 
 
-@runtime_checkable
+class ObservingSites(Protocol):
+    """Dynamics that can observe a few sites more cheaply than all. Both ways, they return a new array."""
+
+    def observe_sites(self, state: Array, step: int, sites: Array) -> Array:
+        """What `observe` gives at these sites."""
+
+
 class Divisible(Protocol):
     """Dynamics that can be cut into zones. In a step, only the sites in `couplings[pairs, 2]` act on each other."""
 
-    couplings: Array
+    couplings: Array | None  # None if this one is not to be cut
     chains: Sequence[int]  # the lengths of the runs of sites that follow each other, such as roads
 
     def part(self, sites: Array) -> Dynamics:
@@ -170,8 +174,11 @@ class Guard(Learning, Protocol):
         """How far from a site the reports lie that it needs there."""
 
     @property
-    def branch(self) -> Any:
-        """That of its own particles."""
+    def setup(self) -> Any:
+        """The `Setup` of its reference filter."""
+
+    def attach(self, root: Any) -> None:
+        """Take the `Root` of the reference filter's particles, before all else."""
 
     def part(self, sites: Array, narrowed: Callable[[Any], Any]) -> "Guard":
         """`narrowed` gives a set-up's part for the same sites."""
@@ -181,5 +188,5 @@ class Guard(Learning, Protocol):
 
     def check(self, batch: Batch) -> Finding: ...
 
-    def start_from(self, memory: dict[str, Array], state: Array) -> None:
-        """Begin part of the way through a run, from the filter's memory and one tile of its particles."""
+    def start_from(self, memory: dict[str, Array]) -> None:
+        """Begin part of the way through a run, from the filter's memory."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from roadfuse.fusion.filter import likelihoods, weights
 from roadfuse.fusion.filter.jitter import Jitter
-from roadfuse.fusion.filter.layout import Setup, is_built_in
+from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.likelihoods import Factors
 from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
 from roadfuse.fusion.filter.prediction import Prediction, observe, scatter
@@ -38,9 +38,9 @@ class Shard:
         ]
         self.state = aligned((len(tiles), len(setup.row_sites), TILE))
         self._pool.run(self._start, self._chunks)
-        self._even = weights.even_weights(tiles.start, len(tiles), setup.particles)[:, None]
+        self.even_weights = weights.even_weights(tiles.start, len(tiles), setup.particles)[:, None]
         self.log_weights = aligned((len(tiles), setup.blocks, TILE), np.float64)
-        self.log_weights[:] = self._even
+        self.log_weights[:] = self.even_weights
         self._weights, self._weights_stale = aligned(self.log_weights.shape), True
         self._totals = np.empty((len(tiles), setup.blocks, 3), np.int64)
         self._output_blocks = np.tile(setup.site_blocks, len(setup.dynamics.quantities))
@@ -50,7 +50,7 @@ class Shard:
         self._resampler = Resampler(setup, tiles, self._pool)
         self._jitter: Jitter | None = None
         self._store, self._replaying = aligned((0,)), False
-        self._own_dynamics = is_built_in(setup.dynamics)  # a user's may reuse its buffer
+        self._new_outputs = setup.declared.observes_sites  # other dynamics may reuse their buffer
         self._outputs: dict[int, Array] = {}  # by the first tile of a chunk
 
     def _start(self, chunks: Chunks) -> None:
@@ -140,7 +140,7 @@ class Shard:
             noise = Noise(setup.seed, self.tiles.start, len(self.tiles))
             self._jitter = Jitter(setup, self.state, plan.resampled, self._weights, self._task.update, noise)
         left = self._resampler.resample(self.state, self._weights, plan.resampled, cumulative, plan.offset)
-        self.log_weights[:, plan.resampled] = self._even
+        self.log_weights[:, plan.resampled] = self.even_weights
         return summary, *left
 
     def receive(self, parcels: Sequence[Parcel]) -> None:
@@ -172,7 +172,7 @@ class Shard:
 
     def _note_outputs(self, outputs: Array, chunk: slice, noise: Noise, bounds: Array) -> None:
         histograms.widen_range(bounds, self._drawn(outputs, chunk, noise))
-        if self._own_dynamics and outputs.nbytes * len(self._chunks) <= _KEPT_OUTPUT_BYTES[self._draws]:
+        if self._new_outputs and outputs.nbytes * len(self._chunks) <= _KEPT_OUTPUT_BYTES[self._draws]:
             self._outputs[chunk.start] = outputs
 
     def _drawn(self, outputs: Array, chunk: slice, noise: Noise) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from scipy.special import ndtr
 
+from roadfuse.fusion.capabilities import Capable
 from roadfuse.fusion.errors import InputError, number, require_parts
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.gates.reports import Reports
@@ -22,8 +23,10 @@ def check_probability(name: str, value: float) -> None:
         raise InputError(f"{name} is {value!r}. Give a number between 0 and 1, such as 0.01.")
 
 
-class AcceptAll:
+class AcceptAll(Capable):
     """The ordinary particle filter."""
+
+    thread_safe, setting_names = True, ()
 
     def terms(self, model: SensorModel, values: Array, predicted: Array) -> Sequence[Array]:
         return ()
@@ -32,8 +35,10 @@ class AcceptAll:
         return Verdict(np.full(len(reports), np.nan), np.ones(len(reports), bool))
 
 
-class Fisher:
+class Fisher(Capable):
     """T = sum w (y - mean) / sd. The statistic is its two-sided normal p-value; below alpha rejects."""
+
+    thread_safe, setting_names = True, ("alpha",)
 
     def __init__(self, alpha: float = 0.01) -> None:
         check_probability("alpha", alpha)
@@ -66,7 +71,7 @@ class FaultRate:
         self.counts = self.counts * np.exp(-cases / self._REMEMBERED_CASES) + [fault_probability.sum(), cases]
 
 
-class _Rated:
+class _Rated(Capable):
     """A gate that learns a share of faults."""
 
     rate: FaultRate
@@ -84,6 +89,8 @@ class Predictive(_Rated):
     Faults that pass the test mislead the ensemble, which then rejects healthy reports too often. So the further
     rejections run above alpha, the less a report that barely passed can move the weights.
     """
+
+    thread_safe, setting_names = True, ("alpha",)
 
     def __init__(self, alpha: float = 0.01) -> None:
         check_probability("alpha", alpha)
@@ -128,8 +135,20 @@ class FaultMixture:
         return (*self.names, "unexplained"), cause
 
 
-class NeymanPearson:
+class MixtureGate(Capable):
+    """A gate that weighs a sensor model against fault models."""
+
+    mixture: FaultMixture
+
+    @property
+    def held_parts(self) -> Sequence[FaultModel]:
+        return self.mixture.faults
+
+
+class NeymanPearson(MixtureGate):
     """The statistic is sum w [p0(y | x) > odds p1(y | x)]; below alpha rejects. `prior_odds` are faulty to healthy."""
+
+    thread_safe, setting_names = True, ("alpha", "prior_odds")
 
     def __init__(self, faults: Sequence[FaultModel], alpha: float = 0.01, prior_odds: float = 1.0) -> None:
         check_probability("alpha", alpha)
@@ -147,8 +166,10 @@ class NeymanPearson:
         return Verdict(means[0], means[0] >= self.alpha, *self.mixture.likeliest(means[1:]))
 
 
-class Soft(_Rated):
+class Soft(_Rated, MixtureGate):
     """Weigh by (1 - f) p0 + f p1, learning f. The statistic is the fault probability; above a half rejects."""
+
+    thread_safe, setting_names = True, ()
 
     def __init__(self, faults: Sequence[FaultModel], fault_rate: float = 0.1) -> None:
         self.mixture, self.rate = FaultMixture(faults), FaultRate(fault_rate)

@@ -11,7 +11,7 @@ from roadfuse.fusion.gates import trust_rules as rules
 from roadfuse.fusion.gates.incident_detection import IncidentDetector
 from roadfuse.fusion.gates.protocols import FaultModel, SensorModel, Verdict
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.gates.single_report import FaultMixture
+from roadfuse.fusion.gates.single_report import FaultMixture, MixtureGate
 from roadfuse.fusion.gates.source_rates import SourceRates
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.special import exp_of
@@ -21,7 +21,7 @@ _NEWCOMER = 0.1  # the least chance that an unknown sensor is faulty, however fe
 _KEPT_MEMORIES = 3  # of silence, before a record is dropped
 
 
-class Trust:
+class Trust(MixtureGate):
     """The statistic is the report's fault probability; above a half rejects, as does a distrusted sensor.
 
     Records fade to their source's fault rate over `memory_s`, and at most `capacity` are kept. Two proven sensors
@@ -30,6 +30,8 @@ class Trust:
     `surprise` is the chance that a healthy sensor sees what no particle holds, as on a real road. Then any
     report that a fault explains better disputes the ensemble, and a fixed sensor need not be proven to do so.
     """
+
+    thread_safe, setting_names = True, ("memory_s", "fixed", "surprise")
 
     def __init__(
         self,

@@ -52,23 +52,23 @@ class Mailbox:
 
 
 class Border(NamedTuple):
-    """Of one shard of a zone. `posts` are by zone, and `channel` tells a filter's messages from its guard's."""
+    """Of one shard of a zone. `posts` are by zone, and `ensemble` tells a filter's messages from its guard's."""
 
     lent: Sequence[Overlap]
     borrowed: Sequence[Overlap]
     mailbox: Mailbox
     posts: Mapping[int, Post]
-    channel: int = 0
+    ensemble: int
 
     def send(self, shard: Shard, stamp: Stamp) -> None:
         """After an update with no reports, the others have worked out all but the outer rows for themselves."""
         for each in self.lent:
             rows, blocks = (each.rows, each.blocks) if shard.disturbed else (each.outer_rows, each.blocks[:0])
             message = shard.disturbed, gather(shard.state, rows), shard.log_weights.take(blocks, axis=1)
-            self.posts[each.zone](stamp[0], (stamp[1], self.channel, shard.zone, each.zone), message)
+            self.posts[each.zone](stamp[0], (stamp[1], self.ensemble, shard.zone, each.zone), message)
 
     def take(self, shard: Shard, stamp: Stamp) -> None:
         for each in self.borrowed:
-            whole, state, log_weights = self.mailbox.take(stamp[0], (stamp[1], self.channel, each.zone, shard.zone))
+            whole, state, log_weights = self.mailbox.take(stamp[0], (stamp[1], self.ensemble, each.zone, shard.zone))
             rows, blocks = (each.rows, each.blocks) if whole else (each.outer_rows, each.blocks[:0])
             shard.overwrite(rows, state, blocks, log_weights)

@@ -1,14 +1,12 @@
 """What a caller drives, wherever the filter runs; and the engine that runs it in this process."""
 
-import functools
 import itertools
-import operator
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,13 +19,16 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.parallel.borders import AbandonedError
-from roadfuse.fusion.parallel.worker import Worker, shares_of
+from roadfuse.fusion.parallel.region import Region
+from roadfuse.fusion.parallel.tree import DirectLink
+from roadfuse.fusion.parallel.worker import REFERENCE_ARRAYS, Worker, shares_of
 from roadfuse.fusion.parallel.zones import Zoning
 
 BUSY_FACTOR = 120  # work that is known to be alive may take this many time limits
 _PIECE_BYTES = 32 * 2**20
 
-Calls = dict[int, tuple[Any, ...]]  # by shard: the name of a method of its `Worker`, and the arguments
+Role = Literal["worker", "region"]  # a shard's `Worker`, or the `Region` that has this shard as its root
+Calls = dict[int, tuple[Any, ...]]  # by shard: the name of a method, and the arguments
 Answers = Iterator[tuple[int, Callable[[], Any]]]  # each shard as it is done, and what gives its answer or its error
 
 
@@ -67,19 +68,19 @@ class Engine(ABC):
         self._runs, self._updates = itertools.count(), 0
 
     @abstractmethod
-    def _started(self, calls: Calls) -> Answers: ...
+    def _started(self, role: Role, calls: Calls) -> Answers: ...
 
     @abstractmethod
     def close(self) -> None: ...
 
-    def _ask(self, calls: Calls) -> list[Any]:
-        answers = dict(self._started(calls))
+    def _ask(self, role: Role, calls: Calls) -> list[Any]:
+        answers = dict(self._started(role, calls))
         return [answers[shard]() for shard in calls]
 
     def run(self, batches: Sequence[Batch]) -> list[Update]:
         """One update for each batch."""
         if self._setup.zones == 1:
-            return list(self._ask({0: ("run", batches)})[0])
+            return list(self._ask("region", {0: ("run", batches)})[0])
         for update, batch in enumerate(batches, self._updates):
             refuse_unfit(self._setup, update, batch)
         split = [self._zoning.split(batch) for batch in batches]
@@ -96,7 +97,7 @@ class Engine(ABC):
         run, found, errors = next(self._runs), dict[int, list[Update]](), list[Exception]()
         calls = {at: ("run_zones", run, {zone: batches[zone] for zone in zones}) for at, zones in self._roots.items()}
         try:
-            for _, answer in self._started(calls):
+            for _, answer in self._started("region", calls):
                 try:
                     found |= answer()
                 except Exception as error:
@@ -111,14 +112,16 @@ class Engine(ABC):
         return found
 
     def _abandon(self, run: int) -> None:
-        self._ask(dict.fromkeys(range(self.shards), ("mailbox.abandon", run)))
+        self._ask("worker", dict.fromkeys(range(self.shards), ("mailbox.abandon", run)))
 
     def snapshot(self) -> tuple[dict[str, Array], Iterator[Piece]]:
         """The coordinators' memories and the ensemble. Read the pieces before the next `run`."""
-        memories = (each for found in self._ask(dict.fromkeys(self._roots, ("memory",))) for each in found.items())
+        found = self._ask("region", dict.fromkeys(self._roots, ("memory",)))
+        found += self._ask("worker", dict.fromkeys(self._roots, ("export_references",)))
+        memories = (each for by_zone in found for each in by_zone.items())
         memory = {_prefix(zone) + name: value for zone, own in memories for name, value in own.items()}
         return memory, (
-            Piece(zone, tiles.start, *self._ask({at: ("export", zone, tiles)})[0])
+            Piece(zone, tiles.start, *self._ask("worker", {at: ("export", zone, tiles)})[0])
             for at, share in enumerate(self._shares)
             for zone in share.zones
             for tiles in pieces_of(self._zoning.zones[zone].setup, share.tiles)
@@ -126,19 +129,23 @@ class Engine(ABC):
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
         """From what any number of shards saved."""
-
-        def own(zone: int) -> dict[str, Array]:
-            return {name.removeprefix(_prefix(zone)): each for name, each in memory.items() if _zone_of(name) == zone}
-
-        self._ask({at: ("recall", {zone: own(zone) for zone in zones}) for at, zones in self._roots.items()})
+        own = [
+            {name.removeprefix(_prefix(zone)): each for name, each in memory.items() if _zone_of(name) == zone}
+            for zone in range(self._setup.zones)
+        ]
+        references = [[each.pop(name) for name in REFERENCE_ARRAYS if name in each] for each in own]
+        self._ask("region", {at: ("recall", {z: own[z] for z in zones}) for at, zones in self._roots.items()})
         self._updates = int(memory["updates"][0])
         for piece in pieces:
             holders = [(at, share.tiles) for at, share in enumerate(self._shares) if piece.zone in share.zones]
-            self._ask({at: ("restore", *part) for at, tiles in holders for part in piece.within(tiles)})
+            self._ask("worker", {at: ("restore", *part) for at, tiles in holders for part in piece.within(tiles)})
+        calls = {at: ("restore_references", {z: references[z] for z in zones}) for at, zones in self._roots.items()}
+        self._ask("worker", calls)
 
     def visit(self, work: Callable[[Shard], Any]) -> list[Any]:
         """Do this with every zone's tiles in every shard at once, where they are."""
-        return [each for found in self._ask(dict.fromkeys(range(self.shards), ("visit", work))) for each in found]
+        by_shard = self._ask("worker", dict.fromkeys(range(self.shards), ("visit", work)))
+        return [each for found in by_shard for each in found]
 
 
 def _prefix(zone: int) -> str:
@@ -154,11 +161,8 @@ class _ThreadLink(NamedTuple):
     number: int
     pool: ThreadPoolExecutor
 
-    def call(self, method: str, *arguments: Any) -> Any:
-        return operator.attrgetter(method)(self.workers[self.number])(*arguments)
-
     def ask(self, method: str, *arguments: Any) -> Callable[[], Any]:
-        return self.pool.submit(self.call, method, *arguments).result
+        return self.pool.submit(DirectLink(self.workers[self.number]).ask(method, *arguments)).result
 
 
 class InlineEngine(Engine):
@@ -169,20 +173,27 @@ class InlineEngine(Engine):
         count = setup.usable_shards(shards or (1 if setup.thread_safe or setup.zones > 1 else setup.lone_shards(cores)))
         super().__init__(setup, [max(cores // count, 1)] * count)
         self._pool, self._workers = ThreadPoolExecutor(count + 1), list[Worker]()  # one is always free for messages
-        self._links = {at: _ThreadLink(self._workers, at, self._pool) for at in range(count)}
-        for share in self._shares:
-            self._workers.append(Worker([self._zoning.zones[zone] for zone in share.zones], share, self._links))
+        links, self._regions = {at: _ThreadLink(self._workers, at, self._pool) for at in range(count)}, {}
+        for at, share in enumerate(self._shares):
+            zones = [self._zoning.zones[zone] for zone in share.zones]
+            self._workers.append(Worker(zones, share, links))
+            if at in self._roots:
+                self._regions[at] = Region(zones, share.threads, DirectLink(self._workers[at]))
 
-    def _started(self, calls: Calls) -> Answers:
-        if len(calls) == 1:  # in the caller's thread, where Ctrl-C reaches it
-            return ((at, functools.partial(self._links[at].call, *each)) for at, each in calls.items())
-        started = {self._pool.submit(self._links[at].call, *each): at for at, each in calls.items()}
+    def _started(self, role: Role, calls: Calls) -> Answers:
+        parts = self._workers if role == "worker" else self._regions
+        work = {at: DirectLink(parts[at]).ask(*each) for at, each in calls.items()}
+        if len(work) == 1:  # in the caller's thread, where Ctrl-C reaches it
+            return iter(work.items())
+        started = {self._pool.submit(each): at for at, each in work.items()}
         return ((started[each], each.result) for each in as_completed(started))
 
     def close(self) -> None:
         for each in self._workers:
             each.mailbox.abandon(sys.maxsize)  # another thread may be part of the way through a run
         self._pool.shutdown(cancel_futures=True)
+        for region in self._regions.values():
+            region.close()
         for each in self._workers:
             each.close()
 

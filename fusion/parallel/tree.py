@@ -4,19 +4,22 @@ A branch is a run of tiles: its own shard's, then those of the branches below it
 between neighbours turn round at the lowest branch that holds both.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.likelihoods import Factors
-from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
+from roadfuse.fusion.filter.messages import Plan, Settled, Summary, Task, by_group, widest
 from roadfuse.fusion.filter.resampling import Parcel
 from roadfuse.fusion.filter.shard import Shard
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.parallel.borders import Border, Mailbox, Stamp
+from roadfuse.fusion.parallel.borders import Border, Stamp
+
+FILTER, REFERENCE = range(2)  # a zone's ensembles: the filter's own, and that of its guard
 
 
 def children(shards: int) -> list[list[int]]:
@@ -41,19 +44,21 @@ class Link(Protocol):
         """Start a call. The result is a function that waits for the answer."""
 
 
-@dataclass(frozen=True)
-class Settled:
-    summary: Summary
-    deaths: Array  # by block
-    leaving: list[Parcel]
-    bytes_moved: int
+class DirectLink(NamedTuple):
+    """To an object in this process. The call is made by the thread that waits for its answer."""
+
+    target: object
+
+    def ask(self, method: str, *arguments: Any) -> Callable[[], Any]:
+        return functools.partial(operator.attrgetter(method)(self.target), *arguments)
 
 
 class Branch:
-    def __init__(self, shard: Shard, below: Sequence[Link]) -> None:
-        self.shard, self._below = shard, below
+    """A shard and all below it. The topmost is its coordinator's `Root`."""
+
+    def __init__(self, shard: Shard, below: Sequence[Link], border: Border) -> None:
+        self.shard, self._below, self.border = shard, below, border
         self._waiting: list[Parcel] = []
-        self.border = Border([], [], Mailbox(), {})
         self._deaths = np.zeros((1 + len(below), shard.setup.blocks), np.int64)
 
     def predict(self, arriving: list[Parcel], task: Task) -> tuple[dict[str, Array], Array]:
@@ -90,12 +95,11 @@ class Branch:
         return Settled(summary, deaths, leaving, sum(part.bytes_moved for part in parts))
 
     def receive(self, arriving: list[Parcel]) -> None:
-        """Deliver the last resampling's copies now, rather than with the next `predict`."""
         own, *theirs = self._deliveries(arriving)
         self._all(lambda: self.shard.receive(own), "receive", [(each,) for each in theirs])
 
     def send_border(self, arriving: list[Parcel], stamp: Stamp) -> None:
-        """Deliver those copies, and have each shard send the other zones what they hold of it."""
+        """Deliver the last resampling's copies, and have each shard send the other zones what they hold of it."""
         own, *theirs = self._deliveries(arriving)
 
         def work() -> None:
@@ -108,7 +112,6 @@ class Branch:
         self._all(lambda: self.border.take(self.shard, stamp), "take_border", [(stamp,)] * len(self._below))
 
     def forget(self) -> None:
-        """Drop the copies that wait: the state is about to be replaced."""
         self._waiting = []
         self._all(lambda: None, "forget", [()] * len(self._below))
 
@@ -121,7 +124,8 @@ class Branch:
 
     def _all(self, own: Callable[[], Any], method: str, theirs: Sequence[tuple[Any, ...]]) -> list[Any]:
         """After an error too it waits for every answer, so that none is still writing when a state is loaded."""
-        asked = [link.ask(f"branch.{method}", *arguments) for link, arguments in zip(self._below, theirs, strict=True)]
+        call = "on_branch", self.shard.zone, FILTER, method
+        asked = [link.ask(*call, *arguments) for link, arguments in zip(self._below, theirs, strict=True)]
         answers, errors = [], []
         for answer in (own, *asked):
             try:

@@ -1,22 +1,23 @@
 """What one shard holds, in a thread or a process of its own: some tiles of each zone of its region."""
 
+import copy
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from roadfuse.fusion.filter.coordinator import Coordinator, Update
+from roadfuse.fusion.filter.coordinator import GUARD
 from roadfuse.fusion.filter.layout import Setup
-from roadfuse.fusion.filter.protocols import Judged
 from roadfuse.fusion.filter.shard import Shard
-from roadfuse.fusion.filter.thread_pool import ThreadPool
-from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.parallel.borders import AbandonedError, Border, Mailbox, Post
-from roadfuse.fusion.parallel.tree import Branch, Link, children
+from roadfuse.fusion.parallel.borders import Border, Mailbox, Post
+from roadfuse.fusion.parallel.tree import FILTER, REFERENCE, Branch, Link, children
 from roadfuse.fusion.parallel.zones import Zone
+
+REFERENCE_ARRAYS = f"{GUARD}/state", f"{GUARD}/log_weights"  # their names in a checkpoint
 
 
 class Share(NamedTuple):
@@ -53,15 +54,20 @@ def _split(count: int, shares: Sequence[int]) -> list[range]:
     return list(itertools.starmap(range, itertools.pairwise(ends.tolist())))
 
 
+def zone_threads(zones: Sequence[Zone], threads: int) -> int:
+    """How many of these zones are worked on at once."""
+    return min(threads, len(zones)) if all(zone.setup.thread_safe for zone in zones) else 1
+
+
 class Worker:
-    """`links` are to the other shards, by number. That with a zone's first tiles has its coordinator too."""
+    """`links` are to the other shards, by number. That with a zone's first tiles has its guard's particles too."""
 
     def __init__(self, zones: Sequence[Zone], share: Share, links: Mapping[int, Link]) -> None:
-        self.mailbox, safe = Mailbox(), all(zone.setup.thread_safe for zone in zones)
-        self._pool = ThreadPool(min(share.threads, len(zones)) if safe else 1)
-        threads, below = share.threads // self._pool.threads, [links[each] for each in share.below]
+        self.mailbox = Mailbox()
+        threads, below = share.threads // zone_threads(zones, share.threads), [links[each] for each in share.below]
         self.shards = {zone.number: Shard(zone.setup, share.tiles, threads) for zone in zones}
-        self._coordinators: dict[int, Coordinator] = {}
+        self._references: dict[int, Shard] = {}
+        self._branches: dict[tuple[int, int], Branch] = {}
         posts: dict[int, Post] = {
             each.zone: self.mailbox.put
             if each.zone in share.zones
@@ -69,60 +75,28 @@ class Worker:
             for zone in zones
             for each in zone.lent
         }
-        # Zones that other shards wait for go first.
-        for zone in sorted(zones, key=lambda zone: all(each.zone in share.zones for each in zone.lent)):
-            self.branch = Branch(self.shards[zone.number], below)  # a shard that is below another has only one zone
-            branches = [self.branch]
-            if not share.tiles.start:
-                coordinator = self._coordinators[zone.number] = Coordinator(zone.setup, self.branch, threads > 1)
-                branches = coordinator.branches
-            for channel, branch in enumerate(branches):
-                branch.border = Border(zone.lent, zone.borrowed, self.mailbox, posts, channel)
+        for zone in zones:
+            border = functools.partial(Border, zone.lent, zone.borrowed, self.mailbox, posts)
+            self._branches[zone.number, FILTER] = Branch(self.shards[zone.number], below, border(FILTER))
+            if zone.setup.guard and not share.tiles.start:
+                setup = copy.deepcopy(zone.setup.guard.setup)  # it may run beside the filter, so they share no part
+                self._references[zone.number] = Shard(setup, range(setup.tiles))
+                self._branches[zone.number, REFERENCE] = Branch(self._references[zone.number], [], border(REFERENCE))
 
-    def run(self, batches: Sequence[Batch]) -> list[Update]:
-        """For a filter that is not cut into zones."""
-        return self._coordinators[0].run(batches)
+    def on_branch(self, zone: int, ensemble: int, method: str, *arguments: Any) -> Any:
+        return operator.methodcaller(method, *arguments)(self._branches[zone, ensemble])
 
-    def run_zones(self, run: int, batches: Mapping[int, Sequence[Batch]]) -> dict[int, list[Update]]:
-        """A zone begins an update once its neighbours have ended the last. All borders are up to date at the end."""
-        count, updates = len(next(iter(batches.values()))), dict[int, list[Update]]()
-        filtered: dict[int, list[tuple[Update, Judged]]] = {zone: [] for zone in batches}
+    def export_references(self) -> dict[int, dict[str, Array]]:
+        return {
+            zone: dict(zip(REFERENCE_ARRAYS, each.export(each.tiles), strict=True))
+            for zone, each in self._references.items()
+        }
 
-        def take_turn(turn: int, zone: int) -> None:
-            coordinator = self._coordinators[zone]
-            if turn:
-                self.mailbox.take(run, (turn, zone))  # another thread may have had the zone's last turn
-                for branch in coordinator.branches:
-                    branch.take_border((run, turn))
-            if turn == count:
-                updates[zone] = coordinator.corrected(filtered.pop(zone))
-                return
-            filtered[zone].append(coordinator.filter(batches[zone][turn]))
-            for branch in coordinator.branches:
-                branch.send_border([], (run, turn + 1))
-            self.mailbox.put(run, (turn + 1, zone), None)
-
-        def work(turns: Iterator[tuple[int, int]]) -> bool:
-            try:
-                for each in turns:
-                    take_turn(*each)
-            except AbandonedError:
-                return False
-            except BaseException:
-                self.mailbox.abandon(run)
-                raise
-            return True
-
-        if not all(self._pool.run(work, list(itertools.product(range(count + 1), self._coordinators)))):
-            raise AbandonedError
-        return updates
-
-    def memory(self) -> dict[int, dict[str, Array]]:
-        return {zone: each.memory() for zone, each in self._coordinators.items()}
-
-    def recall(self, memories: Mapping[int, dict[str, Array]]) -> None:
-        for zone, memory in memories.items():
-            self._coordinators[zone].recall(memory)
+    def restore_references(self, saved: Mapping[int, list[Array]]) -> None:
+        """One that was not saved starts as copies of the filter's first tile."""
+        for zone, each in self._references.items():
+            state, log_weights = saved[zone] or (self.shards[zone].state[[0] * len(each.tiles)], each.even_weights)
+            each.restore(0, state, log_weights)
 
     def export(self, zone: int, tiles: range) -> tuple[Array, Array]:
         return self.shards[zone].export(tiles)
@@ -134,6 +108,5 @@ class Worker:
         return [work(each) for each in self.shards.values()]
 
     def close(self) -> None:
-        self._pool.close()
         for each in self.shards.values():
             each.close()

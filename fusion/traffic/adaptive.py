@@ -47,6 +47,7 @@ class AdaptiveModel(TrafficModel):
     With `filled`, the road starts in an unknown state instead of empty.
     """
 
+    thread_safe = divisible = observes_sites = True
     reseed_quantities = (DENSITY, SPEED)  # the same flow can be free or queued
 
     def __init__(

@@ -1,10 +1,12 @@
 """The cell transmission model with random demands, as the filter's `Dynamics`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from roadfuse.fusion.capabilities import Capable
 from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise, Stream, numbered_normals
@@ -26,11 +28,14 @@ class InputNoise:
     every_s: float = 60.0  # `e` holds for this long
 
 
-class TrafficModel:
+class TrafficModel(Capable):
     """Particles on a corridor that starts empty at `start_s`. With `varied`, each has its own capacities and speeds."""
 
     quantities: tuple[str, ...] = QUANTITIES
     interval_quantities = (DENSITY, SPEED)
+    thread_safe = divisible = observes_sites = True
+    couplings: Array | None = None  # one road is not cut
+    chains: Sequence[int] = ()
 
     def __init__(
         self, corridor: Corridor, noise: InputNoise, step_s: float, start_s: float = 0.0, varied: bool = False

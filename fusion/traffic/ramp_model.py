@@ -14,6 +14,7 @@ class RampModel(AdaptiveModel):
     """A link's ramp flow is the demand at its on-ramp or, if it has none, the flow into its off-ramp."""
 
     quantities = (*QUANTITIES, RAMP_FLOW)
+    thread_safe = divisible = observes_sites = True
 
     def observe_sites(self, state: Array, step: int, sites: Array) -> Array:
         road, entries = self.corridor, len(self.corridor.entries)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from roadfuse.fusion.capabilities import Capable
 from roadfuse.fusion.errors import InputError, number
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
@@ -18,8 +19,10 @@ _FAR = 1e6  # in standard deviations: further is no different, and would overflo
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class Gaussian(Capable):
     """N(m, sd^2 + (relative m)^2) with m = gain x + offset, for a true value x. A sensor model or a fault model."""
+
+    thread_safe, setting_names = True, ("sd", "relative", "gain", "offset", "share")
 
     sd: float
     relative: float = 0.0
@@ -84,8 +87,10 @@ def _gaussian(
 
 
 @dataclass(frozen=True)
-class Broad:
+class Broad(Capable):
     """A fault that says nothing: flat from 0 to `high`, with heavy tails so that no value is beyond it."""
+
+    thread_safe, setting_names = True, ("high", "share")
 
     high: float
     name: str = "random"

@@ -78,8 +78,7 @@ class Simulation:
 
     def __init__(self, world: World, sensors: Mapping[str, SimulatedSensors]) -> None:
         self.world, self.sensors = world, sensors
-        self.costly = any(each.every_step for each in sensors.values())
-        self._every_step = self.costly or bool(world.incidents)
+        self._every_step = any(each.every_step for each in sensors.values()) or bool(world.incidents)
         self._model = TrafficModel(world.corridor, world.noise, world.step_s, world.start_s, bool(world.incidents))
         self._noise = Noise(-1 - world.seed, 0, 1)  # filters' seeds are never negative, so no particle is the truth
         self._next = np.inf

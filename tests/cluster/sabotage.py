@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 import roadfuse
-from roadfuse.cluster.actors import ActorLink
+from roadfuse.cluster.actor import ActorLink
 from roadfuse.experiments.jobs.twin_job import simulation_job
 from roadfuse.experiments.pipeline import run_job
 from roadfuse.experiments.results.publishing import Destination
