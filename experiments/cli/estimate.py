@@ -35,8 +35,5 @@ def estimate(
     with terminal.working("Runs" if each else "Updates", REAL_ROAD) as show:
         keywords = vars(out) | vars(given) | changes.keywords() | vars(where) | vars(checkpoints)
         keywords |= {"gate": gate, "alpha": alpha, "strict": strict, "each": each, "holdout": holdout}
-        show(
-            roadfuse.estimate(
-                scenario, **keywords, forecast=forecast, ahead=ahead, ramps=ramps, network=network, units=units, csv=csv
-            )
-        )
+        keywords |= {"forecast": forecast, "ahead": ahead, "ramps": ramps, "network": network}
+        show(roadfuse.estimate(scenario, **keywords, units=units, csv=csv))

@@ -22,14 +22,11 @@ def import_(
     from roadfuse.fusion.errors import user_path
     from roadfuse.sensors.files.text.log import ReadLog
 
-    scenario = (import_network if is_network(source := user_path(workbook)) else import_workbook)(
-        source, log := ReadLog()
-    )
+    source, log = user_path(workbook), ReadLog()
+    scenario = import_network(source, log) if is_network(source) else import_workbook(source, log)
     path, road = scenario.save(out, overwrite=overwrite), scenario.corridor
     for message in log.messages():
         terminal.tell(message)
     size = f"{road.links} links, {road.length_m.sum() / 1000:.1f} km"
     ramps = f"{len(road.entries) - 1} on-ramps, {len(road.exits)} off-ramps"
-    terminal.out.print(
-        terminal.printable(f"Wrote {path}: {size}, {f'{len(road.roads)} roads and ramps' if road.network else ramps}.")
-    )
+    terminal.say(f"Wrote {path}: {size}, {f'{len(road.roads)} roads and ramps' if road.network else ramps}.")

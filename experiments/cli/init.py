@@ -24,4 +24,4 @@ def init(
     written = (
         write_sample(user_path(folder), overwrite) if sample else [load_scenario().save(folder, overwrite=overwrite)]
     )
-    terminal.out.print(terminal.printable(f"Wrote {' and '.join(map(str, written))}"))
+    terminal.say(f"Wrote {' and '.join(map(str, written))}")

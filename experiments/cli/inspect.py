@@ -36,5 +36,4 @@ def inspect(
         word for before, word in itertools.pairwise(words) if before != "--out" and not re.match("--out(=|$)", word)
     ]
     lines.append(f"To estimate from them:\n{shlex.join(['roadfuse', 'estimate', *flags, '--out', 'results'])}")
-    for line in lines:
-        terminal.out.print(terminal.printable(line))
+    terminal.say("\n".join(lines))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def flag(meaning: str, *names: str, metavar: str = "", panel: str | None = None, **more: Any) -> Any:
-    """One with no `metavar` is a switch."""
+    """A command-line option. With no `metavar` it is a switch, which takes no value."""
     return typer.Option(*names, help=meaning, metavar=metavar, rich_help_panel=panel, show_default=False, **more)
 
 

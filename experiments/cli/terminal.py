@@ -28,13 +28,17 @@ def printable(text: object) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", str(text))
 
 
+def say(text: str) -> None:
+    out.print(printable(text))
+
+
 def tell(message: str) -> None:
     errors.print(printable(message))
 
 
 @contextlib.contextmanager
 def working(unit: str, kernels: str | None) -> Iterator[Callable[["Result"], None]]:
-    """An operation within it runs under a progress bar. Hand its result to what this yields, to be shown at the end."""
+    """Show a progress bar while the block runs. Yields a function that takes a result to print when the bar is gone."""
     results: list[Result] = []
     columns = (
         progress.TextColumn("{task.description}"),
@@ -67,7 +71,7 @@ def _conclude(result: "Result") -> None:
 
     summary = result.summary
     for sentence in answers.sentences(summary):
-        out.print(printable(sentence))
+        say(sentence)
     show(answers.first_tables(summary))
     point_to_report(Path(result.folder or ""), summary)
     if summary.get("failed"):
@@ -86,11 +90,13 @@ def show(tables: Iterable["page_tables.PageTable"]) -> None:
         for row in each.rows[:_MOST_ROWS]:
             table.add_row(*map(printable, row))
         Console(markup=False, emoji=False, width=None if out.is_terminal else 160).print(table)
-        if note := each.note + " The report has the other rows." * (len(each.rows) > _MOST_ROWS):
-            out.print(printable(note))
+        if len(each.rows) > _MOST_ROWS:
+            say(f"{each.note} The report has the other rows.")
+        elif each.note:
+            say(each.note)
 
 
 def point_to_report(folder: Path, summary: dict[str, Any]) -> None:
     from roadfuse.experiments.storage.contents import page_name
 
-    out.print(printable(f"Report: {folder / page_name(summary['kind'])}"))
+    say(f"Report: {folder / page_name(summary['kind'])}")

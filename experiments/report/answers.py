@@ -5,46 +5,52 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from roadfuse.experiments.report import contest_section, learned, page_tables
-from roadfuse.experiments.report.page_tables import PageTable, Summary, place_of, time_of
+from roadfuse.experiments.report.page_tables import (
+    MOST_LETTERS,
+    PageTable,
+    Summary,
+    first_few,
+    head_of,
+    place_of,
+    span_of,
+    time_of,
+)
 from roadfuse.experiments.results.source_records import UNNAMED
 from roadfuse.experiments.units import duration, units_of
 
-_MOST_NAMED, _MOST_LETTERS = 5, 60
 _NEARLY_ALL = 0.75
-_LEAST_QUEUED = 0.002  # of the road and the time, that is worth a word
+_LEAST_QUEUED = 0.002  # the share of links and updates that must be queued for passing queues to be mentioned
 
 
 def sentences(summary: Summary) -> list[str]:
-    """Format 1 did not keep what most of them need."""
+    """The findings that open the report, the most urgent first."""
     if summary["kind"] not in ("simulation", "recorded"):
         return list(learned.sentences(summary)) if summary["kind"] == "learned" else []
-    found = (
-        [*_congestion(summary), *learned.against_usual(summary), *_worst_trip(summary), _sensors(summary)]
-        if "measures" in summary
-        else []
-    )
-    return [*_mostly_rejected(summary), *contest_section.sentences(summary), *found, *_trust(summary)]
+    found = [*_mostly_rejected(summary), *contest_section.sentences(summary)]
+    if "measures" in summary:  # results of format 1 have none
+        found += [*_congestion(summary), *learned.against_usual(summary), *_worst_trip(summary), _sensors(summary)]
+    return [*found, *_trust(summary)]
 
 
 def first_tables(summary: Summary) -> list[PageTable]:
+    """The tables that a command prints when it ends."""
     if summary["kind"] == "learned":
-        return learned.recurring(summary)
-    makers = {"worst_contests": contest_section.table, "worst_bottlenecks": bottlenecks}
-    return [
-        *(make(summary, summary[key]) for key, make in makers.items() if summary.get(key)),
-        *page_tables.headline(summary),
-    ]
+        tables = [learned.recurring(summary)]
+    else:
+        worst = bottlenecks(summary, summary.get("worst_bottlenecks", ()), summary.get("bottlenecks", 0))
+        contests = contest_section.table(summary, summary.get("worst_contests", ()))
+        tables = [contests, worst, *page_tables.headline(summary)]
+    return [table for table in tables if table.rows]
 
 
 def _mostly_rejected(summary: Summary) -> Iterator[str]:
     devices, rejected = summary.get("devices", 0), (summary.get("rejected_pct") or 0) / 100
     doubted = summary.get("suspect_devices", 0) / max(devices, 1)
-    if summary["kind"] == "recorded" and max(rejected * (not summary.get("contests")), doubted) >= _NEARLY_ALL:
-        what = (
-            f"{rejected:.0%} of the reports were rejected"
-            if rejected >= doubted
-            else f"{doubted:.0%} of the devices were not believed"
-        )
+    unexplained = 0 if summary.get("contests") else rejected
+    if summary["kind"] == "recorded" and max(unexplained, doubted) >= _NEARLY_ALL:
+        what = f"{rejected:.0%} of the reports were rejected"
+        if doubted > rejected:
+            what = f"{doubted:.0%} of the devices were not believed"
         yield (
             f"{what}, so what follows rests on very little. The files were probably misread: check their units, "
             "times and direction with `roadfuse inspect`."
@@ -63,7 +69,7 @@ def _congestion(summary: Summary) -> Iterator[str]:
             f"{delay:,.0f} vehicle-hours of delay on the whole {'network' if summary.get('roads') else 'road'}."
         )
         yield from _doubts(summary["worst_bottlenecks"])
-    elif _cannot_hold_incidents(summary):
+    elif summary["settings"]["incidents"] and not summary["holds_incidents"]:
         yield "No bottleneck was found. This filter allows for no incidents: add --gate trust to find them."
     elif summary["queued_share"] > _LEAST_QUEUED:
         yield f"There was no bottleneck, but passing queues cost {delay:,.0f} vehicle-hours of delay."
@@ -86,17 +92,7 @@ def _doubts(bottlenecks: Sequence[dict[str, Any]]) -> Iterator[str]:
 
 def _source(bottleneck: dict[str, Any]) -> str:
     name = bottleneck["sole_source"]
-    return "the probes" if name == UNNAMED else f"the source {name[:_MOST_LETTERS]}"
-
-
-def _doubt(bottleneck: dict[str, Any]) -> str:
-    if bottleneck.get("contested"):
-        return "contested"
-    return f"seen by {_source(bottleneck)} alone" if bottleneck.get("sole_source") else ""
-
-
-def _cannot_hold_incidents(summary: Summary) -> bool:
-    return bool(summary["settings"]["incidents"]) and not summary["holds_incidents"]
+    return "the probes" if name == UNNAMED else f"the source {name[:MOST_LETTERS]}"
 
 
 def _worst_trip(summary: Summary) -> Iterator[str]:
@@ -112,12 +108,9 @@ def _worst_trip(summary: Summary) -> Iterator[str]:
 def _sensors(summary: Summary) -> str:
     faults, said = summary["suspect_loops"], []
     if faults:
-        named = [
-            name[:_MOST_LETTERS] + f" ({fault})" * bool(fault) for name, fault in list(faults.items())[:_MOST_NAMED]
-        ]
-        more = f" and {len(faults) - _MOST_NAMED} more" * (len(faults) > _MOST_NAMED)
+        named = [name[:MOST_LETTERS] + (f" ({fault})" if fault else "") for name, fault in faults.items()]
         need = "needs" if len(faults) == 1 else "need"
-        said.append(f"{len(faults)} of the {summary['loops']} loops {need} a visit: {', '.join(named)}{more}.")
+        said.append(f"{len(faults)} of the {summary['loops']} loops {need} a visit: {first_few(named)}.")
     elif summary["loops"]:
         said.append("No loop needs a visit.")
     if summary["devices"]:
@@ -142,37 +135,28 @@ def _trust(summary: Summary) -> Iterator[str]:
         yield f"The estimate was not checked at a sensor left out, since {why}. --holdout makes such a check."
 
 
-def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
-    units, doubted = units_of(summary), any(map(_doubt, rows))
-    compared = any("recurring" in row for row in rows)
-    cells = [
-        (
-            row["rank"],
-            place_of(summary, row)
-            + " or past it" * row["beyond_end"]
-            + f", spilling from {row.get('spills_from', '')[:_MOST_LETTERS]}" * bool(row.get("spills_from")),
-            *(time_of(summary, row[name]) for name in ("start_s", "end_s")),
-            units.length.text(row["queue_m"]),
-            f"{row['delay_veh_h']:,.0f}",
-            f"{min(row['probability'], 0.99):.0%}",
-            *["recurring" if row.get("recurring") else "unusual"] * compared,
-            *[_doubt(row)] * doubted,
-        )
-        for row in rows
-    ]
-    note = f"bottlenecks.parquet has all {summary['bottlenecks']:,}." * (len(rows) < summary["bottlenecks"])
-    header = (
-        "Rank",
-        "Head",
-        "From",
-        "To",
-        "Longest queue",
-        "Delay, veh-h",
-        "Chance",
-        *["Kind"] * compared,
-        *["Doubt"] * doubted,
-    )
-    return PageTable("Bottlenecks", header, cells, note)
+def bottlenecks(summary: Summary, rows: Sequence[dict[str, Any]], total: int = 0) -> PageTable:
+    """The table of these bottlenecks, with a note if the run's `total` is larger."""
+    note = f"bottlenecks.parquet has all {total:,}." if total > len(rows) else ""
+    return PageTable.of("Bottlenecks", [_bottleneck(summary, row) for row in rows], note)
+
+
+def _bottleneck(summary: Summary, row: dict[str, Any]) -> dict[str, str]:
+    cells = {
+        "Rank": row["rank"],
+        "Head": head_of(summary, row),
+        **span_of(summary, row),
+        "Longest queue": units_of(summary).length.text(row["queue_m"]),
+        "Delay, veh-h": f"{row['delay_veh_h']:,.0f}",
+        "Chance": f"{min(row['probability'], 0.99):.0%}",
+    }
+    if row.get("spills_from"):
+        cells["Head"] += f", spilling from {row['spills_from'][:MOST_LETTERS]}"
+    if "recurring" in row:
+        cells["Kind"] = "recurring" if row["recurring"] else "unusual"
+    if row.get("contested") or row.get("sole_source"):
+        cells["Doubt"] = "contested" if row.get("contested") else f"seen by {_source(row)} alone"
+    return cells
 
 
 def measures(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
@@ -180,32 +164,25 @@ def measures(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
 
     def total(row: dict[str, Any], name: str, size: float = 1) -> str:
         low, high = (row.get(f"{name}_{end}", math.nan) / size for end in ("p05", "p95"))
-        return f"{row[name] / size:,.0f}" + f" ({low:,.0f} to {high:,.0f})" * math.isfinite(low)
+        return f"{row[name] / size:,.0f}" + (f" ({low:,.0f} to {high:,.0f})" if math.isfinite(low) else "")
 
     def index(value: float | None) -> str:
         return f"{value:.2f}" if value is not None and math.isfinite(value) else "closed"
 
     named = [("All", summary["measures"]), *((time_of(summary, row["start_s"]), row) for row in rows)]
     cells = [
-        (
-            name,
-            total(row, "veh_km", length.size / 1000),
-            total(row, "veh_h"),
-            total(row, "delay_veh_h"),
-            *(index(row[f"{kind}_time_index"]) for kind in ("travel", "planning")),
-        )
+        {
+            "Hour from": name,
+            f"Vehicle-{length.label}": total(row, "veh_km", length.size / 1000),
+            "Vehicle-hours": total(row, "veh_h"),
+            "Delay, veh-h": total(row, "delay_veh_h"),
+            "Travel-time index": index(row["travel_time_index"]),
+            "Planning-time index": index(row["planning_time_index"]),
+        }
         for name, row in named
     ]
-    header = (
-        "Hour from",
-        f"Vehicle-{length.label}",
-        "Vehicle-hours",
-        "Delay, veh-h",
-        "Travel-time index",
-        "Planning-time index",
-    )
     note = (
         "With 90% intervals. Delay is the time beyond that at 60 mph (97 km/h), or at the free speed if that is lower. "
         "The indices are the mean and the 95th percentile of the travel time, over that on a free road."
     )
-    return PageTable("By hour", header, cells, note)
+    return PageTable.of("By hour", cells, note)

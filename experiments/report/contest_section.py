@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report.page_tables import PageTable, Summary, place_of, time_of
+from roadfuse.experiments.report.page_tables import PageTable, Summary, counted, place_of, span_of
 from roadfuse.experiments.results.contest_tables import SIDES
 from roadfuse.experiments.units import units_of
 
@@ -15,18 +15,22 @@ def sentences(summary: Summary) -> Iterator[str]:
         return
     units, row = units_of(summary), summary["worst_contests"][0]
     slow, fast = (f"{_devices(row, side)} gave about {units.speed.text(row[f'{side}_m_s'])}" for side in SIDES)
+    start, end = span_of(summary, row).values()
     yield (
         "Devices contradicted each other "
         + ("on one stretch, " if count == 1 else f"{count} times. The largest contest was ")
-        + f"from {units.place(row['from_m'])} to {place_of(summary, row, 'to_m')}, "
-        f"from {time_of(summary, row['start_s'])} to {time_of(summary, row['end_s'])}: {slow}, and {fast}. "
+        + f"from {_stretch(summary, row)}, from {start} to {end}: {slow}, and {fast}. "
         "The estimate there follows the agency's own sensors."
     )
 
 
+def _stretch(summary: Summary, row: dict[str, Any]) -> str:
+    return f"{units_of(summary).place(row['from_m'])} to {place_of(summary, row, 'to_m')}"
+
+
 def _devices(row: dict[str, Any], side: str) -> str:
-    count, sources = row[f"{side}_devices"], row[f"{side}_sources"][:_MOST_LETTERS]
-    return f"{count:,} device{'s' * (count != 1)}" + f" of {sources}" * bool(sources)
+    devices, sources = counted(row[f"{side}_devices"], "device"), row[f"{side}_sources"][:_MOST_LETTERS]
+    return f"{devices} of {sources}" if sources else devices
 
 
 def table(summary: Summary, rows: Sequence[dict[str, Any]], named: bool = False) -> PageTable:
@@ -34,24 +38,26 @@ def table(summary: Summary, rows: Sequence[dict[str, Any]], named: bool = False)
     units = units_of(summary)
 
     def side_of(row: dict[str, Any], side: str) -> str:
-        examples = f" (such as {row[f'{side}_examples'][:_MOST_LETTERS]})" * (named and row[f"{side}_devices"] > 0)
-        return f"{units.speed.text(row[f'{side}_m_s'])}, {_devices(row, side)}{examples}"
+        text = f"{units.speed.text(row[f'{side}_m_s'])}, {_devices(row, side)}"
+        if named and row[f"{side}_devices"]:
+            text += f" (such as {row[f'{side}_examples'][:_MOST_LETTERS]})"
+        return text
 
     cells = [
-        (
-            f"C{row['contest']}",
-            f"{units.place(row['from_m'])} to {place_of(summary, row, 'to_m')}",
-            *(time_of(summary, row[name]) for name in ("start_s", "end_s")),
-            *(side_of(row, side) for side in SIDES),
-            units.speed.text(row["reference_m_s"]),
-        )
+        {
+            "": f"C{row['contest']}",
+            "Stretch": _stretch(summary, row),
+            **span_of(summary, row),
+            **{f"{side.capitalize()} side": side_of(row, side) for side in SIDES},
+            "Reference": units.speed.text(row["reference_m_s"]),
+        }
         for row in rows
     ]
     note = (
         "Here one side drove through the other. That is an attack, or lanes that really move at two speeds, such as a "
         "carpool lane beside a queue. contest_devices.parquet lists every device."
     )
-    return PageTable("Contests", ("", "Stretch", "From", "To", "Slow side", "Fast side", "Reference"), cells, note)
+    return PageTable.of("Contests", cells, note)
 
 
 def sources(rows: Sequence[dict[str, Any]]) -> PageTable:

@@ -43,8 +43,8 @@ _GAP, _LABELLED_GAP, _BAR_GAP, _ROW_GAP = 0.5, 0.85, 1.05, 0.58
 def grid(
     rows: int, columns: int, height: float, width: float = 11.0, maps: bool = False, bars: Collection[int] = ()
 ) -> tuple[Figure, list[Axes]]:
-    """Laid out by fixed margins, since measuring the text would draw it all once more. Panels of `maps` share their
-    labels, and there is room for a colour bar after the columns in `bars`.
+    """A figure and its panels, with fixed margins, since fitting them to the text would draw it all twice. Panels of
+    `maps` share their labels, and there is room for a colour bar after the columns in `bars`.
     """
     left, right, bottom, top = _MARGINS
     gaps = [_BAR_GAP if column in bars else _GAP if maps else _LABELLED_GAP for column in range(columns)]
@@ -63,7 +63,7 @@ def grid(
 
 
 def measured_grid(rows: int, columns: int, height: float, width: float = 11.0) -> tuple[Figure, list[Axes]]:
-    """For labels and legends of any length."""
+    """A figure and its panels, with margins that fit labels and legends of any length."""
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
@@ -77,8 +77,13 @@ def colour_bar(panel: Axes, image: Any, label: str) -> None:
     bar.yaxis.set_label_coords(4.6, 0.5)
 
 
+def legend_above(axes: Axes, columns: int, height: float = 0.97, **look: Any) -> Any:
+    """A legend in one row, level with the panel's title."""
+    return axes.legend(loc="lower right", bbox_to_anchor=(1, height), ncols=columns, borderpad=0, **look)
+
+
 def rendered(figure: Figure) -> tuple[bytes, bytes]:
-    """As PNG and PDF."""
+    """The figure as PNG and as PDF."""
     png, pdf = io.BytesIO(), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -109,12 +114,9 @@ def frame(axes: Axes, maps: Maps, clock: Clock, units: Units, title: str, ticks:
 
 
 def paint(axes: Axes, maps: Maps, values: Array, colours: str, low: float, high: float) -> Any:
-    return axes.pcolorfast(*_rising(maps, values), cmap=colours, vmin=low, vmax=high if high > low else low + 1)
-
-
-def _rising(maps: Maps, values: Array) -> tuple[Array, Array, Array]:
     order = 1 if maps.edges_m[-1] > maps.edges_m[0] else -1
-    return maps.time_edges, maps.edges_m[::order], values.T[::order]
+    rising = maps.time_edges, maps.edges_m[::order], values.T[::order]
+    return axes.pcolorfast(*rising, cmap=colours, vmin=low, vmax=high if high > low else low + 1)
 
 
 def top(*values: Array) -> float:

@@ -18,25 +18,26 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import fractions
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, QUANTITIES, SPEED
 
-# Of a road and of a network: the deflated maps, beyond which fewer moments are kept; and the reports of each kind.
-_MOST_MAP_BYTES, _MOST_REPORTS = (1_600_000, 9_000_000), (36_000, 150_000)
+_ROAD_LIMITS = 1_600_000, 36_000  # the most bytes of deflated maps, and the most reports of each kind
+_NETWORK_LIMITS = 9_000_000, 150_000
 _MOST_CONTESTS = 200
 _MOST_LETTERS = 200  # of a name
 _LAYERS = [(name, end) for name in (SPEED, DENSITY) for end in ("", "_p05", "_p95")] + [(FLOW, "")]
+_POWERS = {SPEED: 1, DENSITY: 2, FLOW: 1}  # a value is its level to this power, so that low densities stay apart
 _COLUMNS = ["time_s", "position_m", "value", "link", "kind", "sensor", "quantity", "reason"]
 
 
 def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, Any]]) -> dict[str, str]:
-    """`about` is JSON that says what `maps` and `reports` hold. The `listed` devices keep all their reports."""
-    views, is_network = _views(run), bool(run.summary.get("roads"))
-    best, most_bytes = next(iter(views.values())), _MOST_MAP_BYTES[is_network]
+    """The page's `maps` and `reports`, and `about`, which describes them. `listed` devices keep all their reports."""
+    most_bytes, most_reports = _NETWORK_LIMITS if run.is_network else _ROAD_LIMITS
+    views, best = _views(run), run.estimate
     highs = {
         name: max(float(maps.columns.get(f"{name}_p95", maps[name]).max()) for maps in views.values()) or 1.0
         for name in QUANTITIES
     }
     layers = {
         f"{view}/{name.partition('_')[0]}{end}": np.rint(
-            255 * np.clip(maps[name + end] / highs[name], 0, 1) ** (0.5 if name == DENSITY else 1)
+            255 * np.clip(maps[name + end] / highs[name], 0, 1) ** (1 / _POWERS[name])
         ).astype(np.uint8)
         for view, maps in views.items()
         for name, end in _LAYERS
@@ -45,13 +46,13 @@ def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, An
     stride = 1
     while len(maps := _deflated([_steps(each[::stride]) for each in layers.values()])) > most_bytes:
         stride = int(np.ceil(stride * len(maps) / most_bytes))
-    arrays, reports = _reports(run, listed, best.times_s[0], _MOST_REPORTS[is_network])
+    arrays, reports = _reports(run, listed, best.times_s[0], most_reports)
     about = _axes(run, best, stride) | reports | {"layers": list(layers), "views": list(views)}
     about["quantities"] = {
         name.partition("_")[0]: {
             "unit": run.units.of(name).label,
             "high": highs[name] / run.units.of(name).size,
-            "power": 1 + (name == DENSITY),
+            "power": _POWERS[name],
         }
         for name in QUANTITIES
     }
@@ -67,19 +68,20 @@ def packed(run: RunData, listed: Collection[str], bottlenecks: list[dict[str, An
         about["outline"] = [
             (np.interp(best["position_m"][0], outline[0], each) / size).round(4).tolist() for each in outline[1:]
         ]
-    about |= {"network": network_page.described(run, best[SPEED][::stride])} if is_network else {}
+    if run.is_network:
+        about["network"] = network_page.described(run, best[SPEED][::stride])
     blobs = {"about": _deflated([json.dumps(about).encode()]), "maps": maps, "reports": _deflated(arrays)}
     return {name: base64.b64encode(blob).decode() for name, blob in blobs.items()}
 
 
 def _views(run: RunData) -> dict[str, Maps]:
-    """The best first. A network has no room for both estimates."""
-    best = "With hindsight" if run.hindsight else "Estimate"
-    if run.summary.get("roads"):
-        truth = {"Truth": run.network_maps(QUANTITIES, truth=True)} if run.simulated else {}
-        return {best: run.network_maps([name + end for name, end in _LAYERS])} | truth
-    views = {best: run.estimate} | ({"In real time": run.maps("estimate")} if run.hindsight else {})
-    return views | ({"Truth": run.truth} if run.truth else {})
+    """The maps that a reader can choose between. A network's page has no room for a second estimate."""
+    views = {"With hindsight" if run.hindsight else "Estimate": run.estimate}
+    if run.hindsight and not run.is_network:
+        views["In real time"] = run.maps("estimate")
+    if run.truth:
+        views["Truth"] = run.truth
+    return views
 
 
 def _steps(levels: Array) -> bytes:
@@ -92,7 +94,7 @@ def _deflated(parts: list[bytes]) -> bytes:
 
 
 def _axes(run: RunData, maps: Maps, stride: int) -> dict[str, Any]:
-    """Times keep the offset from UTC that they start with."""
+    """The times and places of the maps. All times are shown with the first one's offset from UTC."""
     clock, length, times_s = run.clock, run.units.length, maps.times_s[::stride]
     shifts = clock.offset_s(times_s[0]) != clock.offset_s(times_s[-1])
     return {
@@ -109,7 +111,7 @@ def _axes(run: RunData, maps: Maps, stride: int) -> dict[str, Any]:
 
 
 def _reports(run: RunData, listed: Collection[str], first_s: float, most: int) -> tuple[list[bytes], dict[str, Any]]:
-    """Loops are thinned by reading and devices as a whole, so that every loop is there and tracks stay whole."""
+    """A sample of the reports: some readings of every loop, and all the fixes of some devices."""
     stored, random = StoredTable(run.folder / "decisions.parquet"), np.random.default_rng(0)
     fixes = sum(pc.sum(pc.equal(batch["kind"], "probe")).as_py() or 0 for batch in stored.batches(["kind"]))
     shares = {kind: min(most / max(count, 1), 1) for kind, count in (("probe", fixes), ("loop", stored.rows - fixes))}
@@ -135,15 +137,11 @@ def _reports(run: RunData, listed: Collection[str], first_s: float, most: int) -
         column(table, "value") / sizes,
         column(table, "link"),
     )
-    arrays = [_planes(np.clip(each, -1e30, 1e30)) for each in numbers] + [
-        _planes(each.indices) for each in coded.values()
-    ]
+    arrays = [_planes(np.clip(each, -1e30, 1e30)) for each in numbers]
+    arrays += [_planes(each.indices) for each in coded.values()]
     words = {name: each.dictionary.to_pylist() for name, each in coded.items()}
-    return arrays, {
-        "reports": len(table),
-        "shares": shares,
-        "words": words | {"quantity": [name.partition("_")[0] for name in quantities]},
-    }
+    words["quantity"] = [name.partition("_")[0] for name in quantities]
+    return arrays, {"reports": len(table), "shares": shares, "words": words}
 
 
 def _planes(values: Any) -> bytes:

@@ -10,17 +10,15 @@ from matplotlib.figure import Figure
 
 from roadfuse.experiments.report import learned_charts, network_map, run_charts, run_maps, study_charts, system_charts
 from roadfuse.experiments.report.drawing import STYLE, grid, rendered
-from roadfuse.experiments.report.run_data import RunData
+from roadfuse.experiments.report.run_data import Images, RunData
 from roadfuse.experiments.storage import contents
-from roadfuse.experiments.storage.parquet import StoredTable
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
-Images = tuple[bytes, bytes] | None  # PNG and PDF, if there is anything to show
 _ONE_AT_A_TIME = threading.Lock()  # matplotlib's settings are the whole process's
 
 
 def _good_runs(run: RunData) -> list[dict[str, Any]]:
-    return [row for row in StoredTable(run.folder / "results.parquet").read().to_pylist() if row["error"] is None]
+    return [row for row in run.rows("results") if row["error"] is None]
 
 
 def _scores(run: RunData) -> Figure | None:
@@ -45,15 +43,14 @@ _MAKERS: dict[str, Callable[[RunData], Figure | None]] = {
     "scores": _scores,
     "roc": lambda run: study_charts.roc_curves(_good_runs(run)),
 }
-
-
-_OF_NETWORKS = {name: _MAKERS[name] for name in ("history", "sensors", "calibration", "usual_day", "usual_trips")} | {
-    "overview": network_map.overview
-}
+# These have a road's positions along one axis, so a network has a map in place of the first and lacks the rest.
+_ALONG_ONE_ROAD = ("overview", "density", "speed", "reports", "travel_time", "unusual", "paper")
 
 
 def images(run: RunData, name: str) -> Images:
-    maker = (_OF_NETWORKS if run.summary.get("roads") else _MAKERS).get(name)
+    maker = _MAKERS.get(name)
+    if run.is_network and name in _ALONG_ONE_ROAD:
+        maker = network_map.overview if name == "overview" else None
     with _ONE_AT_A_TIME, matplotlib.rc_context(STYLE):
         return rendered(figure) if maker and (figure := maker(run)) else None
 

@@ -19,13 +19,13 @@ _UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
 def inspection(observed: Observed, log: ReadLog) -> list[PageTable]:
     clock = Clock.of_data(observed).text
     note_gaps(observed, clock, log)
-    more = f"{len(log.files) - _MOST_FILES:,} more files were read." * (len(log.files) > _MOST_FILES)
+    more = f"{len(log.files) - _MOST_FILES:,} more files were read." if len(log.files) > _MOST_FILES else ""
     shown = [
         PageTable(
             f"{each.path}: {each.format or 'a plain table'}, {each.rows:,} rows",
             ("Role", "Column", "Unit"),
             [(role, *column) for role, column in each.columns.items()],
-            f"Not read: {', '.join(each.unread)[:_MOST_LETTERS]}" * bool(each.unread),
+            f"Not read: {', '.join(each.unread)[:_MOST_LETTERS]}" if each.unread else "",
         )
         for each in log.files[:_MOST_FILES]
     ]
@@ -34,13 +34,10 @@ def inspection(observed: Observed, log: ReadLog) -> list[PageTable]:
 
 def _facts(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> Iterator[tuple[str, str]]:
     loops, fixes = observed.loops, observed.fixes
-    places = np.concatenate([[series.station.position_m for series in loops], fixes.position_m])
+    places = observed.positions_m()
     yield "Time", " to ".join(map(clock, observed.span_s()))
-    yield (
-        "Positions",
-        f"{places.min():,.0f} to {places.max():,.0f} m, {'rising' if observed.direction > 0 else 'falling'} along the "
-        "travel",
-    )
+    way = "rising" if observed.direction > 0 else "falling"
+    yield "Positions", f"{places.min():,.0f} to {places.max():,.0f} m, {way} along the travel"
     if loops:
         windows = np.concatenate([series.end_s - series.start_s for series in loops])
         yield "Stations", f"{len(loops):,}, with {len(windows):,} readings of {np.median(windows):g} s"
@@ -54,10 +51,8 @@ def _facts(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> I
 
 
 def _readings(series: Series, name: str) -> Array:
-    """Where a flow and a speed were read, the density is the one over the other."""
-    flow, speed, own = (
-        series.readings.get(each, np.full(len(series.end_s), np.nan)) for each in ("flow", "speed", name)
-    )
+    """The station's readings of one quantity. A missing density is taken as flow over speed."""
+    flow, speed, own = map(series.values, ("flow", "speed", name))
     return np.where(np.isnan(own) & (name == "density"), flow / np.where(speed > 0, 3.6 * speed, np.nan), own)
 
 

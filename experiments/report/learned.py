@@ -3,21 +3,29 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from roadfuse.experiments.report.page_tables import PageTable, Summary, place_of, time_of
+from roadfuse.experiments.report.page_tables import (
+    MOST_LETTERS,
+    PageTable,
+    Summary,
+    counted,
+    first_few,
+    head_of,
+    place_of,
+    time_of,
+)
 from roadfuse.experiments.units import Clock, units_of
 
 KINDS = ("weekday", "weekend day")
-_MOST_NAMED, _MOST_LETTERS = 5, 60
 _SAME_FLOW = 0.015
 
 
 def sentences(summary: Summary) -> Iterator[str]:
     kinds = zip((summary["weekdays"], summary["weekend_days"]), KINDS, strict=True)
-    days = " and ".join(_counted(count, kind if summary["dated"] else "day") for count, kind in kinds if count)
-    ramps = f" and {_counted(summary['ramps'], 'ramp')}" * bool(summary["ramps"])
-    yield f"Learned from {days}, at {_counted(summary['loops'], 'station')}{ramps}."
+    days = " and ".join(counted(count, kind if summary["dated"] else "day") for count, kind in kinds if count)
+    ramps = f" and {counted(summary['ramps'], 'ramp')}" if summary["ramps"] else ""
+    yield f"Learned from {days}, at {counted(summary['loops'], 'station')}{ramps}."
     if aside := summary["set_aside"]:
-        yield f"Left out of the usual day: {_some([f'{day} ({why})' for day, why in aside.items()])}."
+        yield f"Left out of the usual day: {first_few([f'{day} ({why})' for day, why in aside.items()])}."
     for fit in summary["fits"]:
         flows = "" if fit["flows_met"] is None else f"{fit['flows_met']:.0%} of the hourly flows (GEH under 5) and "
         yield (
@@ -27,22 +35,14 @@ def sentences(summary: Summary) -> Iterator[str]:
     if rows := summary["recurring"]:
         worst = max(rows, key=lambda row: row["delay_veh_h"])
         yield (
-            f"{_counted(len(rows), 'bottleneck')} {'recur' if len(rows) > 1 else 'recurs'}. The worst is at "
+            f"{counted(len(rows), 'bottleneck')} {'recur' if len(rows) > 1 else 'recurs'}. The worst is at "
             f"{place_of(summary, worst)} on {KINDS[worst['weekend']]}s, from {_span(worst)}."
         )
     else:
         yield "No bottleneck recurs."
-    faults = [f"{row['station'][:_MOST_LETTERS]} ({_fault(row)})" for row in summary["faults"]]
-    yield f"Faulty: {_some(faults)}." if faults else "No station is faulty."
+    faults = [f"{row['station'][:MOST_LETTERS]} ({_fault(row)})" for row in summary["faults"]]
+    yield f"Faulty: {first_few(faults)}." if faults else "No station is faulty."
     yield from summary["lacks"]
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
 
 
 def _fault(row: dict[str, Any]) -> str:
@@ -53,21 +53,19 @@ def _span(row: dict[str, Any]) -> str:
     return " to ".join(Clock().text(row[name], with_day=False) for name in ("start_s", "end_s"))
 
 
-def recurring(summary: Summary) -> list[PageTable]:
-    units = units_of(summary)
+def recurring(summary: Summary) -> PageTable:
     rows = [
-        (
-            place_of(summary, row) + " or past it" * row["beyond_end"],
-            f"{KINDS[row['weekend']]}s",
-            _span(row),
-            units.length.text(row["queue_m"]),
-            f"{row['delay_veh_h']:,.0f}",
-            f"{row['share_of_days']:.0%}",
-        )
+        {
+            "Head": head_of(summary, row),
+            "On": f"{KINDS[row['weekend']]}s",
+            "Usual time": _span(row),
+            "Longest queue": units_of(summary).length.text(row["queue_m"]),
+            "Delay, veh-h a day": f"{row['delay_veh_h']:,.0f}",
+            "Days with a queue": f"{row['share_of_days']:.0%}",
+        }
         for row in summary["recurring"]
     ]
-    header = "Head", "On", "Usual time", "Longest queue", "Delay, veh-h a day", "Days with a queue"
-    return [PageTable("Recurring bottlenecks", header, rows)] * bool(rows)
+    return PageTable.of("Recurring bottlenecks", rows)
 
 
 def stations(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
@@ -79,15 +77,15 @@ def stations(summary: Summary, rows: Sequence[dict[str, Any]]) -> PageTable:
 
 def days(rows: Sequence[dict[str, Any]]) -> PageTable:
     cells = [
-        (
-            f"{row['day']} {row.get('road', '')[:_MOST_LETTERS]}".strip(),
-            KINDS[row["weekend"]],
-            f"{row['share_read']:.0%}",
-            row["set_aside"],
-        )
+        {
+            "Day": f"{row['day']} {row.get('road', '')[:MOST_LETTERS]}".strip(),
+            "Kind": KINDS[row["weekend"]],
+            "Read": f"{row['share_read']:.0%}",
+            "Left out of the usual day for": row["set_aside"],
+        }
         for row in rows
     ]
-    return PageTable("Days", ("Day", "Kind", "Read", "Left out of the usual day for"), cells)
+    return PageTable.of("Days", cells)
 
 
 def against_usual(summary: Summary) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """The figures of past days: the usual day, measured and simulated, and a run's departure from it."""
 
+import itertools
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,7 +11,7 @@ from roadfuse.experiments.report.drawing import colour_bar, frame, grid, label_t
 from roadfuse.experiments.report.learned import KINDS
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.results.unusual import now_rows
-from roadfuse.experiments.storage.parquet import Maps, StoredTable, column
+from roadfuse.experiments.storage.parquet import Maps, column
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import DAY_S
@@ -21,27 +23,24 @@ _END_M = 200.0  # drawn beyond the first station and the last
 
 
 def _maps(ends_s: Array, position_m: Array) -> Maps:
-    """Each station is drawn as far as midway to the next."""
+    """The edges of a time-space map of stations. Each station is drawn as far as midway to the next."""
     beyond = _END_M * (-1 if position_m[-1] < position_m[0] else 1)
-    edges = np.concatenate(
-        [[position_m[0] - beyond], (position_m[1:] + position_m[:-1]) / 2, [position_m[-1] + beyond]]
-    )
+    edges = np.hstack([position_m[0] - beyond, (position_m[1:] + position_m[:-1]) / 2, position_m[-1] + beyond])
     period_s = ends_s[1] - ends_s[0] if len(ends_s) > 1 else 300.0
     return Maps({}, ends_s, np.append(ends_s[0] - period_s, ends_s), edges)
 
 
 def usual_day(run: RunData) -> Figure:
-    table = StoredTable(run.folder / "usual_day.parquet").read()
+    table = run.table("usual_day")
     table, kinds, unit = table.filter(table["sound"]), [fit["weekend"] for fit in run.summary["fits"]], run.units.speed
     starts_s = np.unique(column(table, "start_s"))
     shaped = {name: column(table, name).reshape(len(kinds), len(starts_s), -1) for name in table.column_names}
     places = 2 * _END_M * np.arange(shaped[SPEED].shape[2]) if "road" in shaped else shaped["position_m"][0, 0]
     maps, high = _maps(starts_s + DAY_S / len(starts_s), places), top(shaped[SPEED]) / unit.size
     figure, axes = grid(len(kinds), 2, 1 + 2.7 * len(kinds), maps=True, bars=[1])
+    names = SPEED, f"simulated_{SPEED}"
     for row, weekend in enumerate(kinds):
-        for panel, word, name in zip(
-            axes[2 * row :], ("Measured", "Simulated"), (SPEED, f"simulated_{SPEED}"), strict=False
-        ):
+        for panel, word, name in zip(axes[2 * row :], ("Measured", "Simulated"), names, strict=False):
             image = paint(panel, maps, shaped[name][row] / unit.size, drawing.SPEED_COLOURS, 0, high)
             frame(panel, maps, Clock(), run.units, f"{word} {KINDS[weekend]}")
             if "road" in shaped:
@@ -51,7 +50,7 @@ def usual_day(run: RunData) -> Figure:
 
 
 def _label_roads(panel: Axes, roads: Array, places: Array) -> None:
-    """Of a network's stations, drawn one above another. Only the longer roads have room for their names."""
+    """Name the roads on a map that stacks a network's stations. Only the longer roads have room for a name."""
     every = by_road(roads)
     named = [(name, own) for name, own in every if own.stop - own.start > len(roads) / _MOST_LABELS]
     panel.set_yticks([places[own].mean() for _, own in named], [name[:9] for name, _ in named], fontsize=6)
@@ -60,22 +59,23 @@ def _label_roads(panel: Axes, roads: Array, places: Array) -> None:
 
 
 def usual_trips(run: RunData) -> Figure:
-    trips, stations = (StoredTable(run.folder / f"{name}.parquet").read() for name in ("usual_trips", "usual_day"))
-    kinds, counted = [fit["weekend"] for fit in run.summary["fits"]], run.summary["fits"][0]["flows_met"] is not None
-    figure, axes = grid(len(kinds), 1 + counted, 1 + 2.3 * len(kinds))
-    for row, weekend in enumerate(kinds):
-        own, at_stations = (each.filter(column(each, "weekend") == weekend) for each in (trips, stations))
+    """A row of panels for each kind of day: its travel time and, if the stations count, its mean flow."""
+    trips, stations, fits = run.table("usual_trips"), run.table("usual_day"), run.summary["fits"]
+    panels = [("Travel time", "Minutes", "travel_time_s")]
+    if fits[0]["flows_met"] is not None:
+        panels.append(("Mean flow at the stations", "veh/h", FLOW))
+    figure, axes = grid(len(fits), len(panels), 1 + 2.3 * len(fits))
+    for panel, (fit, (title, unit, name)) in zip(axes, itertools.product(fits, panels), strict=True):
+        own, at_stations = (each.filter(column(each, "weekend") == fit["weekend"]) for each in (trips, stations))
         counting = np.isfinite(column(at_stations, FLOW)).reshape(len(own), -1).all(axis=0)
-        for prefix, colour in (("", drawing.GREY), ("simulated_", drawing.BLUE)):
-            lines = [column(own, f"{prefix}travel_time_s") / 60]
-            if counted:
-                lines.append(column(at_stations, prefix + FLOW).reshape(len(own), -1)[:, counting].mean(axis=1))
-            for panel, line in zip(axes[row * (1 + counted) :], lines, strict=False):
-                panel.plot(column(own, "start_s"), line, color=colour, label=prefix[:-1] or "measured")
-        labels = (("Travel time", "Minutes"), ("Mean flow at the stations", "veh/h"))[: 1 + counted]
-        for panel, (title, unit) in zip(axes[row * (1 + counted) :], labels, strict=False):
-            label_time(panel, Clock(), 0, DAY_S)
-            panel.set(title=f"{title}, {KINDS[weekend]}", ylabel=unit, ylim=(0, None))
+        for label, prefix, colour in (("measured", "", drawing.GREY), ("simulated", "simulated_", drawing.BLUE)):
+            if name == FLOW:
+                line = column(at_stations, prefix + name).reshape(len(own), -1)[:, counting].mean(axis=1)
+            else:
+                line = column(own, prefix + name) / 60
+            panel.plot(column(own, "start_s"), line, color=colour, label=label)
+        label_time(panel, Clock(), 0, DAY_S)
+        panel.set(title=f"{title}, {KINDS[fit['weekend']]}", ylabel=unit, ylim=(0, None))
     axes[0].legend()
     return figure
 
@@ -87,10 +87,11 @@ def unusual(run: RunData) -> Figure | None:
     maps, usual = _maps(rows["time_s"][:, 0], rows["position_m"][0]), rows[f"usual_{SPEED}"] / unit.size
     apart = rows[SPEED] / unit.size - usual
     figure, axes = grid(1, 2, 3.7, maps=True, bars=[0, 1])
-    looks = (usual, drawing.SPEED_COLOURS, 0, top(usual)), (apart, "RdBu", -top(apart), top(apart))
-    for panel, title, look in zip(
-        axes, ("The usual speed", "Speed minus the usual: red is slower"), looks, strict=True
-    ):
+    looks = {
+        "The usual speed": (usual, drawing.SPEED_COLOURS, 0, top(usual)),
+        "Speed minus the usual: red is slower": (apart, "RdBu", -top(apart), top(apart)),
+    }
+    for panel, (title, look) in zip(axes, looks.items(), strict=True):
         colour_bar(panel, paint(panel, maps, *look), unit.label)
         frame(panel, maps, run.clock, run.units, title)
     return figure

@@ -13,25 +13,20 @@ _APART = 0.003  # of the map's size, to the right of the travel, so that both di
 
 
 def overview(run: RunData) -> Figure:
-    maps, lines, unit = run.network_maps([SPEED]), network_page.segments(run), run.units.speed
-    times_s, speed = maps.times_s, maps[SPEED]
+    times_s, speed, lines, unit = run.estimate.times_s, run.estimate[SPEED], network_page.segments(run), run.units.speed
     along, size_m = lines[:, 1] - lines[:, 0], np.ptp(lines, axis=(0, 1)).max()
     right = along[:, ::-1] * [1, -1] / np.maximum(np.hypot(*along.T), 1e-9)[:, None]
-    lines, at = (
-        (lines + _APART * size_m * right[:, None]) / run.units.length.size,
-        network_page.worst_moment(run, speed),
-    )
+    lines = (lines + _APART * size_m * right[:, None]) / run.units.length.size
+    at = network_page.worst_moment(run, speed)
     figure, (axes,) = drawing.grid(1, 1, 7, bars=[0])
     image = LineCollection(
         list(lines), array=speed[at] / unit.size, cmap=drawing.SPEED_COLOURS, linewidths=2.5, capstyle="round"
     )
     image.set_clim(0, drawing.top(speed) / unit.size)
     axes.add_collection(image)
-    x, y = lines[network_page.junction_links(run), 0].T
+    x, y = lines[[each.outs[0]["link"] for each in network_page.junctions(run)], 0].T
     axes.scatter(x, y, s=5, color="black", zorder=3, linewidths=0)
-    title = (
-        f"Estimated speed at {time_of(dict(run.summary), times_s[at])}, the most congested time. Dots are junctions."
-    )
+    title = f"Estimated speed at {time_of(run.summary, times_s[at])}, the most congested time. Dots are junctions."
     axes.set(title=title, xlabel=run.units.length.label, ylabel=run.units.length.label)
     axes.set_aspect("equal", "datalim")
     axes.autoscale()

@@ -1,6 +1,6 @@
 """The tables that the page and the terminal both show, as text."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,8 @@ from roadfuse.experiments.studies import paper
 from roadfuse.experiments.units import Clock, duration, units_of
 from roadfuse.sensors.files.text.times import DAY_S
 
-Summary = dict[str, Any]
+Summary = Mapping[str, Any]
+_MOST_NAMED, MOST_LETTERS = 5, 60  # in a sentence: the names listed, and the letters of each
 _SCORES = {
     "rmse": ("RMSE", "{:.4g}"),
     "mape_pct": ("Density MAPE", "{:.2f}%"),
@@ -21,22 +22,30 @@ _SCORES = {
     "filter_seconds": ("Time in the filter", "{:.2f} s"),
 }
 _COLUMNS = {"tp": "TP", "fp": "FP", "tn": "TN", "fn": "FN", "label_error_pct": "Label error %", "mape_pct": "MAPE %"}
+_PAIRED = "Differences between runs on the same day with the same seed, with 95% confidence intervals."
+_FLOOR = "The floor is extrapolated from the three largest ensembles. Where the two agree, more particles will not pay."
 
 
 @dataclass(frozen=True)
 class PageTable:
-    """`folders` are those whose reports the rows lead to. With `sensors`, each row begins with a sensor's name."""
+    """A table of text. One with no rows is not shown."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
     note: str = ""
-    folders: Sequence[str | None] = ()
-    sensors: str = ""  # their kind
+    folders: Sequence[str | None] = ()  # for each row, the folder of the report that it links to
+    sensors: str = ""  # the kind of sensor, if each row begins with a sensor's name
+
+    @staticmethod
+    def of(title: str, rows: Sequence[Mapping[str, object]], note: str = "", **links: Any) -> "PageTable":
+        """From rows that give their cells by heading. A cell that a row lacks is left empty."""
+        header = list(dict.fromkeys(heading for row in rows for heading in row))
+        return PageTable(title, header, [[row.get(heading, "") for heading in header] for row in rows], note, **links)
 
     @property
     def long_columns(self) -> list[bool]:
-        """Those that a page wraps."""
+        """For each column, whether its text is so long that the page wraps it."""
         return [any(len(str(cell)) > 60 for cell in cells) for cells in zip(self.header, *self.rows, strict=False)]
 
 
@@ -45,16 +54,31 @@ def time_of(summary: Summary, seconds: float) -> str:
 
 
 def place_of(summary: Summary, row: dict[str, Any], key: str = "position_m") -> str:
-    """With the road, on a network."""
-    return units_of(summary).place(row[key]) + f" of {str(row.get('road'))[:60]}" * ("road" in row)
+    """The row's position, and its road if it names one."""
+    place = units_of(summary).place(row[key])
+    return f"{place} of {row['road'][:MOST_LETTERS]}" if "road" in row else place
+
+
+def span_of(summary: Summary, row: dict[str, Any]) -> dict[str, str]:
+    return {"From": time_of(summary, row["start_s"]), "To": time_of(summary, row["end_s"])}
+
+
+def head_of(summary: Summary, bottleneck: dict[str, Any]) -> str:
+    return place_of(summary, bottleneck) + (" or past it" if bottleneck["beyond_end"] else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def first_few(names: Sequence[str]) -> str:
+    shown = ", ".join(names[:_MOST_NAMED])
+    return f"{shown} and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else shown
 
 
 def headline(summary: Summary) -> list[PageTable]:
-    if summary["kind"] == "reproduce":
-        return _paper(summary)
-    if summary["kind"] == "each":
-        return [_each(summary)]
-    return _sweep(summary) if summary["kind"] == "sweep" else _run(summary)
+    """The tables of scores for this kind of work."""
+    return {"reproduce": _paper, "each": _each, "sweep": _sweep}.get(summary["kind"], _run)(summary)
 
 
 def _run(summary: Summary) -> list[PageTable]:
@@ -63,45 +87,37 @@ def _run(summary: Summary) -> list[PageTable]:
     ]
     trips = {"Median travel time": "travel_time_s_median", "Longest travel time": "travel_time_s_max"}
     rows[-1:-1] = [(label, duration(summary[key])) for label, key in trips.items() if summary.get(key) is not None]
-    tables, units = [PageTable("Scores", ("Score", "Value"), rows)], units_of(summary)
-    if held := summary.get("holdout"):
-        errors = [
-            (
-                f"{each['kind']} {each['quantity'].partition('_')[0]}",
-                each["sensors"],
-                each["reports"],
-                units.of(each["quantity"]).text(each["mean_absolute_error"]),
-            )
-            for each in held
-        ]
-        tables.append(
-            PageTable("Held out from the filter", ("Reading", "Sensors", "Reports", "Mean absolute error"), errors)
-        )
-    return tables
+    held_out = [
+        {
+            "Reading": f"{each['kind']} {each['quantity'].partition('_')[0]}",
+            "Sensors": each["sensors"],
+            "Reports": each["reports"],
+            "Mean absolute error": units_of(summary).of(each["quantity"]).text(each["mean_absolute_error"]),
+        }
+        for each in summary.get("holdout") or ()
+    ]
+    return [PageTable("Scores", ("Score", "Value"), rows), PageTable.of("Held out from the filter", held_out)]
 
 
-def _each(summary: Summary) -> PageTable:
-    units, rows = units_of(summary), list[Sequence[object]]()
-    for row in summary["rows"]:
-        name = f"{row['road']} {row['day']}".strip() or "a file"
-        if "error" in row:
-            rows.append((name, "failed", *[""] * 5))
-            continue
-        worst, longest_s = row["worst_position_m"], row["travel_time_s_max"]
-        rows.append(
-            (
-                name,
-                f"{row['delay_veh_h']:,.0f}" + "*" * (not row["counted"]),
-                row["bottlenecks"],
-                "" if worst is None else units.place(worst),
-                "closed" if longest_s is None else duration(longest_s),
-                row["suspect_loops"],
-                "" if row["left_out_error_m_s"] is None else units.speed.text(row["left_out_error_m_s"]),
-            )
-        )
-    header = "Run", "Delay, veh-h", "Bottlenecks", "The worst at", "Slowest trip", "Suspect loops", "Error at a sensor"
-    note = "* With no counts, this is only a guide." * any(not row.get("counted", True) for row in summary["rows"])
-    return PageTable("Runs", header, rows, note, [row.get("folder") for row in summary["rows"]])
+def _each(summary: Summary) -> list[PageTable]:
+    runs = summary["rows"]
+    note = "" if all(run.get("counted", True) for run in runs) else "* With no counts, this is only a guide."
+    rows = [{"Run": f"{run['road']} {run['day']}".strip() or "a file"} | _findings(summary, run) for run in runs]
+    return [PageTable.of("Runs", rows, note, folders=[run.get("folder") for run in runs])]
+
+
+def _findings(summary: Summary, run: dict[str, Any]) -> dict[str, str]:
+    if "error" in run:
+        return {"Delay, veh-h": "failed"}
+    units, worst, longest_s = units_of(summary), run["worst_position_m"], run["travel_time_s_max"]
+    return {
+        "Delay, veh-h": f"{run['delay_veh_h']:,.0f}" + ("" if run["counted"] else "*"),
+        "Bottlenecks": run["bottlenecks"],
+        "The worst at": "" if worst is None else units.place(worst),
+        "Slowest trip": "closed" if longest_s is None else duration(longest_s),
+        "Suspect loops": run["suspect_loops"],
+        "Error at a sensor": "" if run["left_out_error_m_s"] is None else units.speed.text(run["left_out_error_m_s"]),
+    }
 
 
 def confusion(summary: Summary) -> PageTable:
@@ -112,42 +128,32 @@ def confusion(summary: Summary) -> PageTable:
     return PageTable("Probe reports", ("", "Rejected", "Accepted"), rows)
 
 
-def _with_margin(mean: float | None, margin: float | None, form: str = ".2f") -> str:
+def _with_margin(mean: float | None, margin: float | None = None, form: str = ".2f") -> str:
     return "" if mean is None else f"{mean:{form}}" + ("" if margin is None else f" ± {margin:{form.lstrip('+')}}")
 
 
 def _sweep(summary: Summary) -> list[PageTable]:
-    error, name, form = ("mape_pct", "MAPE %", ".2f") if "probes" in summary["settings"] else ("rmse", "RMSE", ".3g")
-    groups, scores = summary["groups"], {error: form, "label_error_pct": ".2f", "coverage_90": ".3f"}
-    header = (name, "Label error %", "Coverage 90")
-    rows = [
-        (g["group"], g["runs"], *(_with_margin(g[s], g[f"{s}_ci95"], form) for s, form in scores.items()))
-        for g in groups
-    ]
-    tables = [
-        PageTable("Scores", ("Settings", "Runs", *header), rows, "Means, with 95% confidence intervals over seeds.")
-    ]
-    changes = [
-        (
-            g["group"],
-            g["baseline"],
-            *(_with_margin(g[f"{s}_change"], g[f"{s}_change_ci95"], f"+{f}") for s, f in scores.items()),
-        )
-        for g in groups
-        if g["baseline"]
-    ]
-    note = "Differences between runs on the same day with the same seed, with 95% confidence intervals."
-    tables += [PageTable("Paired differences", ("Settings", "Minus", *header), changes, note)] * bool(changes)
+    error = ("mape_pct", "MAPE %", ".2f") if "probes" in summary["settings"] else ("rmse", "RMSE", ".3g")
+    scores = error, ("label_error_pct", "Label error %", ".2f"), ("coverage_90", "Coverage 90", ".3f")
+
+    def cells(group: dict[str, Any], suffix: str = "", sign: str = "") -> dict[str, str]:
+        return {
+            heading: _with_margin(group[score + suffix], group[f"{score}{suffix}_ci95"], sign + form)
+            for score, heading, form in scores
+        }
+
+    groups, paired = summary["groups"], [group for group in summary["groups"] if group["baseline"]]
+    means = [{"Settings": each["group"], "Runs": each["runs"]} | cells(each) for each in groups]
+    changes = [{"Settings": each["group"], "Minus": each["baseline"]} | cells(each, "_change", "+") for each in paired]
     floors = [
         (each["group"], f"{each['particles']:,}", f"{each['mape_pct']:.2f}", f"{each['floor_mape_pct']:.2f}")
         for each in summary.get("floors", ())
     ]
-    note = (
-        "The floor is extrapolated from the three largest ensembles. Where the two agree, more particles will not pay."
-    )
-    return tables + [PageTable("More particles", ("Settings", "Particles", "MAPE %", "Floor"), floors, note)] * bool(
-        floors
-    )
+    return [
+        PageTable.of("Scores", means, "Means, with 95% confidence intervals over seeds."),
+        PageTable.of("Paired differences", changes, _PAIRED),
+        PageTable("More particles", ("Settings", "Particles", "MAPE %", "Floor"), floors, _FLOOR),
+    ]
 
 
 def _paper(summary: Summary) -> list[PageTable]:
@@ -168,9 +174,7 @@ def _paper(summary: Summary) -> list[PageTable]:
         tables.append(PageTable(test, ("Alpha", *_COLUMNS.values()), rows))
     rows = [(name, *(ours(name, column) for column in paper.COLUMNS)) for name in paper.FLOORS]
     rows.insert(1, ("  the paper's", "", "", "", "", "", f"{paper.PUBLISHED_CLEAN_MAPE_PCT}"))
-    rows.append(
-        ("oracle", "", "", "", "", _with_margin(groups.get("none", {}).get("oracle_label_error_pct"), None), "")
-    )
+    rows.append(("oracle", "", "", "", "", _with_margin(groups.get("none", {}).get("oracle_label_error_pct")), ""))
     note = (
         "Mean ± standard deviation over five filter seeds on the same data. A positive is a rejected report. The "
         "paper's figures (Wright and Horowitz) come from another day and from settings that it does not give."
@@ -180,22 +184,20 @@ def _paper(summary: Summary) -> list[PageTable]:
 
 def sensors(title: str, kind: str, rows: Sequence[dict[str, Any]], total: int, suspects: int) -> PageTable:
     cells = [
-        (
-            r["sensor"][:200],
-            r["quantity"].partition("_")[0],
-            f"{r['reports']:,}",
-            f"{r['rejected']:,}",
-            _with_margin(r["trust"], None),
-            r["likeliest_fault"],
-        )
-        for r in rows
+        {
+            "Sensor": row["sensor"][:200],
+            "Quantity": row["quantity"].partition("_")[0],
+            "Reports": f"{row['reports']:,}",
+            "Rejected": f"{row['rejected']:,}",
+            "Trust": _with_margin(row["trust"]),
+            "Likeliest fault": row["likeliest_fault"],
+        }
+        for row in rows
     ]
-    note = f"{suspects:,} of {total:,} are suspect." + " These are the most rejected; sensors.parquet has all." * (
-        total > len(rows)
-    )
-    return PageTable(
-        title, ("Sensor", "Quantity", "Reports", "Rejected", "Trust", "Likeliest fault"), cells, note, sensors=kind
-    )
+    note = f"{suspects:,} of {total:,} are suspect."
+    if total > len(rows):
+        note += " These are the most rejected; sensors.parquet has all."
+    return PageTable.of(title, cells, note, sensors=kind)
 
 
 def phases(summary: Summary) -> PageTable:

@@ -60,7 +60,8 @@ class PageSection:
 def draw_report(path: Path, csv: bool = False, units: str | None = None) -> None:
     """With `csv`, also write each table as CSV. `units` take the place of the run's own."""
     summary = contents.read_summary(path)
-    summary.update({"units": chosen(units)} if units else {})
+    if units:
+        summary["units"] = chosen(units)
     with claimed(path) as folder:
         folder.check(contents.report_files(summary["kind"]), overwrite=True)
         if csv:
@@ -72,14 +73,17 @@ def draw_report(path: Path, csv: bool = False, units: str | None = None) -> None
 
 
 def _files(run: RunData) -> dict[str, bytes]:
-    summary, own = dict(run.summary), resources.files(__package__)
+    summary, own, captions = run.summary, resources.files(__package__), _CAPTIONS
+    data, scripts, roads = None, [], []
     with parallel_drawing.drawing(run) as finish:
-        sections, data = (
-            _run(run, summary) if summary["kind"] in ("simulation", "recorded") else (_study(run, summary), None)
-        )
-        scripts = [_plotly(), "\n".join((own / name).read_text("utf-8") for name in _SCRIPTS)] if data else []
-        roads = network_page.road_pages(run, run.rows("bottlenecks")) if data and summary.get("roads") else []
-        sections += [PageSection("The network", [network_page.junction_table(run)])] if summary.get("roads") else []
+        if summary["kind"] in ("simulation", "recorded"):
+            sections, data = _run(run)
+            scripts = [_plotly(), "\n".join((own / name).read_text("utf-8") for name in _SCRIPTS)]
+        else:
+            sections = _study(run)
+        if run.is_network:
+            roads, captions = network_page.road_pages(run) if data else [], captions | {"overview": "The network."}
+            sections.append(PageSection("The network", [network_page.junction_table(run, network_page.junctions(run))]))
         page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string((own / "page.html").read_text("utf-8"))
         drawn = {name: images for name, images in finish().items() if images}
     files = {
@@ -87,8 +91,8 @@ def _files(run: RunData) -> dict[str, bytes]:
         for name, both in drawn.items()
         for ending, image in zip(("png", "pdf"), both, strict=True)
     }
-    files |= {contents.PICTURE: drawn["overview"][0]} if "overview" in drawn else {}
-    captions = _CAPTIONS | ({"overview": "The network."} if roads else {})
+    if "overview" in drawn:
+        files[contents.PICTURE] = drawn["overview"][0]
     settings = dotted(summary["settings"]) | {"reading.centre_line": None}
     text = page.render(
         name=summary["settings"].get("name", "Estimates from recorded data"),
@@ -110,53 +114,47 @@ def _files(run: RunData) -> dict[str, bytes]:
 
 
 def _plotly() -> str:
-    """The library as its Python package holds it, which is not imported: that would take longer than all the rest."""
+    """Plotly's JavaScript, read from its Python package without importing that, which is slow."""
     found = importlib.util.find_spec("plotly")
     assert found and found.origin
     return (Path(found.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def _run(run: RunData, summary: Summary) -> tuple[list[PageSection], dict[str, str] | None]:
-    found, cost = [], []
+def _run(run: RunData) -> tuple[list[PageSection], dict[str, str]]:
+    """The sections of one run's page, and the data behind its map."""
+    summary, found = run.summary, []
+    cost = [contest_section.table(summary, run.contests, named=True)]
     if "measures" in summary:
         found = run.rows("bottlenecks")
-        cost = [answers.bottlenecks(summary, found)] * bool(found) + [answers.measures(summary, run.rows("measures"))]
-    cost = [contest_section.table(summary, run.contests, named=True)] * bool(run.contests) + cost
+        cost += [answers.bottlenecks(summary, found), answers.measures(summary, run.rows("measures"))]
+    loops, devices = (worst_sensors(run.folder / "sensors.parquet", kind, 200) for kind in ("loop", "probe"))
     sensors = [contest_section.sources(run.rows("sources"))] if summary.get("sourced") else []
-    listed: list[str] = []
-    for kind, title in (("loop", "Loops"), ("probe", "Devices")):
-        if (worst := worst_sensors(run.folder / "sensors.parquet", kind, 200))[1]:
-            sensors.append(page_tables.sensors(title, kind, *worst))
-            listed += [str(row["sensor"]) for row in worst[0] if kind == "probe"]
-    scores = [
-        *page_tables.headline(summary),
-        *([page_tables.confusion(summary)] if run.simulated else []),
-        page_tables.phases(summary),
-    ]
+    sensors += [page_tables.sensors("Loops", "loop", *loops), page_tables.sensors("Devices", "probe", *devices)]
+    scores = page_tables.headline(summary)
+    if run.simulated:
+        scores.append(page_tables.confusion(summary))
     sections = [
         PageSection("Congestion", cost, ("travel_time", "overview", "unusual", "speed", "density")),
         PageSection("Sensors", sensors, ("reports", "sensors")),
-        PageSection("The filter", scores, ("history", "calibration")),
+        PageSection("The filter", [*scores, page_tables.phases(summary)], ("history", "calibration")),
     ]
-    return sections, explorer.packed(run, listed, found[:_MOST_ROWS])
+    return sections, explorer.packed(run, [str(row["sensor"]) for row in devices[0]], found[:_MOST_ROWS])
 
 
-def _study(run: RunData, summary: Summary) -> list[PageSection]:
+def _study(run: RunData) -> list[PageSection]:
+    summary, figures = run.summary, contents.FIGURES[run.summary["kind"]]
     if summary["kind"] == "learned":
         sources = [learned.stations(summary, run.rows("station_health")), learned.days(run.rows("days"))]
-        return [
-            PageSection("The usual day", learned.recurring(summary), contents.FIGURES["learned"]),
-            PageSection("Data", sources),
-        ]
+        return [PageSection("The usual day", [learned.recurring(summary)], figures), PageSection("Data", sources)]
     shown = page_tables.headline(summary)
     if summary["kind"] == "system":
-        return [PageSection("The filter", shown, contents.FIGURES["system"])]
+        return [PageSection("The filter", shown, figures)]
     if summary["kind"] == "each":
         failed = [(f"{row['road']} {row['day']}", row["error"]) for row in summary["rows"] if "error" in row]
-        return [PageSection("Estimates", shown + [PageTable("Failed", ("Run", "Why"), failed)] * bool(failed))]
+        return [PageSection("Estimates", [*shown, PageTable("Failed", ("Run", "Why"), failed)])]
     errors = [(row["run"], row["group"], row["error"]) for row in run.rows("results") if row["error"]]
-    shown += [PageTable("Failed runs", ("Run", "Settings", "Error"), errors)] * bool(errors)
-    return [PageSection("Figures", figures=contents.FIGURES[summary["kind"]]), PageSection("Tables", shown)]
+    shown.append(PageTable("Failed runs", ("Run", "Settings", "Error"), errors))
+    return [PageSection("Figures", figures=figures), PageSection("Tables", shown)]
 
 
 def _command(summary: Summary) -> str | None:

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from roadfuse.experiments import worker_process
-from roadfuse.experiments.report.run_data import RunData
+from roadfuse.experiments.report.run_data import Images, RunData
 from roadfuse.experiments.storage import contents
 
-Drawn = dict[str, tuple[bytes, bytes] | None]  # each figure's PNG and PDF, if it has anything to show
+Drawn = dict[str, Images]
 
 
 @contextlib.contextmanager
@@ -39,11 +39,11 @@ def drawing(run: RunData) -> Iterator[Callable[[], Drawn]]:
 
 
 def _is_free() -> bool:
-    """It answers once it is done with what it had been given before."""
+    """The worker process runs calls in turn, so this returns once its earlier work is done."""
     return True
 
 
-def _images_of(run: RunData, name: str) -> tuple[bytes, bytes] | None:
+def _images_of(run: RunData, name: str) -> Images:
     from roadfuse.experiments.report.figures import images
 
     return images(run, name)
@@ -54,5 +54,5 @@ def _run(folder: Path, summary: str) -> RunData:
     return RunData(folder, json.loads(summary))
 
 
-def _images(folder: Path, summary: str, name: str) -> tuple[bytes, bytes] | None:
+def _images(folder: Path, summary: str, name: str) -> Images:
     return _images_of(_run(folder, summary), name)

@@ -44,7 +44,7 @@ def _marks(observed: Observed) -> dict[tuple[str, str], Array]:
 
 def _drawn(observed: Observed, units: Units) -> bytes:
     panels, (first_s, last_s) = _marks(observed), observed.span_s()
-    places = np.concatenate([[0.0] * (not panels), *(each[2] for each in panels.values())])
+    places = np.concatenate([each[2] for each in panels.values()] or [[0.0]])
     margin_m = 0.04 * np.ptp(places) + 10
     ends_m = np.array([places.min() - margin_m, places.max() + margin_m])[:: observed.direction]
     extent = Maps({}, np.empty(0), np.array([first_s, max(last_s, first_s + 60)]), ends_m)

@@ -8,7 +8,7 @@ from roadfuse.experiments.report import drawing
 from roadfuse.experiments.report.drawing import grid, label_time
 from roadfuse.experiments.report.run_data import RunData
 from roadfuse.experiments.results.scores import EMPTY_VEH_KM
-from roadfuse.experiments.storage.parquet import column, sample_rows
+from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 
 _BANDS = {"below 5": 5, "5 to 25": 20, "25 to 75": 50, "75 to 95": 20, "above 95": 5}
@@ -16,7 +16,7 @@ _BANDS = {"below 5": 5, "5 to 25": 20, "25 to 75": 50, "75 to 95": 20, "above 95
 
 def history(run: RunData) -> Figure:
     figure, (first, second) = grid(1, 2, 3)
-    maps, (updates, _) = run.estimate, sample_rows(run.folder / "updates.parquet")
+    maps, updates = run.estimate, run.sample("updates")
     if run.truth:
         true = run.truth[DENSITY]
         error = np.ma.masked_where(true <= EMPTY_VEH_KM, np.abs(maps[DENSITY] - true) / np.maximum(true, EMPTY_VEH_KM))
@@ -27,11 +27,9 @@ def history(run: RunData) -> Figure:
         first.plot(maps.times_s, width, color=drawing.BLUE)
         first.set(title="Width of the 90% interval of speed", ylabel=f"Mean over links ({run.units.speed.label})")
     for name, label, colour in (("mean", "mean of the blocks", drawing.BLUE), ("min", "worst block", drawing.ORANGE)):
-        second.plot(
-            column(updates, "time_s"), column(updates, f"effective_size_{name}"), color=colour, lw=0.8, label=label
-        )
+        second.plot(column(updates, "time_s"), column(updates, f"effective_size_{name}"), c=colour, lw=0.8, label=label)
     second.set(title="Effective sample size", ylabel="Particles")
-    second.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderpad=0)
+    drawing.legend_above(second, 2)
     for panel in (first, second):
         label_time(panel, run.clock, maps.time_edges[0], maps.time_edges[-1])
         panel.set_ylim(bottom=0)
@@ -79,7 +77,7 @@ def _test_calibration(axes: Axes, run: RunData, gate: str) -> None:
 
 
 def sensor_trust(run: RunData) -> Figure | None:
-    sensors, _ = sample_rows(run.folder / "sensors.parquet")
+    sensors = run.sample("sensors")
     trust = column(sensors, "trust")
     kinds = {"Devices": "probe", "Loops": "loop"}
     rated = {title: (column(sensors, "kind") == kind) & np.isfinite(trust) for title, kind in kinds.items()}
@@ -99,11 +97,9 @@ def sensor_trust(run: RunData) -> Figure | None:
 
 
 def travel_time(run: RunData) -> Figure:
-    trips, _ = sample_rows(run.folder / "travel_time.parquet")
-    time_s, (low, mean, high) = (
-        column(trips, "time_s"),
-        (column(trips, f"travel_time_s{end}") / 60 for end in ("_p05", "", "_p95")),
-    )
+    trips = run.sample("travel_time")
+    time_s = column(trips, "time_s")
+    low, mean, high = (column(trips, f"travel_time_s{end}") / 60 for end in ("_p05", "", "_p95"))
     figure, (axes,) = grid(1, 1, 3)
     axes.fill_between(time_s, low, high, color=drawing.SKY, alpha=0.4, linewidth=0, label="90% interval")
     axes.plot(time_s, mean, color=drawing.BLUE, label="estimate")

@@ -1,6 +1,6 @@
 """What is drawn of one run: its maps, thinned, and a sample of its reports."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,13 +13,16 @@ import pyarrow.compute as pc
 from roadfuse.experiments.storage.parquet import Maps, StoredTable, read_maps, sample_rows
 from roadfuse.experiments.units import Clock, Units, units_of
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.model import DENSITY, QUANTITIES, SPEED
 
-_MOST_CELLS, _MOST_NETWORK_CELLS = 300_000, 3_000_000
+Images = tuple[bytes, bytes] | None  # a figure's PNG and PDF, if it has anything to show
+_MOST_CELLS, _MOST_NETWORK_CELLS = 300_000, 3_000_000  # links times updates, in a map
+_PERCENTILES = (f"{SPEED}_p05", f"{SPEED}_p95", *(f"{DENSITY}_p{level:02}" for level in (5, 25, 75, 95)))
 
 
 @dataclass(frozen=True)
 class RunData:
-    """Each part is read when it is first needed."""
+    """The stored results of a run. Each part is read when it is first needed."""
 
     folder: Path
     summary: Mapping[str, Any]
@@ -37,6 +40,10 @@ class RunData:
         return bool(self.summary["kind"] == "simulation")
 
     @property
+    def is_network(self) -> bool:
+        return bool(self.summary.get("roads"))
+
+    @property
     def hindsight(self) -> bool:
         return not self.simulated and self.summary["format_version"] > 1
 
@@ -44,8 +51,15 @@ class RunData:
     def forecast_s(self) -> float | None:
         return self.summary.get("forecast_from_s")
 
+    def table(self, name: str) -> pa.Table:
+        return StoredTable(self.folder / f"{name}.parquet").read()
+
+    def sample(self, name: str) -> pa.Table:
+        """A table, or a random part of it if it is too long to draw."""
+        return sample_rows(self.folder / f"{name}.parquet")[0]
+
     def rows(self, name: str) -> list[dict[str, Any]]:
-        table = StoredTable(self.folder / f"{name}.parquet").read()
+        table = self.table(name)
         return list(table.drop_columns([each for each in ("start", "end") if each in table.column_names]).to_pylist())
 
     @cached_property
@@ -54,22 +68,18 @@ class RunData:
 
     @cached_property
     def links(self) -> pa.Table:
-        """Of a network."""
-        return StoredTable(self.folder / "network.parquet").read()
+        return self.table("network")
 
-    def maps(self, name: str, only: Collection[str] = (), most_cells: int = _MOST_CELLS) -> Maps:
-        """With the forecast, if there is one, after `forecast_s`."""
-        paths = [self.folder / f"{each}.parquet" for each in (name, *["forecast"] * bool(self.forecast_s))]
-        return read_maps(paths, only, most_cells)
-
-    def network_maps(self, only: Collection[str], truth: bool = False) -> Maps:
-        """Of the best estimate. A network has room for more cells, in fewer columns."""
-        name = "truth" if truth else "hindsight" if self.hindsight else "estimate"
-        return self.maps(name, only, _MOST_NETWORK_CELLS)
+    def maps(self, name: str) -> Maps:
+        """The table of that name as time-space maps, followed by the forecast if there is one."""
+        names = (name, "forecast") if self.forecast_s else (name,)
+        columns = QUANTITIES if name == "truth" else (*QUANTITIES, *_PERCENTILES)
+        most_cells = _MOST_NETWORK_CELLS if self.is_network else _MOST_CELLS
+        return read_maps([self.folder / f"{each}.parquet" for each in names], columns, most_cells)
 
     @cached_property
     def estimate(self) -> Maps:
-        """The best there is."""
+        """The estimate with hindsight if there is one, or else that in real time."""
         return self.maps("hindsight" if self.hindsight else "estimate")
 
     @cached_property
@@ -78,7 +88,7 @@ class RunData:
 
     @cached_property
     def reports(self) -> pa.Table:
-        return sample_rows(self.folder / "decisions.parquet")[0]
+        return self.sample("decisions")
 
     def probes(self) -> Array:
         return np.asarray(pc.equal(self.reports["kind"], "probe"), bool)

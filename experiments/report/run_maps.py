@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from roadfuse.experiments.report import drawing
 from roadfuse.experiments.report.drawing import colour_bar, dot_size, frame, grid, paint, top
 from roadfuse.experiments.report.run_data import RunData
-from roadfuse.experiments.storage.parquet import column, sample_rows
+from roadfuse.experiments.storage.parquet import column
 from roadfuse.experiments.units import Unit
 from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.numerics.arrays import Array
@@ -34,32 +34,15 @@ def _verdicts(axes: Axes, run: RunData, chosen: Array) -> None:
     dots(axes, run.reports, chosen & accepted, color="#bbbbbb", label="accepted")
     if (contested := chosen & (column(run.reports, "reason") == CONTESTED)).any():
         dots(axes, run.reports, contested, color=drawing.BLUE, marker="s", label=CONTESTED)
-    size = 1.6 * dot_size(len(run.reports))
-    dots(
-        axes,
-        run.reports,
-        chosen & ~accepted & ~contested,
-        color=drawing.VERMILION,
-        marker="x",
-        s=size,
-        linewidths=0.6,
-        label="rejected",
-    )
-    legend = axes.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 0.98),
-        ncols=3,
-        fontsize=7.5,
-        handletextpad=0,
-        columnspacing=0.2,
-        borderpad=0,
-    )
+    crosses = {"marker": "x", "s": 1.6 * dot_size(len(run.reports)), "linewidths": 0.6}
+    dots(axes, run.reports, chosen & ~accepted & ~contested, color=drawing.VERMILION, label="rejected", **crosses)
+    legend = drawing.legend_above(axes, 3, 0.98, fontsize=7.5, handletextpad=0, columnspacing=0.2)
     for handle in legend.legend_handles:
-        handle.set_sizes([20])  # type: ignore[union-attr]
+        handle.set_sizes([20])
 
 
 def _mark(axes: Axes, run: RunData) -> None:
-    """Each contest, and the start of the forecast."""
+    """Box each contest, and draw a line where the forecast starts."""
     for row in run.contests[:_MOST_BOXES]:
         corner, size = (row["start_s"], row["from_m"]), (row["end_s"] - row["start_s"], row["to_m"] - row["from_m"])
         for colour, style in (("white", "-"), ("black", "--")):
@@ -68,16 +51,20 @@ def _mark(axes: Axes, run: RunData) -> None:
         axes.axvline(run.forecast_s, color="black", linestyle="--", linewidth=1)
 
 
+def _titled(run: RunData, title: str) -> str:
+    return f"{title}, with hindsight" if run.hindsight else title
+
+
 def overview(run: RunData) -> Figure:
     """Truth, estimate and rejected reports. Recorded data has no truth, and is shown by its speed."""
     name = DENSITY if run.truth else SPEED
     (word, colours), unit = _LOOKS[name], run.units.of(name)
-    shown = [*([("True", run.truth)] if run.truth else []), ("Estimated", run.estimate)]
+    shown = [("True", run.truth), ("Estimated", run.estimate)] if run.truth else [("Estimated", run.estimate)]
     figure, axes = grid(1, len(shown) + 1, 3.7, maps=True, bars=[len(shown) - 1])
     high = top(*(maps[name] for _, maps in shown)) / unit.size
     for panel, (title, maps) in zip(axes, shown, strict=False):
         image = paint(panel, maps, maps[name] / unit.size, colours, 0, high)
-        frame(panel, maps, run.clock, run.units, f"{title} {word.lower()}" + ", with hindsight" * run.hindsight, 5)
+        frame(panel, maps, run.clock, run.units, _titled(run, f"{title} {word.lower()}"), 5)
         _mark(panel, run)
     colour_bar(axes[-2], image, f"{word} ({unit.label})")
     _verdicts(axes[-1], run, run.speed_reports())
@@ -90,7 +77,7 @@ def quantity_maps(run: RunData, name: str) -> Figure:
     estimate, low, high = (run.estimate[name + end] / unit.size for end in ("", "_p05", "_p95"))
     true = run.truth[name] / unit.size if run.truth else estimate
     most = top(estimate, true)
-    panels: list[tuple[Any, ...]] = [("Estimate" + ", with hindsight" * run.hindsight, estimate, colours, 0.0, most)]
+    panels: list[tuple[Any, ...]] = [(_titled(run, "Estimate"), estimate, colours, 0.0, most)]
     if run.truth:
         error = estimate - true
         panels.insert(0, ("Truth", true, colours, 0, most))
@@ -111,11 +98,11 @@ def _speeds(axes: Axes, reports: pa.Table, chosen: Array, high: float, unit: Uni
 
 
 def report_maps(run: RunData) -> Figure:
-    """Only the panels that have something to show."""
+    """The reported speeds, and the verdicts on probes and on loops. Empty panels are left out."""
     reported = run.speed_reports() & (column(run.reports, "quantity") == SPEED)
     kinds = {"Speeds as reported": reported, "Probes": run.probes(), "Loops": ~run.probes()}
     kinds = {title: chosen for title, chosen in kinds.items() if chosen.any()} or {"No reports": reported}
-    figure, axes = grid(1, len(kinds), 3.7, maps=True, bars=[0] * (next(iter(kinds.values())) is reported))
+    figure, axes = grid(1, len(kinds), 3.7, maps=True, bars=[0] if next(iter(kinds.values())) is reported else [])
     for panel, (title, chosen) in zip(axes, kinds.items(), strict=True):
         if chosen is reported:
             image = _speeds(panel, run.reports, chosen, 1.2 * top(run.estimate[SPEED]), run.units.speed)
@@ -128,7 +115,7 @@ def report_maps(run: RunData) -> Figure:
 
 def paper_figure(run: RunData) -> Figure:
     """The paper's three panels."""
-    truth, (reports, _), units = run.maps("truth"), sample_rows(run.folder / "reports.parquet"), run.units
+    truth, reports, units = run.maps("truth"), run.sample("reports"), run.units
     probe, density = column(reports, "kind") == "probe", truth[DENSITY] / units.density.size
     figure, axes = grid(1, 3, 3.9, maps=True, bars=[0, 2])
     image = paint(axes[0], truth, density, drawing.DENSITY_COLOURS, 0, top(density))

@@ -41,6 +41,10 @@ def scores_against(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
     return figure
 
 
+def _look(line: int, dashes: str) -> dict[str, Any]:
+    return {"color": COLOURS[line % len(COLOURS)], "marker": _MARKERS[line % len(_MARKERS)], "linestyle": dashes}
+
+
 def _lines(axes: Axes, lines: dict[str, list[Row]], key: str, score: str) -> None:
     values: list[Any] = list(dict.fromkeys(row[key] for line in lines.values() for row in line))
     numeric = all(type(value) in (int, float) for value in values)
@@ -49,24 +53,20 @@ def _lines(axes: Axes, lines: dict[str, list[Row]], key: str, score: str) -> Non
         points = [mean_and_margin(_by_seeds([row for row in line if row[key] == value], score)) for value in values]
         mean, margin = np.array(points, float).T
         x = values if numeric else np.arange(len(values)) + 0.5 * (i - (len(lines) - 1) / 2) / len(lines)
-        look = {
-            "color": COLOURS[i % len(COLOURS)],
-            "marker": _MARKERS[i % len(_MARKERS)],
-            "markersize": 4,
-            "capsize": 2,
-        }
-        axes.errorbar(x, mean, np.nan_to_num(margin), linestyle="-" if numeric else "", label=label[:60], **look)  # type: ignore[arg-type]
+        look = _look(i, "-" if numeric else "")
+        axes.errorbar(x, mean, np.nan_to_num(margin), markersize=4, capsize=2, label=label[:60], **look)
     if numeric and values[0] > 0 and values[-1] / values[0] >= 16:
         axes.set_xscale("log")
         axes.minorticks_off()
         axes.xaxis.set_major_formatter("{x:g}")
     if not numeric or len(values) <= 8:
         labels = [str(value)[:24] for value in values]
-        axes.set_xticks(values if numeric else range(len(values)), labels, rotation=30 * (len("".join(labels)) > 36))
+        rotation = 30 if len("".join(labels)) > 36 else 0
+        axes.set_xticks(values if numeric else range(len(values)), labels, rotation=rotation)
 
 
 def _by_seeds(rows: Sequence[Row], score: str) -> dict[tuple[int, int], float]:
-    """The mean over whatever other settings the rows have."""
+    """The score for each pair of seeds, as a mean over the rows' other settings."""
     schema = pa.schema({"world_seed": pa.int64(), "seed": pa.int64(), score: pa.float64()})
     means = (
         pa.Table.from_pylist(rows, schema)
@@ -89,15 +89,11 @@ def roc_curves(rows: Sequence[Row]) -> Figure | None:
     for i, (name, runs) in enumerate(itertools.islice(groups.items(), 2 * _MOST_LINES)):
         curve = [100 * np.mean([run[rate] for run in runs], axis=0) for rate in ("roc_false", "roc_true")]
         tp, fp, tn, fn = (sum(run[count] for run in runs) for count in ("tp", "fp", "tn", "fn"))
-        colour, dashes, marker = (
-            COLOURS[i % len(COLOURS)],
-            ("-", "--", ":", "-.")[i // len(COLOURS)],
-            _MARKERS[i % len(_MARKERS)],
-        )
+        look = _look(i, ("-", "--", ":", "-.")[i // len(COLOURS)])
         for panel in axes:
-            panel.plot(*curve, color=colour, linestyle=dashes, linewidth=1)
+            panel.plot(*curve, linewidth=1, markevery=[], **look)
             dot = [100 * fp / (fp + tn)], [100 * tp / (tp + fn)]
-            panel.plot(*dot, color=colour, linestyle=dashes, marker=marker, markersize=5, label=name[:60])
+            panel.plot(*dot, markersize=5, label=name[:60], **look)
     for panel, title, right in zip(axes, ("ROC curves", "The same, enlarged"), (100, 12), strict=True):
         panel.set(title=title, xlabel="Healthy reports rejected (%)", ylabel="Faulty reports rejected (%)")
         panel.set(xlim=(-right / 50, right), ylim=(0, 101))
