@@ -55,7 +55,7 @@ class Axis:
         return self._line
 
     def known_line(self) -> CentreLine | None:
-        """To draw the road by: the one in use, or else one through the stations' coordinates."""
+        """The line to draw the road by: the one in use, or else one through the stations' coordinates."""
         if not self._line and len(self.marks) >= 2:
             with contextlib.suppress(InputError):
                 return geometry.through_stations(self.marks, self._order, _REACH_OF_STATIONS_M)
@@ -89,7 +89,7 @@ class Axis:
         return line
 
     def line_for(self, rows: Rows) -> CentreLine | None:
-        """A file's own positions stand, unless the others' have to come from coordinates."""
+        """The line to match these fixes to, or None if their own positions are on the same axis as the stations'."""
         chosen = "position" in rows.layout.given or not (self.drawn or np.isnan(self.marks[:, 2]).any())
         return None if "position" in rows and chosen else self.line(rows["x"], rows["y"], rows.path)
 
@@ -97,11 +97,8 @@ class Axis:
         placed = []
         for series in loops:
             station = series.station
-            if np.isnan(station.position_m) and np.isfinite([station.x, station.y]).all():
-                line = self.line(self.marks[:, 0], self.marks[:, 1], path)
-                station = replace(
-                    station, position_m=float(line.locate(np.array([station.x]), np.array([station.y]))[0])
-                )
+            if station.has_only_coordinates:
+                station = self.line(self.marks[:, 0], self.marks[:, 1], path).placed(station)
             if np.isnan(station.position_m):
                 self._log.note(f"Left out station {series.name}, which is off the road or has no place.")
             else:

@@ -23,7 +23,7 @@ _END = rf"(?:RTE )?(?:(?P<before>{_HEADINGS}) ?)?(?P<number>\d+)(?: ?(?P<after>{
 
 
 class NamedConnector(NamedTuple):
-    """Between two roads, near `station`. Its lanes and mean flow are NaN unless the station has it alone."""
+    """A connector between two roads, near `station`. Lanes and mean flow are NaN if the station covers several."""
 
     leaves: str
     joins: str
@@ -33,7 +33,7 @@ class NamedConnector(NamedTuple):
 
 
 def read_connectors(inputs: Inputs, roads: Collection[str], span_s: tuple[float, float]) -> list[NamedConnector]:
-    """Those between the `roads`. There are none unless the table has a column of types and one called Name."""
+    """The connectors between the `roads`: none unless the table has a column of types and one called Name."""
     hints, given, log = replace(inputs.hints, part=CONNECTOR), inputs.columns.get("station", {}), ReadLog()
     try:
         labelled = read_stations(inputs.stations, {**given, "site": "Name"}, hints, log).stations
@@ -47,8 +47,8 @@ def read_connectors(inputs: Inputs, roads: Collection[str], span_s: tuple[float,
         for series in (
             read_loops(inputs.loops, columns, listed, Selection(found=set()), hints, log)[0] if inputs.loops else ()
         ):
-            flow = series.only((series.start_s >= span_s[0]) & (series.end_s <= span_s[1])).readings.get("flow")
-            flows |= {series.name: float(np.nanmean(flow))} if flow is not None and (flow > 0).any() else {}
+            if ((flow := series.within(*span_s).values("flow")) > 0).any():
+                flows[series.name] = float(np.nanmean(flow))
     for name, station in labelled.items():
         pairs = list(roads_joined(station.site or "", station.road, roads))
         facts = (station.lanes, flows.get(name, np.nan)) if len(pairs) == 1 else (np.nan, np.nan)
@@ -73,8 +73,8 @@ def roads_joined(label: str, own: str, roads: Collection[str]) -> Iterator[tuple
 def _meant(end: str, own: str, roads: Collection[str]) -> list[str]:
     """A freeway with no heading is the station's own road, or else both of its directions."""
     if not (found := re.match(_END, end)):
-        return [own] * (not end and own in roads)
+        return [own] if not end and own in roads else []
     headings, number = re.findall("[NSEW]", found["before"] or found["after"] or ""), found["number"]
     if not headings and own.split()[:1] == [number]:
-        return [own] * (own in roads)
+        return [own] if own in roads else []
     return [road for heading in headings or "NSEW" if (road := f"{number} {heading}") in roads]

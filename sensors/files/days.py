@@ -38,7 +38,7 @@ def read_in_parts(inputs: Inputs, log: ReadLog, new_sink: Callable[[], S]) -> tu
 
 
 def _one_at_a_time(inputs: Inputs, log: ReadLog, sink: Sink) -> int:
-    """The direction that most files show, or 0 if they cannot be read so."""
+    """Give the sink each file in turn. Returns the direction that most show, or 0 if they must be read together."""
     spans, places, clocks = list[tuple[float, float]](), dict[str, float](), set[object]()
     votes, part = 0, None
     for path in inputs.loops:
@@ -57,7 +57,8 @@ def _one_at_a_time(inputs: Inputs, log: ReadLog, sink: Sink) -> int:
             return 0
         spans.append((first_s, last_s))
         sink.add(part if inputs.ramps else replace(part, ramps=read_ramps(alone, part, own)))
-        votes += part.direction * (UNKNOWN_DIRECTION not in own.notes)
+        if UNKNOWN_DIRECTION not in own.notes:
+            votes += part.direction
         _add_log(log, own, str(path))
     if part and inputs.ramps:
         sink.add(replace(part, loops=[], ramps=read_ramps(inputs, part, log, whole=True)))

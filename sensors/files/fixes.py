@@ -24,7 +24,7 @@ from roadfuse.sensors.files.formats.opening import each_that_has_rows, open_reco
 from roadfuse.sensors.files.formats.parsing import remember_columns
 from roadfuse.sensors.files.formats.reading import read_file
 from roadfuse.sensors.files.formats.rows import Hints, Rows, joined, unify
-from roadfuse.sensors.files.stations import PLACE_ROLES, roads_in
+from roadfuse.sensors.files.stations import PLACE_ROLES, keep_one_road
 from roadfuse.sensors.files.text.log import EmptyError, ReadLog
 from roadfuse.sensors.files.text.times import TimeKind
 
@@ -50,9 +50,7 @@ def read_fixes(
         remember_columns(log.understanding.probe_columns, log.files[-1])
         # Unless a road is asked for, a fix's own street name is passed over: it may change as the device drives.
         if "freeway" in rows and (select.freeway or select.found is not None or rows.layout.format):
-            roads, road = roads_in(rows)
-            rows.keep(np.array([select.takes(*each) for each in roads], bool)[road])
-            select.require_one(path, [each for each in roads if select.takes(*each)])
+            keep_one_road(rows, select)
         if shared[name := device_name(path)] > 1:  # loggers give their files one name, each in a folder of its own
             name = f"{path.parent.name}/{name}"
         fixes, clocks[path] = _fixes(rows, line_for, name, hints, log), rows.clock
@@ -90,7 +88,7 @@ def _name_by_source(rows: Rows) -> None:
 
 
 def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], name: str, hints: Hints, log: ReadLog) -> Fixes:
-    """Their speeds are as the file has them. `name` is that of the device, if the file is one track with none."""
+    """One file's fixes, with their speeds not yet checked. `name` is used if the file is one unnamed device's track."""
     rows.require("time", "the time")
     doubt = _compare_places(rows, log)
     screen_times(rows, "device", hints, log)
@@ -123,7 +121,7 @@ def _fixes(rows: Rows, line_for: Callable[[Rows], CentreLine | None], name: str,
 
 
 def _compare_places(rows: Rows, log: ReadLog) -> str:
-    """A column of positions that the coordinates contradict gives way to them, unless the user chose it. Says why."""
+    """Drop a column of positions that the coordinates contradict, and return why. If the user chose it, refuse."""
     both = "position" in rows and "latitude" in rows and "longitude" in rows
     screen_places(rows, log)
     if both and (problem := why_not_along_one_road(rows)):
@@ -213,7 +211,7 @@ def _split_trips(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
         owner = fixes.device[starts]
         numbers = np.arange(len(starts)) - owner.searchsorted(owner) + 1
         names = [
-            name + f" #{number}" * (number > 1)
+            f"{name} #{number}" if number > 1 else name
             for name, number in zip(fixes.names.take(owner).to_pylist(), numbers.tolist(), strict=True)
         ]
         fixes.names, fixes.device = unify(

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.axis import Axis
 from roadfuse.sensors.files.cleaning import direction, tracks
 from roadfuse.sensors.files.cleaning.geometry import CentreLine
@@ -21,7 +22,7 @@ from roadfuse.sensors.files.cleaning.roads import Selection
 from roadfuse.sensors.files.cleaning.series import Series, Station
 from roadfuse.sensors.files.cleaning.tracks import Fixes
 from roadfuse.sensors.files.fixes import read_fixes
-from roadfuse.sensors.files.formats.columns import IGNORE, MILE_M, likely
+from roadfuse.sensors.files.formats.columns import IGNORE, likely
 from roadfuse.sensors.files.formats.rows import Hints
 from roadfuse.sensors.files.loops import read_loops
 from roadfuse.sensors.files.stations import read_stations
@@ -102,14 +103,19 @@ class Observed:
     ramps: Mapping[str, list[Series]] = field(default_factory=dict)  # by kind, where they were asked for
 
     def within(self, first_s: float, last_s: float) -> "Observed":
-        """The fixes are cut in place."""
+        """The readings of this span of time. The fixes are cut in place, to spare memory."""
         self.fixes.keep((self.fixes.time_s >= first_s) & (self.fixes.time_s <= last_s))
 
         def cut(whole: list[Series]) -> list[Series]:
-            parts = (series.only((series.start_s >= first_s) & (series.end_s <= last_s)) for series in whole)
-            return [series for series in parts if len(series.end_s)]
+            return [part for series in whole if len((part := series.within(first_s, last_s)).end_s)]
 
         return replace(self, loops=cut(self.loops), ramps={kind: cut(each) for kind, each in self.ramps.items()})
+
+    def stations_m(self) -> Array:
+        return np.array([series.station.position_m for series in self.loops])
+
+    def positions_m(self) -> Array:
+        return np.append(self.stations_m(), self.fixes.position_m)
 
     def span_s(self) -> tuple[float, float]:
         parts = [each for series in self.loops for each in (series.start_s, series.end_s)] + [self.fixes.time_s]
@@ -139,9 +145,9 @@ def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
         clocks |= more
     _check_selection(inputs, stations, log)
     clock = _one_clock(clocks, inputs, log)
-    loops = _cut(inputs, clock, loops, fixes)
     zone = {TimeKind.OWN: None, TimeKind.ABSOLUTE: hints.timezone or "UTC"}.get(clock, hints.timezone)
-    observed = Observed(loops, fixes, _direction(inputs, loops, fixes, axis, log), clock, axis.known_line(), zone)
+    observed = _cut(inputs, Observed([each for each in loops if each.readings], fixes, 0, clock, zone=zone))
+    observed = replace(observed, direction=_direction(inputs, observed.loops, fixes, axis, log), line=axis.known_line())
     _check_span(inputs, observed)
     log.understanding.freeway, log.understanding.heading = select.freeway, select.heading
     log.understanding.date_order = hints.date_order or log.understanding.date_order
@@ -193,23 +199,16 @@ def _moment(flag: str, text: str | None, clock: TimeKind, hints: Hints, otherwis
     return float(seconds[0])
 
 
-def _cut(inputs: Inputs, clock: TimeKind, loops: list[Series], fixes: Fixes) -> list[Series]:
+def _cut(inputs: Inputs, whole: Observed) -> Observed:
     """Keep the time and the stretch that the user asked for."""
-    since = _moment("--since", inputs.since, clock, inputs.hints, -np.inf)
-    until = _moment("--until", inputs.until, clock, inputs.hints, np.inf)
-    low, high = sorted(inputs.select.postmiles or (-np.inf, np.inf))
-    fixes.keep(
-        (fixes.time_s >= since)
-        & (fixes.time_s <= until)
-        & (fixes.position_m >= low * MILE_M)
-        & (fixes.position_m <= high * MILE_M)
-    )
-    loops = [series.only((series.start_s >= since) & (series.end_s <= until)) for series in loops]
-    return [series for series in loops if len(series.end_s) and series.readings]
+    since = _moment("--since", inputs.since, whole.clock, inputs.hints, -np.inf)
+    until = _moment("--until", inputs.until, whole.clock, inputs.hints, np.inf)
+    whole.fixes.keep(~inputs.select.excludes(whole.fixes.position_m))
+    return whole.within(since, until)
 
 
 def _direction(inputs: Inputs, loops: list[Series], fixes: Fixes, axis: Axis, log: ReadLog) -> int:
-    """Also drops the fixes of the other carriageway."""
+    """The direction of travel, 1 or -1. Fixes of devices that drive the other way are dropped."""
     headings = tracks.headings(fixes.device, fixes.time_s, fixes.position_m)
     compass = inputs.select.heading or next((series.station.heading for series in loops), "")
     by_compass = direction.from_compass(
@@ -254,7 +253,7 @@ def _check_span(inputs: Inputs, observed: Observed) -> None:
             s.start_s[0] for s in observed.loops
         ):
             raise InputError(f"{path} and {inputs.loops[0]} share no time. Check their time columns and --timezone.")
-        stations, fixes = np.array([s.station.position_m for s in observed.loops]), observed.fixes.position_m
+        stations, fixes = observed.stations_m(), observed.fixes.position_m
         apart = max(stations.min() - fixes.max(), fixes.min() - stations.max())
         if apart > max(_FAR_APART_M, np.ptp(stations), np.ptp(fixes)):
             raise InputError(

@@ -36,7 +36,7 @@ from roadfuse.sensors.files.formats.parsing import remember_columns
 from roadfuse.sensors.files.formats.reading import read_file
 from roadfuse.sensors.files.formats.reshaping import CELLS, HEADINGS, MATRIX
 from roadfuse.sensors.files.formats.rows import Hints, Rows
-from roadfuse.sensors.files.stations import PLACE_ROLES, ROAD_ROLES, Listed, roads_in, stations_in
+from roadfuse.sensors.files.stations import PLACE_ROLES, ROAD_ROLES, Listed, keep_one_road, stations_in
 from roadfuse.sensors.files.text.log import Answer, QuestionError, ReadLog
 from roadfuse.sensors.files.text.tables import Table
 from roadfuse.sensors.files.text.times import TimeKind
@@ -54,7 +54,8 @@ def read_loops(
     pieces: dict[str, list[LaneReadings]] = defaultdict(list)
     barred = [*listed.ramps - stations.keys(), *(name for name, each in stations.items() if not select.holds(each))]
     barred_names, found = pa.array(barred, pa.string()), set[str]()
-    usual = Layout(ROLES, "--loop-columns", given, elsewhere=BY_LANE * (len(paths) > 1), channels=listed.channels)
+    elsewhere = BY_LANE if len(paths) > 1 else ()  # a quantity that one file lacks may be in another
+    usual = Layout(ROLES, "--loop-columns", given, elsewhere=elsewhere, channels=listed.channels)
 
     def read(path: Path) -> None:
         opened = functools.partial(_opened, path, usual, listed.stations, hints)
@@ -86,7 +87,7 @@ def read_loops(
 
 
 def _of_stations(rows: Rows, stations: Mapping[str, Station], what: str) -> Array:
-    """By row, or NaN."""
+    """For each row, that attribute of its station, or NaN if the station is not listed."""
     names = rows.names["station"].to_pylist()
     return np.array([getattr(stations.get(name), what, np.nan) for name in names], float)[rows["station"]]
 
@@ -105,13 +106,13 @@ def _chosen(names: Set[str], stations: Mapping[str, Station], select: Selection,
         roads = ", ".join(sorted({station.road for station in stations.values()} - {""})[:40])
         raise InputError(
             f"{path}: none of its stations is left. Check --stations, --freeway, --direction and --postmiles."
-            + f" The roads are {roads}." * bool(roads)
+            + (f" The roads are {roads}." if roads else "")
         )
     return chosen
 
 
 def _opened(path: Path, layout: Layout, listed: Collection[str], hints: Hints, log: ReadLog) -> tuple[Table, Layout]:
-    """A file that names no station is the one in the station table that its own name holds."""
+    """Open a loop file. If no column names the station, it is the listed one whose name is in the file's name."""
     table, layout = open_recorded(path, layout, hints, log)
     if table.format == MATRIX:
         _ask_about_matrix(table, layout, bool(listed))
@@ -136,15 +137,6 @@ def _ask_about_matrix(table: Table, layout: Layout, has_table: bool) -> None:
             "are names, add --stations FILE.",
             [layout.answer("position", HEADINGS, unit) for unit in ("mi", "km", "m")],
         )
-
-
-def keep_one_road(rows: Rows, select: Selection) -> int:
-    """Where the file itself names roads. Returns the number of rows that are left."""
-    if rows.columns.keys() & set(ROAD_ROLES) and len(rows):
-        roads, road = roads_in(rows)
-        rows.keep(np.array([select.takes(*each) for each in roads])[road])
-        select.require_one(rows.path, [each for each in roads if select.takes(*each)])
-    return len(rows)
 
 
 def _gather(rows: Rows, stations: dict[str, Station], pieces: dict[str, list[LaneReadings]], log: ReadLog) -> None:
@@ -207,7 +199,7 @@ def require_readings(rows: Rows) -> None:
 
 
 def name_by_place(rows: Rows) -> None:
-    """Where no column names the stations."""
+    """If no column names the stations, name each by its position."""
     if "station" not in rows:
         places, rows.values["station", None] = np.unique(
             rows["position" if "position" in rows else "x"], return_inverse=True
@@ -227,10 +219,8 @@ def pieces_of(rows: Rows) -> Iterator[tuple[str, str, dict[str, Array]]]:
     order = np.lexsort((lane, rows["station"]))
     numbers = sorted({column.lane for role in BY_LANE for column in rows.columns.get(role, [])} - {None}) or [None]  # type: ignore[type-var]
     for part in np.split(order, np.flatnonzero(np.diff(rows["station"][order]) | np.diff(lane[order])) + 1):
-        name, own = (
-            str(rows.names["station"][rows["station"][part[0]]]),
-            str(rows.names["lane"][lane[part[0]]]) if "lane" in rows else "",
-        )
+        name = str(rows.names["station"][rows["station"][part[0]]])
+        own = str(rows.names["lane"][lane[part[0]]]) if "lane" in rows else ""
         for number in numbers:
             piece = {role: rows[role][part] for role in ("start", "end")}
             for role in BY_LANE:  # beside readings by lane, a speed or occupancy of the whole station holds for each

@@ -48,7 +48,9 @@ def read_or_ask(inputs: Inputs, log: ReadLog) -> Observed:
             lines += ["The files do not show which of these is true. Add the one that is:"]
             lines += _described(fits, [_key(each.steps[at].answer) for each in fits])
             sure.pop(_key(step.answer), None)
-    raise InputError("\n".join(lines + [heading, " ".join(map(shlex.join, sure.values()))] * bool(sure)))
+    if sure:
+        lines += [heading, " ".join(map(shlex.join, sure.values()))]
+    raise InputError("\n".join(lines))
 
 
 def _key(answer: Answer) -> str:
@@ -57,7 +59,7 @@ def _key(answer: Answer) -> str:
 
 
 class _Search:
-    """Depth first, over the answers in their order, for as long as a user would wait."""
+    """A depth-first search for answers with which the files can be read, limited to a few seconds."""
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._trials, self._until = inputs, 0, time.monotonic() + _MOST_SECONDS
@@ -67,7 +69,7 @@ class _Search:
         return self._trials >= _MOST_TRIALS or (time.monotonic() > self._until and self._trials > _LEAST_TRIALS)
 
     def settle(self, steps: list[_Step]) -> _Fit | None:
-        """With these answers, and as many more as are needed."""
+        """Read the files with these answers, adding as many more as are needed. None if no answers fit."""
         inputs, self._trials, given = self._inputs, self._trials + 1, _last_answers(steps)
         for answer in given.values():
             inputs = inputs.answered(*answer)
@@ -85,7 +87,7 @@ class _Search:
         return next(filter(None, more), _Fit(steps, _meaning(observed)))
 
     def rivals(self, fit: _Fit, at: int) -> list[_Fit]:
-        """Those with another answer to one of its questions. Later answers stay if they can."""
+        """The fits that give another answer to question `at` of this one. Later answers stay if they can."""
         (question, taken), before, found = fit.steps[at], fit.steps[:at], []
         for answer in (each for each in question.answers[:_MOST_CHOICES] if each != taken):
             self._trials, self._until = 0, time.monotonic() + _MOST_SECONDS / 4
@@ -114,22 +116,20 @@ def _left_out(log: ReadLog) -> Iterator[_Step]:
 
 
 def _values(observed: Observed, role: str) -> Array:
-    values = [series.readings.get(role, ()) for series in observed.loops] + [observed.fixes.speed_m_s] * (
-        role == "speed"
-    )
-    return (every := np.concatenate([[], *values]))[np.isfinite(every)]
+    fixes = observed.fixes.speed_m_s if role == "speed" else np.empty(0)
+    values = np.concatenate([*(series.values(role) for series in observed.loops), fixes])
+    return np.asarray(values[np.isfinite(values)])
 
 
 def _is_possible(observed: Observed) -> bool:
     """A road may be slow or short, so only answers that make it too fast or too long are ruled out."""
-    speeds, places = _values(observed, "speed"), np.unique([series.station.position_m for series in observed.loops])
+    speeds, places = _values(observed, "speed"), np.unique(observed.stations_m())
     too_fast = len(speeds) and np.quantile(speeds, 0.9) > _FASTEST_M_S
     return not too_fast and not (len(places) > 1 and np.median(np.diff(places)) > _FURTHEST_APART_M)
 
 
 def _meaning(observed: Observed) -> list[str]:
-    places = np.concatenate([[series.station.position_m for series in observed.loops], observed.fixes.position_m])
-    first_s, last_s = observed.span_s()
+    places, (first_s, last_s) = observed.positions_m(), observed.span_s()
     dated = str(np.datetime64(int(first_s), "s")).replace("T", " ")
     middles = [
         f"{np.median(values) * factor:,.0f} {unit}" if len(values := _values(observed, role)) else ""
@@ -140,8 +140,8 @@ def _meaning(observed: Observed) -> list[str]:
 
 
 def _described(fits: list[_Fit], keys: list[str]) -> list[str]:
-    """Each one's answer, and what it would mean where they differ."""
+    """A line for each fit: its answer, and what it would mean where they differ."""
     differ = [len(set(each)) > 1 for each in zip(*(fit.meaning for fit in fits), strict=True)]
     facts = [", ".join(filter(None, itertools.compress(fit.meaning, differ))) for fit in fits]
     flags = [shlex.join(_last_answers(fit.steps)[key]) for fit, key in zip(fits, keys, strict=True)]
-    return [f"  {flag}" + f" gives {fact}" * bool(fact) for flag, fact in zip(flags, facts, strict=True)]
+    return [f"  {flag} gives {fact}" if fact else f"  {flag}" for flag, fact in zip(flags, facts, strict=True)]

@@ -17,8 +17,8 @@ _NOT_COUNTS = ("speed", "density", "occupancy")
 
 
 def read_ramps(inputs: Inputs, main: Observed, log: ReadLog, whole: bool = False) -> dict[str, list[Series]]:
-    """By kind, OR or FR. `main` is what was read of the main line, with `log`. Only its span of time is kept, unless
-    the `whole` is asked for.
+    """The ramps' counts by kind, OR or FR. `main` is what was read of the main line, and `log` is that reading's.
+    Only the main line's span of time is kept, unless the `whole` is asked for.
     """
     if not inputs.ramps and not _tells_kinds(log):
         return {}
@@ -60,7 +60,5 @@ def _of_kind(inputs: Inputs, kind: str, main: Observed, log: ReadLog) -> list[Se
 
 
 def _placed(series: Series, main: Observed) -> Series:
-    station = series.station
-    if np.isnan(station.position_m) and main.line and np.isfinite([station.x, station.y]).all():
-        station = replace(station, position_m=float(main.line.locate(np.array([station.x]), np.array([station.y]))[0]))
+    station = main.line.placed(series.station) if main.line and series.station.has_only_coordinates else series.station
     return replace(series, station=station, readings={"flow": series.readings["flow"]})

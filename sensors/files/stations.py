@@ -9,7 +9,7 @@ import numpy as np
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.cleaning.mixtures import look_at_unread
-from roadfuse.sensors.files.cleaning.roads import road_of
+from roadfuse.sensors.files.cleaning.roads import Selection, road_of
 from roadfuse.sensors.files.cleaning.screening import keep_part, screen_names, screen_places
 from roadfuse.sensors.files.cleaning.series import Station
 from roadfuse.sensors.files.formats import datex
@@ -56,8 +56,17 @@ def roads_in(rows: Rows) -> tuple[list[tuple[str, str]], Array]:
     return list(map(road_of, *names)), road
 
 
+def keep_one_road(rows: Rows, select: Selection) -> int:
+    """If the file names roads, keep only the chosen one's rows. Returns the number of rows that are left."""
+    if rows.columns.keys() & set(ROAD_ROLES) and len(rows):
+        roads, road = roads_in(rows)
+        rows.keep(np.array([select.takes(*each) for each in roads])[road])
+        select.require_one(rows.path, [each for each in roads if select.takes(*each)])
+    return len(rows)
+
+
 def stations_in(rows: Rows) -> dict[str, Station]:
-    """A station that is listed at two places is an error."""
+    """The stations that the rows describe, by name. One that is listed at two places is an error."""
     roles = ("position", "x", "y", "lanes", "order", "length")
     position, x, y, lanes, order, length = (
         rows[role] if role in rows else np.full(len(rows), np.nan) for role in roles
@@ -78,21 +87,12 @@ def stations_in(rows: Rows) -> dict[str, Station]:
     one_lane = "lane" in rows and (rows["lane"] == rows["lane"][first[owner]]).all()
     sites = rows.texts("site") if one_lane or "site" in rows else np.full(len(rows), None)
     lane = rows.texts("lane") if one_lane else np.full(len(rows), "")
-    return {
-        names[rows["station"][row]]: Station(
-            position[row],
-            x[row],
-            y[row],
-            lanes[row],
-            freeway,
-            heading,
-            sites[row],
-            order[row],
-            length[row],
-            lane=lane[row],
-        )
-        for row, (freeway, heading) in zip(first, (roads[each] for each in road[first]), strict=True)
-    }
+    found = {}
+    for row in first:
+        name, (freeway, heading) = names[rows["station"][row]], roads[road[row]]
+        place = position[row], x[row], y[row]
+        found[name] = Station(*place, lanes[row], freeway, heading, sites[row], order[row], length[row], lane=lane[row])
+    return found
 
 
 @dataclass(frozen=True)

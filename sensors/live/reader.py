@@ -31,7 +31,7 @@ from roadfuse.sensors.files.formats.rows import Hints, Rows
 from roadfuse.sensors.files.inputs import Inputs
 from roadfuse.sensors.files.recorded import LOOP_GROUPS
 from roadfuse.sensors.files.sensor_names import KnownStation, KnownStations, with_road
-from roadfuse.sensors.files.stations import roads_in
+from roadfuse.sensors.files.stations import keep_one_road, roads_in
 from roadfuse.sensors.files.text import decoding
 from roadfuse.sensors.files.text.lines import Lines
 from roadfuse.sensors.files.text.log import ReadLog
@@ -187,7 +187,7 @@ class Reader:
         return (Reading(PROBE, *each) for each in zip(*columns, rows.texts("source"), strict=True))
 
     def _loops(self, rows: Rows, road: str, log: ReadLog) -> Iterator[Reading]:
-        loops.keep_one_road(rows, Selection(self.understanding.freeway, self.understanding.heading, found=set()))
+        keep_one_road(rows, Selection(self.understanding.freeway, self.understanding.heading, found=set()))
         if "station" not in rows and "x" not in rows:
             rows.require("position", "the station or its position")
         loops.name_by_place(rows)

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.files.cleaning.series import Series, Station
+from roadfuse.sensors.files.cleaning.series import Series, Station, by_position
 
 _PLAINLY = 0.8  # the share of the stretch that lies along the compass point: a northbound road may run west for miles
 _CLEAR_SCORE = 4.0
 
 
 def from_tracks(headings: Array) -> int | None:
-    """0 if no device moves, and None if many drive each way."""
+    """The way that most devices drive: 0 if none moves, and None if many drive each way."""
     up, down = np.count_nonzero(headings > 0), np.count_nonzero(headings < 0)
     return None if min(up, down) > 0.35 * (up + down) else int(np.sign(up - down))
 
@@ -21,7 +21,7 @@ def from_tracks(headings: Array) -> int | None:
 def from_loops(loops: Sequence[Series]) -> int:
     """Changes pass from station to station with the traffic in free flow, and against it in a queue. 0 if unclear."""
     evidence = [np.empty(0)]
-    for low, high in itertools.pairwise(sorted(loops, key=lambda series: series.station.position_m)):
+    for low, high in itertools.pairwise(by_position(loops)):
         _, at_low, at_high = np.intersect1d(low.end_s, high.end_s, return_indices=True)
         name = next((name for name in ("density", "flow") if name in low.readings.keys() & high.readings.keys()), None)
         if name and len(at_low) > 20:
@@ -46,10 +46,8 @@ def from_compass(heading: str, stations: Sequence[Station], postmiles: bool) -> 
     """Which way positions run for traffic that heads N, S, E or W. Postmiles rise to the north and the east, unless
     the stations' coordinates plainly say otherwise. 0 if that is not known.
     """
-    usual, placed = (
-        {"N": 1, "E": 1, "S": -1, "W": -1}.get(heading, 0),
-        [s for s in stations if np.isfinite([s.x, s.y, s.position_m]).all()],
-    )
+    usual = {"N": 1, "E": 1, "S": -1, "W": -1}.get(heading, 0)
+    placed = [s for s in stations if np.isfinite([s.x, s.y, s.position_m]).all()]
     if len(placed) < 2:
         return usual
     low, high = (pick(placed, key=lambda station: station.position_m) for pick in (min, max))

@@ -1,6 +1,7 @@
 """Matching coordinates to a centre line."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import shapely
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.files.cleaning.series import Station
 from roadfuse.sensors.files.formats.centre_lines import read_lines
 from roadfuse.sensors.files.text.places import DEGREES, Conversion
 
@@ -61,13 +63,13 @@ class CentreLine:
         ends = plane[[0, -1]] + self._margin_m * outwards / np.hypot(*outwards.T)[:, None]
         self._line, self.reach_m = shapely.LineString([ends[0], *plane, ends[1]]), reach_m
         self._marks = self._shifts = np.zeros(1)
-        self._sign = 1
+        self.runs = 1  # whether positions rise (1) or fall (-1) along the line as it was drawn
 
     def stored(self) -> dict[str, Any]:
         """All that it is made from, as plain numbers and text."""
         made = {"x": self._points[:, 0].tolist(), "y": self._points[:, 1].tolist(), "reach_m": self.reach_m}
         made |= {"beyond_m": self._margin_m - 1} | ({"conversion": list(self.convert)} if self.convert else {})
-        return made | {"marks_m": self._marks.tolist(), "shifts_m": self._shifts.tolist(), "sign": self._sign}
+        return made | {"marks_m": self._marks.tolist(), "shifts_m": self._shifts.tolist(), "sign": self.runs}
 
     @staticmethod
     def restored(stored: Mapping[str, Any]) -> "CentreLine":
@@ -75,7 +77,7 @@ class CentreLine:
         points = np.column_stack([stored["x"], stored["y"]]).astype(float)
         line = CentreLine(points, float(stored["reach_m"]), float(stored["beyond_m"]), convert)
         line._marks, line._shifts = np.array([stored["marks_m"], stored["shifts_m"]], float)
-        line._sign = int(stored["sign"])
+        line.runs = int(stored["sign"])
         return line
 
     def turns_back(self) -> bool:
@@ -93,20 +95,19 @@ class CentreLine:
         if (known := np.isfinite(along) & np.isfinite(position_m)).sum() >= 2:
             order = np.argsort(along[known])
             along, position_m = along[known][order], position_m[known][order]
-            self._sign = 1 if position_m[-1] >= position_m[0] else -1
-            self._marks, self._shifts = along, position_m - self._sign * along
+            self.runs = 1 if position_m[-1] >= position_m[0] else -1
+            self._marks, self._shifts = along, position_m - self.runs * along
 
-    @property
-    def runs(self) -> int:
-        """Whether positions rise (1) or fall (-1) along the line as it was drawn."""
-        return self._sign
+    def placed(self, station: Station) -> Station:
+        """The station with the position of its coordinates."""
+        return replace(station, position_m=float(self.locate(np.array([station.x]), np.array([station.y]))[0]))
 
     def outline(self, low_m: float, high_m: float) -> Array:
         """`[3, n]`: positions at even steps between those, and where they lie on a plane, in metres east and north."""
         along = np.linspace(0, self._line.length, _CHUNK // 10) - self._margin_m
-        positions = self._sign * along + np.interp(along, self._marks, self._shifts)
+        positions = self.runs * along + np.interp(along, self._marks, self._shifts)
         wanted = np.linspace(low_m, high_m, _OUTLINE_POINTS)
-        at = np.interp(self._sign * wanted, np.maximum.accumulate(self._sign * positions), along) + self._margin_m
+        at = np.interp(self.runs * wanted, np.maximum.accumulate(self.runs * positions), along) + self._margin_m
         return np.vstack([wanted, shapely.get_coordinates(shapely.line_interpolate_point(self._line, at)).T])
 
     def locate(self, x: Array, y: Array) -> Array:
@@ -125,7 +126,7 @@ class CentreLine:
                 & (found < self._line.length - 1e-6)
             )
             along[at + rows[near]] = found[near] - self._margin_m
-        return self._sign * along + np.interp(along, self._marks, self._shifts)
+        return self.runs * along + np.interp(along, self._marks, self._shifts)
 
 
 def through_stations(marks: Array, order: Array, reach_m: float) -> CentreLine:
@@ -175,12 +176,9 @@ def read_centre_line(path: Path, reach_m: float) -> CentreLine:
 
 
 def _joined(path: Path, pieces: list[Array]) -> Array:
-    """End to end, in any order and either way round. The line runs the way that most of it is drawn."""
-    scale = (
-        np.array([np.cos(np.radians(pieces[0][0, 1])), 1]) * _DEGREE_M
-        if are_degrees(*np.vstack(pieces).T)
-        else np.ones(2)
-    )
+    """Join pieces that come in any order and direction. The line runs the way that most of it is drawn."""
+    degrees = are_degrees(*np.vstack(pieces).T)
+    scale = np.array([np.cos(np.radians(pieces[0][0, 1])), 1]) * _DEGREE_M if degrees else np.ones(2)
     line, left, forwards = pieces[0], pieces[1:], len(pieces[0]) - 1
     while left:
         ends = np.array([piece[[0, -1]] for piece in left])

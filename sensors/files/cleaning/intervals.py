@@ -38,7 +38,7 @@ def set_intervals(rows: Rows, log: ReadLog, known_s: Array | None = None) -> Non
 
 
 def _stated(rows: Rows, role: str, log: ReadLog) -> Array:
-    """With no unit, that one is taken in which they are the steps between the times."""
+    """The column of intervals, in seconds. If it has no unit, the one that matches the steps between times is taken."""
     name, values = rows.heading("interval"), rows["interval"]
     if rows.columns["interval"][0].unit:
         return values
@@ -51,8 +51,8 @@ def _stated(rows: Rows, role: str, log: ReadLog) -> Array:
 
 
 def _steps(rows: Rows, role: str) -> tuple[Array, Array, Array]:
-    """For each station's each time, away from the interval's known end: the step to its next time, or NaN, and the
-    station. Then each row's place among those.
+    """For each distinct time of each station: the step to its next time (its previous one, if times are ends) or NaN,
+    and the station. The third array gives each row's index into those two.
     """
     times = rows[role] if role == "start" else -rows[role]
     order, place = np.lexsort((times, rows["station"])), np.empty(len(rows), np.int64)
@@ -64,7 +64,7 @@ def _steps(rows: Rows, role: str) -> tuple[Array, Array, Array]:
 
 
 def _from_steps(rows: Rows, role: str, log: ReadLog) -> Array | float:
-    """The commonest step, but where a station keeps up another for a while."""
+    """Each row's interval: the commonest step between times, unless its station keeps to another for a while."""
     steps, station, place = _steps(rows, role)
     lengths, counts = np.unique(steps[np.isfinite(steps)], return_counts=True)
     if not len(lengths):

@@ -62,7 +62,7 @@ def join_stations(
 
 
 def _series(name: str, station: Station, pieces: list[LaneReadings], log: ReadLog) -> tuple[Series, float]:
-    """And the share of its times for which rows differ."""
+    """One station's readings with its lanes added up, and the share of its times at which repeated rows differ."""
     names = sorted({lane for lane, _ in pieces}, key=lambda lane: (len(lane), lane))
     if len(names) > _MOST_LANES:
         return Series(name, replace(station, lanes=len(names)), pieces[0][1]["start"], pieces[0][1]["end"], {}), 0.0
@@ -81,7 +81,7 @@ def _series(name: str, station: Station, pieces: list[LaneReadings], log: ReadLo
         station = replace(station, lanes=count)
     spells = lanes.dead_spells(readings, (windows.real - windows.imag) / 3600)
     if dead := tuple(names[at] for at in np.flatnonzero(spells.any(axis=0))):
-        log.suspects[name] = "dead lane" + "s" * (len(dead) > 1) + " " + ", ".join(dead)
+        log.suspects[name] = ("dead lanes " if len(dead) > 1 else "dead lane ") + ", ".join(dead)
         log.note(
             f"Station {name} has {log.suspects[name]}, with no count for a long time while the other lanes were "
             "busy. Their mean stands in."

@@ -15,7 +15,7 @@ Table = dict[str, Array]  # `[times, lanes]` by role
 
 
 def total_lane(names: Sequence[str], readings: Table) -> int | None:
-    """The one that is called a total, or whose flow is the sum of two or more others'."""
+    """The lane that is called a total, or whose flow is the sum of two or more others'."""
     if named := [at for at, name in enumerate(names) if re.fullmatch(_TOTAL, name)]:
         return named[0]
     flow = (
@@ -28,7 +28,7 @@ def total_lane(names: Sequence[str], readings: Table) -> int | None:
 
 
 def present_lanes(readings: Table) -> int:
-    """Lanes that never read above zero, past the last that does, are absent."""
+    """The number of lanes, up to the last one that ever reads above zero."""
     sign = next(readings[name] for name in ("flow", "occupancy", "density", "speed") if name in readings)
     live = np.flatnonzero((sign > 0).any(axis=0))
     return int(live[-1]) + 1 if len(live) else len(sign.T)

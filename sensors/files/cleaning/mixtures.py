@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.cleaning.joining import SAME_PLACE_M
-from roadfuse.sensors.files.cleaning.series import Series
+from roadfuse.sensors.files.cleaning.series import Series, by_position
 from roadfuse.sensors.files.formats.columns import IGNORE, Layout
 from roadfuse.sensors.files.formats.rows import Rows, unify
 from roadfuse.sensors.files.formats.unread import few_values
@@ -69,10 +69,9 @@ def _check_flag(rows: Rows, heading: str, names: list[str], codes: Array) -> Non
 
 def check_labels(loops: Sequence[Series], files: Sequence[Understood]) -> None:
     """Kinds of stations that alternate along the road, and whose traffic differs, are not of one carriageway."""
-    ordered = sorted(loops, key=lambda series: series.station.position_m)
     for heading, file in {name: each for each in files for name in each.labels}.items():
         labels = {name: label for each in files for name, label in each.labels.get(heading, {}).items()}
-        if pair := _unlike_kinds(ordered, labels):
+        if pair := _unlike_kinds(loops, labels):
             layout = Layout((), file.flag, {})
             raise InputError(
                 f"{file.path}: the column {heading!r} parts the stations into kinds with different traffic, such as "
@@ -81,15 +80,15 @@ def check_labels(loops: Sequence[Series], files: Sequence[Understood]) -> None:
                 f"add {layout.advice(IGNORE, heading)}."
             )
     letters = {s.name: found[1] for s in loops if (found := re.search(r"(?<![A-Za-z])([NSEW])B?$", s.name))}
-    if set(letters.values()) in ({"N", "S"}, {"E", "W"}) and (pair := _unlike_kinds(ordered, letters)):
+    if set(letters.values()) in ({"N", "S"}, {"E", "W"}) and (pair := _unlike_kinds(loops, letters)):
         raise InputError(
             f"{files[-1].path}: stations {' and '.join(pair)} seem to be of opposite directions, and their traffic "
             "differs. Give one direction's rows, or add a column `direction`."
         )
 
 
-def _unlike_kinds(ordered: Sequence[Series], labels: Mapping[str, str]) -> tuple[str, str] | None:
-    known = [series for series in ordered if series.name in labels]
+def _unlike_kinds(loops: Sequence[Series], labels: Mapping[str, str]) -> tuple[str, str] | None:
+    known = [series for series in by_position(loops) if series.name in labels]
     across = [(a, b) for a, b in itertools.pairwise(known) if labels[a.name] != labels[b.name]]
     kinds = {labels[series.name] for series in known}
     within = [pair for kind in kinds for pair in itertools.pairwise(s for s in known if labels[s.name] == kind)]
@@ -107,12 +106,9 @@ def _median(values: Sequence[float]) -> float:
 
 
 def _together(one: Series, other: Series, role: str) -> Array:
-    """`[2, times]`, where both read above zero."""
+    """The two stations' readings as `[2, times]`, at the times when both read above zero."""
     _, mine, its = np.intersect1d(one.end_s, other.end_s, return_indices=True)
-    both = [
-        each.speed_m_s() if role == "speed" else each.readings.get(role, np.zeros(len(each.end_s)))
-        for each in (one, other)
-    ]
+    both = [each.speed_m_s() if role == "speed" else each.values(role) for each in (one, other)]
     values = np.array([both[0][mine], both[1][its]])
     return values[:, (values > 0).all(axis=0)]
 
@@ -124,10 +120,8 @@ def _gap(one: Series, other: Series, role: str) -> float:
 
 def check_shared_places(loops: Sequence[Series], file: Understood, log: ReadLog) -> None:
     """Stations at one place may be lanes or two carriageways, which nothing in the files has said."""
-    ordered = sorted(loops, key=lambda series: series.station.position_m)
-    pairs = [
-        (a, b) for a, b in itertools.pairwise(ordered) if b.station.position_m - a.station.position_m < SAME_PLACE_M
-    ]
+    neighbours = itertools.pairwise(by_position(loops))
+    pairs = [(a, b) for a, b in neighbours if b.station.position_m - a.station.position_m < SAME_PLACE_M]
     if not pairs:
         return
     speeds = [each for pair in pairs if (each := _together(*pair, "speed")).size]

@@ -15,8 +15,8 @@ _LEAST_READINGS, _VEHICLE_RANGE_M = 20, (3.0, 12.0)
 
 
 def lanes_of(series: Series) -> float:
-    """As stated, or else from the peak flow."""
-    flow = series.readings.get("flow", np.empty(0))
+    """The station's number of lanes: as stated, or else from its peak flow."""
+    flow = series.values("flow")
     if series.station.lanes >= 1:
         return float(series.station.lanes)
     return max(1.0, float(np.ceil(np.quantile(flow[flow > 0], 0.95) / LANE_VEH_H))) if (flow > 0).any() else LANES
@@ -26,8 +26,7 @@ def with_density(series: Series) -> Series:
     """Its `measured` readings, and the density that full occupancy stands for at its station."""
     readings = {name: values for name, values in series.readings.items() if np.isfinite(values).any()}
     if "occupancy" in readings and "density" not in readings:
-        lanes, unknown = lanes_of(series), np.full(len(series.end_s), np.nan)
-        flow, speed = readings.get("flow", unknown), readings.get("speed", unknown)
+        lanes, flow, speed = lanes_of(series), series.values("flow"), series.values("speed")
         full = 1000 * lanes / _vehicle_m(lanes, readings["occupancy"], flow, speed)
         series = replace(series, station=replace(series.station, occupied_veh_km=float(full)))
     return replace(series, readings=measured(readings, series.station.occupied_veh_km))

@@ -1,9 +1,8 @@
 """A last check of what was read, whatever its format: that a road could have it.
 
-Some sensors may be faulty, so it is the middle one that has to make sense.
+Some sensors may be faulty, so only the median station has to make sense.
 """
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -28,7 +27,7 @@ _LEAST_COMPARED, _MOST_COMPARED, _NEIGHBOURS = 10, 5000, 8
 
 
 def check_loops(loops: Sequence[Series], path: Path, other_units: Mapping[str, Sequence[Answer]]) -> None:
-    """`other_units` are the flags that would read each role in another."""
+    """Refuse readings that no road could have. `other_units` has the flags that read each role in another unit."""
 
     def refuse(problem: str, cause: str, *roles: str) -> None:
         answers = [answer for role in roles for answer in other_units.get(role, ())]
@@ -41,25 +40,25 @@ def check_loops(loops: Sequence[Series], path: Path, other_units: Mapping[str, S
                 "Its lane column is probably something else: leave it out with --loop-columns lane= or "
                 "--station-columns lanes=",
             )
-    flow = _middle(loops, lambda s: s.readings["flow"], _BUSY)
+    flow = _middle(loops, lambda s: s.values("flow"), _BUSY)
     lane_flow = _middle(
-        loops, lambda s: s.readings["flow"] / (s.station.lanes if s.station.lanes >= 1 else np.nan), _BUSY
+        loops, lambda s: s.values("flow") / (s.station.lanes if s.station.lanes >= 1 else np.nan), _BUSY
     )
     if flow > _MOST_VEH_H or lane_flow > _MOST_VEH_H_LANE:
-        amount = f"{flow:,.0f} veh/h" + f", {lane_flow:,.0f} a lane" * bool(lane_flow > 0)
+        amount = f"{flow:,.0f} veh/h" + (f", {lane_flow:,.0f} a lane" if lane_flow > 0 else "")
         refuse(
             f"its flows reach {amount}",
             "They are probably hourly rates, or counts over longer intervals than its times show. Give their unit, as "
             "in --loop-columns flow=COLUMN:veh/h.",
             "flow",
         )
-    if (speed := _middle(loops, lambda s: s.readings["speed"], _BUSY)) > _FASTEST_M_S:
+    if (speed := _middle(loops, lambda s: s.values("speed"), _BUSY)) > _FASTEST_M_S:
         refuse(
             f"its speeds reach {3.6 * speed:,.0f} km/h",
             "Their unit is probably wrong. Give it, as in --loop-columns speed=COLUMN:km/h.",
             "speed",
         )
-    ratio = _middle(loops, lambda s: s.readings["flow"] / (3.6 * s.readings["speed"] * s.readings["density"]), 0.5)
+    ratio = _middle(loops, lambda s: s.values("flow") / (3.6 * s.values("speed") * s.values("density")))
     if ratio > _MOST_MISMATCH or ratio < 1 / _MOST_MISMATCH:
         refuse(
             f"its flow is {ratio:.2g} times its speed times its density",
@@ -69,11 +68,7 @@ def check_loops(loops: Sequence[Series], path: Path, other_units: Mapping[str, S
             "speed",
             "density",
         )
-    length_m = _middle(
-        loops,
-        lambda s: 3600 * s.readings["speed"] * s.readings["occupancy"] * s.station.lanes / s.readings["flow"],
-        0.5,
-    )
+    length_m = _middle(loops, _vehicle_m)
     if length_m < _VEHICLE_RANGE_M[0] or length_m > _VEHICLE_RANGE_M[1]:
         refuse(
             f"its flow, speed and occupancy make vehicles {length_m:.2g} m long",
@@ -122,11 +117,15 @@ def why_not_along_one_road(rows: Rows) -> str | None:
     return None
 
 
-def _middle(loops: Sequence[Series], values_of: Callable[[Series], Array], quantile: float) -> float:
-    """Over the stations that have what it takes, or NaN."""
+def _vehicle_m(series: Series) -> Array:
+    return 3600 * series.values("speed") * series.values("occupancy") * series.station.lanes / series.values("flow")
+
+
+def _middle(loops: Sequence[Series], values_of: Callable[[Series], Array], quantile: float = 0.5) -> float:
+    """The median, over the stations, of this quantile of their positive values. NaN if no station has any."""
     found = []
     for series in loops:
-        with contextlib.suppress(KeyError), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             values = values_of(series)
             if len(known := values[np.isfinite(values) & (values > 0)]):
                 found.append(np.quantile(known, quantile))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _MOST_LISTED = 40
 
 @dataclass(frozen=True)
 class Selection:
-    """With `found`, the roads are only noted there, and none need be chosen."""
+    """The road and stretch that the user chose. If `found` is given, it collects the roads and several may remain."""
 
     freeway: str | None = None
     heading: str | None = None  # N, S, E or W
@@ -25,20 +26,20 @@ class Selection:
     found: set[tuple[str, str]] | None = None
 
     def takes(self, freeway: str, heading: str) -> bool:
-        """A file that does not say passes."""
-        return (not self.freeway or not freeway or _same_road(self.freeway, freeway)) and self.heading in (
-            None,
-            heading or self.heading,
-        )
+        """Whether this is the chosen road. An empty freeway or heading matches any."""
+        same_freeway = not self.freeway or not freeway or _same_road(self.freeway, freeway)
+        return same_freeway and (not heading or self.heading in (None, heading))
+
+    def excludes(self, position_m: Any) -> Any:
+        """Whether each position is outside the chosen stretch. One that is not known is not."""
+        low, high = sorted(self.postmiles or (-np.inf, np.inf))
+        return (position_m < low * MILE_M) | (position_m > high * MILE_M)
 
     def holds(self, station: Station) -> bool:
-        low, high = sorted(self.postmiles or (-np.inf, np.inf))
-        return self.takes(station.freeway, station.heading) and not (
-            station.position_m < low * MILE_M or station.position_m > high * MILE_M
-        )
+        return self.takes(station.freeway, station.heading) and not self.excludes(station.position_m)
 
     def require_one(self, path: Path, roads: Collection[tuple[str, str]]) -> None:
-        """`roads` are the freeways and headings that are left."""
+        """Ask the user to choose if several `roads`, each a freeway and a heading, are left."""
         if self.found is not None:
             self.found.update(roads)
             return

@@ -25,9 +25,7 @@ _LAST_S = 7.3e9  # the year 2200
 
 
 def strays(values: Array, gap: float, share: float = 0.01) -> Array:
-    """Marks the clusters, a `gap` from all else, that hold under that `share` of the largest, or a lone
-    value.
-    """
+    """Marks clusters a `gap` from all else that are lone values, or hold under that `share` of the largest cluster."""
     if not len(values) or np.ptp(values) <= gap:
         return np.zeros(len(values), bool)
     bins = np.floor(values / gap)
@@ -127,7 +125,7 @@ def _heading_zone(rows: Rows, role: str, hints: Hints) -> str | None:
 
 
 def _leave_out_repeated_hour(rows: Rows, log: ReadLog) -> None:
-    """An hour of the night whose rows all come twice, when those before and after it do not."""
+    """Drop an hour of the night whose rows all come twice, when those before and after it do not."""
     time = rows[next(role for role in ("start", "time", "end") if role in rows)]
     hour = time // 3600
     hours, counts = np.unique(hour[np.flatnonzero(hour % 24 < 5)], return_counts=True)
@@ -143,7 +141,7 @@ def _leave_out_repeated_hour(rows: Rows, log: ReadLog) -> None:
 
 
 def _mend_rollover(rows: Rows, role: str, log: ReadLog) -> None:
-    """Times that are just one turn of the GPS week behind the latest ones."""
+    """Move on the times that are just 1,024 weeks behind the latest ones, as after a GPS week rollover."""
     if len(rows) and np.ptp(rows[role]) > _ROLLOVER_S / 2:
         late = rows[role][rows[role] > np.quantile(rows[role], 0.99) - _UNSET_GAP_S]
         moved = rows[role] + _ROLLOVER_S
@@ -195,24 +193,24 @@ def screen_places(rows: Rows, log: ReadLog, strays_too: bool = True) -> None:
 
 
 def keep_part(rows: Rows, part: str, log: ReadLog) -> list[str]:
-    """By the column of types: the main line, connectors, or one kind of ramp. Returns the stations left out."""
+    """Keep the rows of the main line, of connectors, or of one kind of ramp. Returns the stations left out."""
     types = rows.names["type"].to_pylist() if "type" in rows else []
-    if types and part in PARTS:
-        kept = np.array([bool(re.fullmatch(PARTS[part], name)) for name in types])[rows["type"]]
-        names = rows.names["station"].take(np.unique(rows["station"][~kept])).to_pylist()
-        rows.keep(kept)
-        return list(names)
-    main, off = (
-        np.array([bool(re.fullmatch(each, name)) for name in types]) for each in (MAIN_LINE, OFF_THE_MAIN_LINE)
-    )
-    if not types or not (kept := (main if "ML" in types else ~off)[rows["type"]]).any() or kept.all():
+
+    def are(pattern: str) -> Array:
+        return np.array([bool(re.fullmatch(pattern, name)) for name in types])[rows["type"]]
+
+    if not types:
         return []
-    names = rows.names["station"].take(np.unique(rows["station"][~kept])).to_pylist()
-    if "ML" not in types:
-        shown = ", ".join(names[:8]) + " and more" * (len(names) > 8)
+    if part in PARTS:
+        kept = are(PARTS[part])
+    elif not (kept := are(MAIN_LINE) if "ML" in types else ~are(OFF_THE_MAIN_LINE)).any():
+        return []
+    names: list[str] = rows.names["station"].take(np.unique(rows["station"][~kept])).to_pylist()
+    if names and part not in PARTS and "ML" not in types:
+        shown = ", ".join(names[:8]) + (" and more" if len(names) > 8 else "")
         log.note(f"{rows.path}: left out {shown}, whose type is not the main line's.")
     rows.keep(kept)
-    return list(names)
+    return names
 
 
 def respell(rows: Rows, listed: Collection[str], log: ReadLog) -> None:

@@ -1,5 +1,6 @@
 """A loop station and its readings."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from roadfuse.fusion.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Station:
-    """NaN where it is not known."""
+    """Where a loop stands, and what it covers. A number that is not known is NaN."""
 
     position_m: float
     x: float
@@ -27,6 +28,10 @@ class Station:
     def road(self) -> str:
         return f"{self.freeway} {self.heading}".strip()
 
+    @property
+    def has_only_coordinates(self) -> bool:
+        return bool(np.isnan(self.position_m) and np.isfinite([self.x, self.y]).all())
+
 
 @dataclass(frozen=True)
 class Series:
@@ -42,12 +47,22 @@ class Series:
     lane_names: tuple[str, ...] = ()  # those that were added up
     dead_lanes: tuple[str, ...] = ()
 
+    def values(self, name: str) -> Array:
+        """The readings of one quantity: all NaN if the station has none."""
+        return self.readings.get(name, np.full(len(self.end_s), np.nan))
+
     def speed_m_s(self) -> Array:
-        """As measured, or else flow over density."""
-        unknown = np.full(len(self.end_s), np.nan)
-        flow, density = self.readings.get("flow", unknown), self.readings.get("density", unknown)
-        return self.readings.get("speed", flow / np.where(density > 0, density, np.nan) / 3.6)
+        """The measured speeds, or else flow over density."""
+        density = self.values("density")
+        return self.readings.get("speed", self.values("flow") / np.where(density > 0, density, np.nan) / 3.6)
 
     def only(self, rows: Array) -> "Series":
         readings = {name: values[rows] for name, values in self.readings.items()}
         return replace(self, start_s=self.start_s[rows], end_s=self.end_s[rows], readings=readings)
+
+    def within(self, first_s: float, last_s: float) -> "Series":
+        return self.only((self.start_s >= first_s) & (self.end_s <= last_s))
+
+
+def by_position(loops: Iterable[Series]) -> list[Series]:
+    return sorted(loops, key=lambda series: series.station.position_m)

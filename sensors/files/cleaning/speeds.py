@@ -19,7 +19,7 @@ _ONE_STAMP_M, _LOOKED_AT = 60.0, 200_000
 
 
 def settle_speeds(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
-    """In place, leaving each fix a speed in m/s. `rows` are those of the first file, for its columns alone."""
+    """Give each fix a checked speed in m/s, in place. `rows` is the first file, of which only the columns are used."""
     coarse = _times_are_coarse(fixes, rows, log)
     if "speed" in rows:
         _mark_missing(fixes, rows, log)
@@ -72,7 +72,7 @@ def _mark_missing(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
 
 
 def apply_marks(speed: Array, rows: Rows, log: ReadLog) -> None:
-    """In place: without the placeholders and the signs that the log's understanding knows of."""
+    """Replace the codes for no speed by NaN, and drop signs if the file's speeds are signed. Works in place."""
     marks = np.multiply(NO_SPEED, rows.columns["speed"][0].unit or 1)
     marks = marks[[0, 2, 3]] if log.understanding.signed_speeds else marks  # -99 is then a speed
     speed[np.isin(speed, [*marks, *log.understanding.missing.get(rows.heading("speed"), ())])] = np.nan
@@ -124,7 +124,7 @@ def _fill_speeds(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
         fixes.keep(~alone)
         log.note(
             f"{rows.path}: {missing.sum():,} fixes have no speed, which was taken from their positions."
-            + f" {alone.sum():,} with no fix beside them were left out." * bool(alone.any())
+            + (f" {alone.sum():,} with no fix beside them were left out." if alone.any() else "")
         )
 
 

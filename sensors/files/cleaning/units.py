@@ -62,7 +62,7 @@ def _find_placeholders(rows: Rows, role: str, values: Array, log: ReadLog) -> No
 
 
 def _told_unit(rows: Rows, role: str, told: str | None, values: Array) -> float:
-    """Percentages become shares in place."""
+    """The unit that the data showed the column to have. Occupancies in percent are turned into shares, in place."""
     if role == "occupancy":
         values /= 100 if told == "pct" else 1
     elif not told:
@@ -134,7 +134,7 @@ def _flow_unit(rows: Rows, values: Array) -> tuple[str, str]:
     of_lanes = by_lane or bool(rows.layout.format and rows.layout.format.sample_s)
     if np.median(seconds) == 3600 or as_counts > (_MOST_VEH_H_LANE if of_lanes else _MOST_VEH_H):
         return "veh/h", "by its size"
-    if peak < max(2 * 3600 / np.median(seconds), 250 * by_lane) or of_lanes > by_lane:
+    if peak < max(2 * 3600 / np.median(seconds), 250 if by_lane else 0) or (of_lanes and not by_lane):
         return "count", "by its size"
     raise rows.unknown_unit("flow")
 
