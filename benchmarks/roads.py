@@ -69,8 +69,8 @@ class Case:
         moments = (truth["start_s"] + part * (truth["end_s"] - truth["start_s"]) for part in np.arange(0.05, 1, 0.1))
         return np.mean([at(moment, truth["position_m"]) for moment in moments], axis=0)
 
-    def smoothing_error(self, ahead_s: float = 0) -> float:
-        """Of the tuned baseline, which sees that far past the end of the update."""
+    def smoothing_error(self, ahead_s: float = 0, tuned: bool = True) -> float:
+        """Of the baseline, which sees that far past the end of the update. Unless `tuned`, its settings are USUAL."""
         truth, interval_s, points = (
             self.truth,
             self.keys.get("time.interval_s", 30),
@@ -78,6 +78,8 @@ class Case:
         )
         at_s = truth.get("time_s", (truth["start_s"] + truth["end_s"]) / 2 if ahead_s else truth["end_s"])
         queries = np.array([truth["position_m"], at_s, np.ceil(truth["end_s"] / interval_s) * interval_s + ahead_s])
+        if not tuned:
+            return self.error(smoothing.smooth(points, points, queries, smoothing.USUAL))
         return smoothing.least_error(points, points, queries, truth["speed_m_s"])
 
     def error(self, speeds: Array) -> float:

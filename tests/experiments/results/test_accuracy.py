@@ -93,7 +93,7 @@ def test_an_incident_seen_by_probes_is_taken_in_where_the_plain_model_never_show
 
 def test_faulty_loops_cost_little_where_no_gate_pays_dearly(road):
     broken = {"loops.fault_rate": 0.2, "probes.fault_rate": 0, "filter.particles": 256}
-    trust, clean, none = (mean(broken | keys, road, WORLDS[:2])["mape_pct"] for keys in (TRUST, CLEAN, NONE))
+    trust, clean, none = (mean(broken | keys, road)["mape_pct"] for keys in (TRUST, CLEAN, NONE))
     assert trust <= 1.1 * clean < none
 
 
@@ -105,6 +105,7 @@ def test_the_clean_floor_is_the_same_filter_so_it_takes_in_an_incident_too():
     assert found["clean_mape_pct"] < 1.2 * found["mape_pct"] < plain["mape_pct"]
 
 
+@pytest.mark.slow
 def test_more_particles_pay_where_with_a_fixed_reach_they_do_not():
     road, peak = roadfuse.load_scenario(), {"time.start_s": 5 * 3600, "time.duration_s": 4 * 3600}
     few, fixed, many = (

@@ -2,7 +2,6 @@ import io
 import json
 import shutil
 import sys
-from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +11,6 @@ from pyarrow import csv
 
 import roadfuse as rf
 from benchmarks import day_sets, learning
-from roadfuse.experiments.jobs.learned import predictors
 from roadfuse.experiments.jobs.learned.past_days import read_days
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.sensors.files.inputs import Inputs
@@ -24,12 +22,6 @@ from tests.support import assert_same, roadfuse, summary, table
 INLINE = ("--engine", "inline", "--direction", "increasing")
 QUICK = {"engine": "inline", "particles": 64}
 MORNING = (5, 10)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def fewer_examples():
-    with mock.patch.object(predictors, "_EXAMPLES", 15_000):
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +86,7 @@ def test_forecasts_beat_no_change_and_a_stuck_station_is_filled_in(morning):
     size, stations = np.random.default_rng(10).uniform(0.8, 1.2), table(morning, "station_estimates")
     for ahead_s in (900, 3600):
         ours, no_change = errors(stations, ahead_s, size)
-        assert ours < 0.7 * no_change
+        assert ours < 0.5 * no_change
     held = table(morning, "estimate").filter(column(table(morning, "estimate"), "time_s") % 300 == 0)
     held = held.append_column("ahead_s", pa.repeat(3600, len(held)))
     assert errors(table(morning, "ahead"), 3600, size)[0] < 0.5 * errors(held, 3600, size)[0]

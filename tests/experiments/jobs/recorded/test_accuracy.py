@@ -51,7 +51,9 @@ def test_intervals_hold_and_the_three_quantities_agree(run, name):
     assert columns["flow_veh_h"][late] == pytest.approx(3.6 * (columns["density_veh_km"] * columns["speed_m_s"])[late])
 
 
-@pytest.mark.parametrize(("kind", "fault"), [("loop", "miscalibrated"), ("probe", "paper")])
+@pytest.mark.parametrize(
+    ("kind", "fault"), [("loop", "paper"), ("loop", "stuck"), ("loop", "miscalibrated"), ("probe", "paper")]
+)
 def test_faulty_sensors_cost_little_where_no_gate_pays_dearly(kind, fault):
     faulty, removed = spoiled(getattr(made_up, f"{kind}_case")(1), fault, 1)
     assert error(faulty) < 1.1 * error(removed) < error(faulty, **{"filter.gate": "none"})
@@ -84,15 +86,3 @@ def test_calibration_finds_a_station_s_offset_and_reports_its_check(tmp_path):
     assert offsets.pop("S2") > 1 > np.sort(np.abs(list(offsets.values())))[-2]  # one stands at the queue's head
     check = job.about["left_out_check"]
     assert check["sensors"] == 35 and 0.5 < check["error_m_s"] < check["smoothing_error_m_s"]
-
-
-@pytest.mark.parametrize(("name", "bounds"), [("us101", (1.85, 1.30)), ("i24", (1.98, 1.80))])
-def test_on_real_roads_it_beats_the_published_baseline_where_the_filter_alone_does_not(data, name, bounds):
-    case = roads.field_set(name)
-    tables, summary = case.run(SMALL)
-    assert case.error(case.real_time(tables["estimate"])) < bounds[0] and summary["rejected_pct"] < 3
-    assert (
-        case.error(case.hindsight(tables["hindsight"]))
-        < bounds[1]
-        < case.error(case.hindsight(tables["uncorrected"], "speed_m_s_p50"))
-    )

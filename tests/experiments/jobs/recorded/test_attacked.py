@@ -77,6 +77,15 @@ def test_with_no_honest_device_the_jam_is_believed_but_said_to_rest_on_one_sourc
     assert "rests on the source =bad alone" in printed
 
 
+@pytest.mark.parametrize(("trusted", "speed_m_s"), [("good", 28), ("=bad", 6)])
+def test_a_trusted_source_settles_a_contest_that_the_loops_cannot_see(folder, trusted, speed_m_s):
+    """No loop is within 400 m of the jam. With no source trusted, the estimate is the loops' 28 m/s."""
+    out = folder / f"trusting {trusted}"
+    roadfuse(*ESTIMATE, "both.csv", "--set", f'probes.trusted_sources=["{trusted}"]', "--out", out)
+    for name in ("reference", "estimate", "hindsight"):
+        assert np.median(attacked(out, name)["speed_m_s"]) == pytest.approx(speed_m_s, abs=2), name
+
+
 def test_other_shards_and_a_stop_give_the_same_bits(folder):
     command = (*ESTIMATE, "both.csv", "--checkpoint-every", 25, "--out", "stopped")
     with mock.patch.object(pipeline, "_store", side_effect=KeyboardInterrupt):
