@@ -2,16 +2,18 @@ PYTHON ?= python3.11
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint setup speed
+.PHONY: demo test slow-test lint setup speed
 
 demo: $(VENV)/.installed
 	$(BIN)/roadfuse run --out out/demo --overwrite
 
 # The tests start many processes, so the source is compiled once, even where Python would not cache it.
 # Three at a time on two cores, since the cluster's tests spend much of their time waiting.
-test: setup
+test: CHOSEN = not slow
+slow-test: CHOSEN = slow
+test slow-test: setup
 	$(BIN)/python -m compileall -q fusion sensors cluster experiments roadfuse/*.py
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --junitxml=build/tests.xml
+	$(BIN)/pytest -m '$(CHOSEN)' -n 3 --dist loadfile --no-loadscope-reorder --junitxml=build/$@.xml
 
 lint: setup
 	$(BIN)/ruff check .

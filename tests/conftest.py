@@ -43,6 +43,10 @@ def estimated(sample):
     return sample / "estimated"
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` chooses
 def pytest_collection_modifyitems(items):
-    """The longest files first, so that no worker is left with one at the end."""
+    """Tests of the public data are slow. The longest files go first, so that no worker ends on one."""
+    for item in items:
+        if "data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: "cluster" not in item.path.parts and item.path.name != "test_docs.py")

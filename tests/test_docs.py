@@ -1,54 +1,123 @@
 """The manual's examples run, and what it names exists."""
 
+import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
+import matplotlib
 import pytest
 
 from roadfuse.experiments.scenario.keys import all_keys
 from roadfuse.experiments.scenario.settings import Settings
-from tests.support import ROOT, SHORT, blocks, environment, flags, roadfuse
+from tests import example_files
+from tests.support import COMMAND, ROOT, SHORT, blocks, environment, finish, flags, roadfuse, summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [*PAGES, *sorted((ROOT / "tests" / "released").glob("examples-*.md"))]
+# A cluster's commands name hosts that only their reader has. tests/cluster runs the like on nodes of its own.
+NOT_RUN = ("cluster.md",)
 WITHOUT_RAY = """
-from roadfuse.experiments.runner import hosts
-on_any = hosts.hosting
-hosts.hosting = lambda placement, *more: on_any(hosts.Placement("inline", placement.shards), *more)
+import functools, roadfuse
+roadfuse.assimilate = functools.partial(roadfuse.assimilate, engine="inline")
 """
 
 
-def commands(page):
-    return [
-        shlex.split(line, comments=True)[1:]
-        for block in blocks(page, "sh")
-        for line in block.splitlines()
-        if line.startswith("roadfuse ")
-    ]
+def lines_of(page, language):
+    return [line for block in blocks(page, language) for line in block.replace("\\\n", "").splitlines()]
 
 
-@pytest.mark.parametrize("page", [page for page in EXAMPLES if commands(page)], ids=lambda page: page.name)
+def commands(page, language="sh"):
+    """The arguments of each, also if it is fed by a pipe."""
+    found = (re.match(r"(?:.*\| )?roadfuse (.*)", line) for line in lines_of(page, language))
+    return [shlex.split(each[1], comments=True) for each in found if each]
+
+
+def each_of(pages):
+    """The examples of earlier releases are left to the slow tests."""
+    cases = [pytest.param(page, id=page.name, marks=() if page in PAGES else pytest.mark.slow) for page in pages]
+    return pytest.mark.parametrize("page", cases)
+
+
+def run_in_shell(line, folder):
+    """With that folder as the home folder, and first on the paths of programs and of modules."""
+    env = environment(
+        HOME=folder,
+        PATH=os.pathsep.join([str(folder), str(Path(COMMAND).parent), os.environ["PATH"]]),
+        PYTHONPATH=os.pathsep.join([str(folder), *sys.path]),
+        MPLCONFIGDIR=matplotlib.get_cachedir(),
+    )
+    shell = ["bash", "-e", "-o", "pipefail", "-c", line]
+    finish(subprocess.Popen(shell, cwd=folder, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True))
+
+
+def run_program(program, folder):
+    done = subprocess.run([sys.executable, "-c", program], cwd=folder, capture_output=True, text=True)
+    assert re.search("mape_pct|rmse", done.stdout) and done.returncode == 0, done.stderr
+
+
+@each_of(page for page in EXAMPLES if commands(page))
 def test_the_commands_run(page, tmp_path, monkeypatch):
-    """Only the README's draw, and simulations stop after half an hour."""
+    """Inline and with few particles. Only the README's draw, and simulations stop after half an hour."""
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
-        quick = ["--engine", "inline", *["--particles", 64] * ("--particles" not in command)]
-        quick += flags({"time.duration_s": 1800}) * (
-            command[0] in ("run", "sweep") and "duration_s" not in str(command)
-        )
-        roadfuse(*command, *quick * ("--out" in command), draw=page.name == "README.md" and command[0] == "estimate")
+        if "--out" in command:
+            command += ["--engine", "inline"]
+            if "--particles" not in command:
+                command += ["--particles", 64]
+            if command[0] in ("run", "sweep") and "duration_s" not in str(command):
+                command += flags({"time.duration_s": 1800})
+        roadfuse(*command, draw=page.name == "README.md" and command[0] == "estimate")
     assert list(tmp_path.glob("*/report.html" if page.name == "README.md" else "*/summary.json"))
 
 
-@pytest.mark.parametrize("page", [page for page in EXAMPLES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
+@each_of(page for page in PAGES if commands(page))
+def test_the_commands_run_as_typed_and_so_on_ray(page, tmp_path):
+    for command in commands(page):
+        run_in_shell(shlex.join(["roadfuse", *command]), tmp_path)
+    results = [path.parent for path in tmp_path.glob("*/summary.json")]
+    assert results and all((folder / "report.html").exists() for folder in results)
+    assert "ray" in [summary(folder).get("engine") for folder in results]
+
+
+def test_each_page_whose_commands_need_the_reader_s_files_has_made_up_ones():
+    """If this fails, add the page to `example_files.MAKERS`."""
+    assert {page.name for page in PAGES if commands(page, "text")} == {*example_files.MAKERS, *NOT_RUN}
+
+
+@pytest.mark.slow
+@each_of(page for page in PAGES if page.name in example_files.MAKERS)
+def test_the_commands_that_need_the_reader_s_files_run_on_ray(page, tmp_path, request, monkeypatch):
+    """With few particles. A later command may replace an earlier one's results, and a watcher ends when it is idle."""
+    if "$ROADFUSE_DATA" in "".join(lines_of(page, "text")):
+        monkeypatch.setenv("ROADFUSE_DATA", str(request.getfixturevalue("data")))
+    example_files.MAKERS[page.name](tmp_path)
+    script = []
+    for line in lines_of(page, "text"):
+        if re.search("roadfuse (estimate|follow|run|sweep) ", line):
+            line += " --particles 64 --overwrite"
+        if "--watch" in line:
+            line += " --idle 2"
+        script.append(line)
+    run_in_shell("\n".join(script), tmp_path)
+    for command in commands(page, "text"):
+        assert list((tmp_path / command[command.index("--out") + 1].removeprefix("~/")).iterdir()), command
+
+
+@each_of(page for page in EXAMPLES if blocks(page, "python"))
 def test_the_programs_run(page, tmp_path):
-    program = "\n".join([WITHOUT_RAY, *blocks(page, "python")])
-    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
-    assert re.search("mape_pct|rmse", done.stdout) and done.returncode == 0, done.stderr
+    run_program("\n".join([WITHOUT_RAY, *blocks(page, "python")]), tmp_path)
+
+
+@pytest.mark.slow
+@each_of(page for page in PAGES if blocks(page, "python"))
+def test_the_programs_run_on_ray(page, tmp_path):
+    run_program("\n".join(blocks(page, "python")).replace('engine="inline"', 'engine="ray"'), tmp_path)
 
 
 def test_every_key_is_listed_with_its_meaning():
@@ -71,6 +140,7 @@ def test_links_lead_somewhere():
                 )
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_among_a_user_s_own_modules_and_compiles_only_once(tmp_path):
     """No cache can be written beside the package or in the home folder, as in a read-only install."""
     shutil.copytree(

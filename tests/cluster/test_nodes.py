@@ -15,7 +15,10 @@ from tests.cluster import sabotage
 from tests.cluster.network import ADDRESS, RAY, Network
 from tests.support import ROOT, assert_same_results, blocks, finish, flags, roadfuse, start, summary, wait_for
 
-pytestmark = pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="namespaces need root and iproute2")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="namespaces need root and iproute2"),
+]
 RUN = ("run", *flags(sabotage.KEYS))
 GUARDED = ("--shards", 2, "--checkpoint-every", 2, "--timeout", 5)
 

@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 from benchmarks import interchange
 from tests.support import finish, roadfuse, start, table
 
-pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")]
 NAME = "<script>document.title='x'</script><a href='y'>z</a>"
 
 
