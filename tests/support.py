@@ -69,7 +69,7 @@ def finish(process, code=0):
     finally:
         process.kill()
     assert process.returncode == code, printed
-    assert "Traceback" not in printed
+    assert "Traceback" not in printed, printed
     return printed
 
 

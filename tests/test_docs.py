@@ -97,14 +97,15 @@ def test_the_commands_that_need_the_reader_s_files_run_on_ray(page, tmp_path, re
     if "$ROADFUSE_DATA" in "".join(lines_of(page, "text")):
         monkeypatch.setenv("ROADFUSE_DATA", str(request.getfixturevalue("data")))
     example_files.MAKERS[page.name](tmp_path)
-    script = []
+    moved = ""
     for line in lines_of(page, "text"):
         if re.search("roadfuse (estimate|follow|run|sweep) ", line):
             line += " --particles 64 --overwrite"
         if "--watch" in line:
             line += " --idle 2"
-        script.append(line)
-    run_in_shell("\n".join(script), tmp_path)
+        if line.startswith("cd "):
+            moved = f"{line}\n"
+        run_in_shell(moved + line, tmp_path)
     for command in commands(page, "text"):
         assert list((tmp_path / command[command.index("--out") + 1].removeprefix("~/")).iterdir()), command
 
