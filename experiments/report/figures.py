@@ -44,7 +44,7 @@ _MAKERS: dict[str, Callable[[RunData], Figure | None]] = {
     "roc": lambda run: study_charts.roc_curves(_good_runs(run)),
 }
 # These have a road's positions along one axis, so a network has a map in place of the first and lacks the rest.
-_ALONG_ONE_ROAD = ("overview", "density", "speed", "reports", "travel_time", "unusual", "paper")
+_ALONG_ONE_ROAD = ("overview", "density", "speed", "reports", "travel_time", "unusual")
 
 
 def images(run: RunData, name: str) -> Images:

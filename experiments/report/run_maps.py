@@ -113,9 +113,11 @@ def report_maps(run: RunData) -> Figure:
     return figure
 
 
-def paper_figure(run: RunData) -> Figure:
-    """The paper's three panels."""
+def paper_figure(run: RunData) -> Figure | None:
+    """The paper's three panels. A network has no single axis of positions to draw them on."""
     truth, reports, units = run.maps("truth"), run.sample("reports"), run.units
+    if "road" in reports.column_names:
+        return None
     probe, density = column(reports, "kind") == "probe", truth[DENSITY] / units.density.size
     figure, axes = grid(1, 3, 3.9, maps=True, bars=[0, 2])
     image = paint(axes[0], truth, density, drawing.DENSITY_COLOURS, 0, top(density))
