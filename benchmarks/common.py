@@ -5,6 +5,10 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from roadfuse.experiments.job import Job
+from roadfuse.experiments.jobs.recorded.network_reading import read_roads
+from roadfuse.experiments.jobs.recorded.recorded_job import recorded_job
+from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.workbook import import_workbook
 from roadfuse.sensors.files.text.log import ReadLog
@@ -27,3 +31,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def job_of(request: Request) -> Job[Scenario]:
+    """Read a request's files and build its job."""
+    return recorded_job(request, read_roads(request, log := ReadLog()), log)

@@ -7,11 +7,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.common import data
+from benchmarks.common import data, job_of
 from roadfuse.experiments.jobs.recorded.derive_network import STATIONS
-from roadfuse.experiments.jobs.recorded.network_job import network_job
-from roadfuse.experiments.jobs.recorded.network_reading import read_roads
-from roadfuse.experiments.jobs.recorded.recorded_job import Request
+from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.units import MPH
@@ -20,7 +18,6 @@ from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
 from roadfuse.fusion.traffic.model import InputNoise, TrafficModel
 from roadfuse.sensors.files.inputs import Inputs
-from roadfuse.sensors.files.text.log import ReadLog
 
 TABLE, DAY = "pems/d07_text_meta_2023_12_22.txt", "2024-01-17"
 _PERIOD_S, _PERIODS, _SAMPLES = 300, 288, 5
@@ -38,7 +35,7 @@ def write_day(folder: Path, seed: int = 0) -> Path:
     speed = np.full(flow.shape, _FREE_M_S)
     _write(path, table, flow[144:150], speed[144:150], random)
     request = Request(Inputs([path], stations=[data(TABLE)]), network=STATIONS)
-    scenario = network_job(request, read_roads(request, log := ReadLog()), log).scenario
+    scenario = job_of(request).scenario
     rows = {row["ID"]: at for at, row in enumerate(table)}
     columns = [rows[each.name] for each in scenario.settings.stations]
     links = scenario.corridor.link_at(scenario.station_distances_m(scenario.settings.stations))

@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks import roads, smoothing
-from benchmarks.common import print_table
+from benchmarks.common import job_of, print_table
 from benchmarks.roads import Case
-from roadfuse.experiments.jobs.recorded.recorded_job import Request
+from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.runner.batch_driver import run_in_memory
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.numerics.arrays import Array
@@ -199,7 +199,7 @@ def sumo_rows() -> list[Row]:
             inputs = Inputs(
                 [folder / "loops.xml"], [folder / "fcd.xml"], [folder / "road.add.xml", folder / "road.net.xml"]
             )
-            estimate = run_in_memory(Request(inputs).job())["estimate"]
+            estimate = run_in_memory(job_of(Request(inputs)))["estimate"]
             truth, loops, fixes = (
                 freeway.true_density(folder)[10:],
                 roads.station_columns(inputs),

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.common import print_table
-from roadfuse.experiments.jobs.recorded.recorded_job import Request
+from benchmarks.common import job_of, print_table
+from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.sensors.files.inputs import Inputs
 from roadfuse.sensors.worlds.simulated_probes import device_names
 
@@ -32,9 +32,9 @@ def write(path: Path, rows: int) -> None:
 
 
 def read(path: Path, small: Path) -> None:
-    Request(Inputs(probes=[small])).job()  # loads the kernels
+    job_of(Request(Inputs(probes=[small])))  # loads the kernels
     began = time.perf_counter()
-    Request(Inputs(probes=[path])).job()
+    job_of(Request(Inputs(probes=[path])))
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
     print(time.perf_counter() - began, int(peak.split()[1]) * 1024)
 

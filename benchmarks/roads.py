@@ -13,13 +13,13 @@ from pyarrow import csv
 from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks import smoothing
-from benchmarks.common import data
-from roadfuse.experiments.jobs.recorded.recorded_job import Request
+from benchmarks.common import data, job_of
+from roadfuse.experiments.job import Job
+from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.pipeline import run_job
 from roadfuse.experiments.results.publishing import Destination
 from roadfuse.experiments.runner.batch_driver import Watcher
 from roadfuse.experiments.runner.hosts import Placement
-from roadfuse.experiments.runner.job import Job
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.inputs import Inputs, read_inputs
@@ -47,7 +47,7 @@ class Case:
             pq.write_table(pa.table(getattr(self, name)), path)
         sure = {"probe": {"speed": "speed_m_s:1"}}  # or attackers whose tracks contradict them would raise a question
         inputs = Inputs(paths["loops"], paths["probes"], columns=sure if self.attacked else {}, direction=1)
-        return Request(inputs, changes=self.keys | (keys or {})).job()
+        return job_of(Request(inputs, changes=self.keys | (keys or {})))
 
     def run(self, keys: dict[str, Any] | None = None) -> tuple[Tables, dict[str, Any]]:
         """All that `estimate` does but draw."""

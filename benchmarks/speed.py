@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import data, print_table
+from benchmarks.common import data, job_of, print_table
 from benchmarks.peer_score import mape_pct
 from benchmarks.timing import best_of, link_updates, pin, seconds_of, stored_job, whole_filter
-from roadfuse.experiments.jobs.recorded.recorded_job import Request
-from roadfuse.experiments.runner.job import Job
+from roadfuse.experiments.job import Job
+from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.fusion.numerics.arrays import aligned
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.numerics.streams import Noise
@@ -119,7 +119,7 @@ def speed_row(particles: int, problem: dict[str, Any], shape: tuple[int, int], p
 
 def field_rates() -> list[tuple[str, ...]]:
     """Through the afternoon's queues on i5."""
-    job, plain = Request(Inputs([data("field/i5/loops.csv.gz")], since="50400", until="64800")).job(), stored_job({})
+    job, plain = job_of(Request(Inputs([data("field/i5/loops.csv.gz")], since="50400", until="64800"))), stored_job({})
     jobs = {
         "The field filter": replace(job, setup=replace(job.setup, correction=None)),
         "With its correction": job,

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from benchmarks.common import i210
+from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs.twin_job import simulation_job
-from roadfuse.experiments.runner.job import Job
 from roadfuse.experiments.studies.schedule import make_day
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.parallel.engine import InlineEngine, sample_of, warm_up

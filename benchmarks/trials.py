@@ -7,8 +7,7 @@ import pyarrow.compute as pc
 
 from benchmarks.common import i210
 from roadfuse.experiments.jobs.twin_job import simulation_job
-from roadfuse.experiments.results.scores import score_job
-from roadfuse.experiments.runner.batch_driver import run_in_memory
+from roadfuse.experiments.runner.batch_driver import run_in_memory, score_job
 from roadfuse.experiments.runner.hosts import InlineHost
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column

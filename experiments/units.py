@@ -103,6 +103,10 @@ class Clock:
         quarters, quarter = np.unique(seconds // 900, return_inverse=True)
         return seconds + np.array([self.offset_s(900 * each) for each in quarters.tolist()])[quarter]
 
+    def day_start_s(self, time_s: float) -> float:
+        """The midnight before, from which a scenario's profiles count. Times with no date count from 0."""
+        return self.midnight_s(time_s) if self.dated else 0
+
     def midnight_s(self, seconds: float) -> float:
         """The start of the day that holds this moment."""
         return self.moment(seconds).replace(hour=0, minute=0, second=0, microsecond=0).timestamp()

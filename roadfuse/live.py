@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from roadfuse.experiments.runner import checkpoints
 from roadfuse.experiments.runner.hosts import Placement, hosting_one
+from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.scenario.filters import live_setup, named_groups
 from roadfuse.experiments.scenario.scenario import Scenario, require_scenario
 from roadfuse.experiments.storage import checksummed
@@ -18,7 +18,6 @@ from roadfuse.experiments.storage.versions import require_same
 from roadfuse.fusion.capabilities import settings_of
 from roadfuse.fusion.errors import InputError, number, user_path, whole_number
 from roadfuse.fusion.filter.coordinator import Update
-from roadfuse.fusion.filter.intake import RefusedBatchError
 from roadfuse.fusion.filter.layout import Setup, checked_dynamics
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.gates.reports import Reports
@@ -90,42 +89,35 @@ class Filter:
             for name, group in setup.groups.items()
             for part in ("model", "gate")
         }
-        self._setup, self._updates, self._closed, self._torn = setup, 0, False, False
+        self._closed = False
         with contextlib.ExitStack() as stack:
             host = stack.enter_context(hosting_one(setup, placement, dict, logging.getLogger("roadfuse").warning))
-            self._engine = stack.enter_context(contextlib.closing(host.engine(setup, placement.shards, {})))
+            self._runner = stack.enter_context(contextlib.closing(Runner(setup, host, placement.shards)))
             self._stack = stack.pop_all()
 
     @property
     def time_s(self) -> float:
         """The end of the last update."""
-        return self._setup.start_s + self._updates * self._setup.interval_s
+        return self._runner.setup.start_s + self._runner.done * self._runner.setup.interval_s
 
     def step(self, reports: Mapping[str, Reports] | None = None) -> Update:
         """Run one interval on, and fuse its reports, given by group. With none it is a forecast.
 
         If a gate or model raises part of the way, the filter refuses to go on until a state is loaded.
         """
-        self._require_whole()
+        self._require_open()
         reports = {} if reports is None else reports
         if not isinstance(reports, Mapping) or not all(isinstance(each, Reports) for each in reports.values()):
             raise InputError("step takes the reports by group, as in {'probe': Reports(...)}.")
-        self._torn = True
-        try:
-            (update,) = self._engine.run([reports])
-        except RefusedBatchError:
-            self._torn = False
-            raise
-        self._updates, self._torn = self._updates + 1, False
-        return update
+        return self._runner.step([reports])[0]
 
     def save(self, path: str | Path) -> None:
         """Write the whole state to one file, atomically. It replaces no file but an earlier state."""
-        self._require_whole()
+        self._require_open()
         file = user_path(path)
         if os.path.lexists(file) and not checksummed.is_ours(file):
             raise InputError(f"{file} was not written by roadfuse, and would be replaced. Choose another name.")
-        checkpoints.save(file, self._engine, {"identity": self._identity, "done": self._updates})
+        self._runner.save(file, {"identity": self._identity})
 
     def load(self, path: str | Path) -> None:
         """Take up a state that a filter with the same settings saved, on any engine."""
@@ -134,18 +126,11 @@ class Filter:
         if "identity" not in header:
             raise InputError(f"{file} belongs to a run. Go on with that run by --resume.")
         require_same(file, header["identity"], self._identity, "Make the filter as it was then.")
-        self._torn = True
-        checkpoints.restore(file, self._engine, header)
-        self._updates, self._torn = header["done"], False
+        self._runner.load(file, header)
 
     def _require_open(self) -> None:
         if self._closed:
             raise InputError("This filter is closed. Make a new one, and load its state.")
-
-    def _require_whole(self) -> None:
-        self._require_open()
-        if self._torn:
-            raise InputError("This filter's last step failed part of the way. Load a saved state, or make a new one.")
 
     def close(self) -> None:
         self._closed = True

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from roadfuse.experiments.api import simulations
-from roadfuse.experiments.api.output import Output
+from roadfuse.experiments.api.delivery import Delivery
 from roadfuse.experiments.api.result import Result
 from roadfuse.experiments.jobs.system_job import system_job
 from roadfuse.experiments.jobs.twin_job import simulation_job
@@ -72,7 +72,7 @@ def assimilate(
     if isinstance(scenario, System) and groups is not None:
         raise InputError("A System has its own groups. Give these to System, or change filter.gate.")
     job = system_job(scenario) if isinstance(scenario, System) else simulation_job(scenario, groups)
-    return simulations.run(job, Placement(engine, shards, address), Output(out or None, overwrite=overwrite))
+    return simulations.run(job, Placement(engine, shards, address), Delivery(out or None, overwrite=overwrite))
 
 
 def score(result: Result) -> dict[str, float]:

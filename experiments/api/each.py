@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import tempfile
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
@@ -13,13 +12,13 @@ from typing import Any
 import pyarrow as pa
 
 from roadfuse.experiments import pipeline
-from roadfuse.experiments.jobs.recorded.recorded_job import Request, recorded_job
-from roadfuse.experiments.jobs.recorded.resuming import Earlier
+from roadfuse.experiments.jobs.recorded.recorded_job import recorded_job
+from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.jobs.recorded.splitting import Part, folder_names, split
 from roadfuse.experiments.results.publishing import Destination, Work, complete
 from roadfuse.experiments.runner.batch_driver import Watcher
 from roadfuse.experiments.runner.hosts import Placement, hosting
-from roadfuse.experiments.storage import contents, files
+from roadfuse.experiments.storage import contents, files, old_formats
 from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.parquet import write_tables
 from roadfuse.experiments.storage.progress import Progress
@@ -89,25 +88,12 @@ def estimate_each(
         }
 
     identity = request.identity() | {"command": "estimate --each", "each": by}
-    if to.resume and (earlier := Earlier.of(to.folder)) and earlier.version == 2:
-        identity |= _format_2_identity(request, parts)
+    if to.resume:
+        readings = {id(each): each for part in parts for each in (part.roads or {}).values()}.values()
+        asked = request.changes, request.held_out, request.forecast_s
+        labels = [(part.road, part.day) for part in parts]
+        identity |= old_formats.identity_of_parts(Progress(to.folder).stored(), labels, readings, *asked)
     return complete(Work("each", None, identity, ("runs",), request.inputs.files(), do), to)
-
-
-def _format_2_identity(request: Request, parts: Sequence[Part]) -> dict[str, Any]:
-    """It knew the input by a checksum of the readings, not of the files."""
-    data = hashlib.sha256(repr([(part.road, part.day) for part in parts]).encode())
-    for observed in {id(part.observed): part.observed for part in parts if part.observed}.values():
-        data.update(repr((observed.direction, [(each.name, each.station) for each in observed.loops])).encode())
-        columns = [observed.fixes.device, observed.fixes.time_s, observed.fixes.position_m, observed.fixes.speed_m_s]
-        for column in columns + [column for each in observed.loops for column in (each.end_s, *each.readings.values())]:
-            data.update(column.tobytes())
-    asked = {
-        "changes": repr(sorted(request.changes.items())),
-        "holdout": request.held_out,
-        "forecast": request.forecast_s,
-    }
-    return {"input data": f"sha256:{data.hexdigest()}", "asked": asked}
 
 
 class _Runs:
@@ -164,7 +150,7 @@ class _Runs:
             folder.write({name: made[name] for name in sorted(made, key=lambda name: name == contents.SUMMARY)})
         summary = contents.read_summary(folder.path)
         row = {"folder": self.names[number], **summary["measures"], "suspect_loops": len(summary["suspect_loops"])}
-        row |= {name: summary[name] for name in ("bottlenecks", "reports", "counted", "travel_time_s_max")}
+        row |= {name: summary.get(name) for name in ("bottlenecks", "reports", "counted", "travel_time_s_max")}
         row["worst_position_m"] = next((each["position_m"] for each in summary["worst_bottlenecks"]), None)
         self._enter(number, row | {"left_out_error_m_s": (summary.get("left_out_check") or {}).get("error_m_s")})
 
@@ -186,9 +172,9 @@ def _expected(csv: bool) -> list[str]:
 
 
 def _files_of(part: Part, command: Sequence[str], csv: bool) -> dict[str, bytes]:
-    assert part.request and part.observed and part.log
+    assert part.request and part.roads and part.log
     named = {} if part.request.scenario else {"name": f"{part.road} {part.day}".strip()}
-    job = recorded_job(replace(part.request, changes=named | part.request.changes), part.observed, part.log)
+    job = recorded_job(replace(part.request, changes=named | part.request.changes), part.roads, part.log)
     with tempfile.TemporaryDirectory(prefix="roadfuse-") as scratch:
         to = Destination(Path(scratch), checkpoint_every=job.feed.updates, command=command, csv=csv)
         pipeline.run_job(replace(job, files=()), Placement("inline", cores=1), to, Watcher())

@@ -6,10 +6,10 @@ from typing import Any
 
 from roadfuse.experiments import pipeline
 from roadfuse.experiments.api import callbacks, flag_keys
+from roadfuse.experiments.api.delivery import Delivery
 from roadfuse.experiments.api.each import estimate_each, parts_of
-from roadfuse.experiments.api.output import Output
 from roadfuse.experiments.api.result import Result
-from roadfuse.experiments.jobs.recorded.recorded_job import Request, given_scenario
+from roadfuse.experiments.jobs.recorded.request import Request, given_scenario
 from roadfuse.experiments.results.ahead import leads_s
 from roadfuse.experiments.results.publishing import Destination
 from roadfuse.experiments.runner.batch_driver import Watcher
@@ -84,7 +84,7 @@ def estimate(
         set, gate=gate, alpha=alpha, filter=filter, particles=particles, interval=interval, seed=seed
     )
     placement, parts = Placement(engine, shards, address, timeout), parts_of(each)
-    output = Output(out, resume, overwrite, csv, checkpoint_every, checkpoint_to)
+    output = Delivery(out, resume, overwrite, csv, checkpoint_every, checkpoint_to)
     held_out = [] if holdout is None else holdout if isinstance(holdout, list | tuple) else [holdout]
     with as_files({"loops": loops, "probes": probes, "stations": stations, "ramps": ramps}) as (files, plain):
         request = Request(
@@ -98,8 +98,8 @@ def estimate(
             None if network is None else str(network),
         )
 
-        if parts and request.is_network:
-            raise InputError("--each does not work on a network. Choose a day with --since and --until.")
+        if "freeway" in parts and request.is_network:
+            raise InputError("--each freeway estimates each road alone, and a network all together. Choose one.")
 
         def work(to: Destination, watcher: Watcher) -> dict[str, Any]:
             log = ReadLog(strict, reworded=plain)

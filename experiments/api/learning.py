@@ -6,10 +6,10 @@ from typing import Any
 
 from roadfuse.experiments import pipeline
 from roadfuse.experiments.api import flag_keys
-from roadfuse.experiments.api.output import Output
+from roadfuse.experiments.api.delivery import Delivery
 from roadfuse.experiments.api.result import Result
 from roadfuse.experiments.jobs.recorded.derive_network import STATIONS
-from roadfuse.experiments.jobs.recorded.recorded_job import given_scenario
+from roadfuse.experiments.jobs.recorded.request import given_scenario
 from roadfuse.experiments.runner.hosts import Placement
 from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import InputError
@@ -61,7 +61,7 @@ def learn(
     reading |= {"timezone": timezone, "date_order": date_order, "decimal": decimal, "encoding": encoding}
     reading |= {"since": since, "until": until}
     given_scenario(None, changes := flag_keys.by_key(set))
-    placement, output = Placement(engine, None, address, timeout), Output(out, resume, overwrite, csv)
+    placement, output = Placement(engine, None, address, timeout), Delivery(out, resume, overwrite, csv)
     with as_files({"loops": loops, "stations": stations, "ramps": ramps}) as (files, plain):
         inputs, log = (
             inputs_of(files | {"probes": None, "centre_line": centre_line}, reading),

@@ -11,33 +11,28 @@ import numpy as np
 
 from roadfuse.experiments.api import flag_keys
 from roadfuse.experiments.api.callbacks import SIMULATION
+from roadfuse.experiments.api.delivery import Delivery
 from roadfuse.experiments.api.loading import loaded
-from roadfuse.experiments.api.output import Output
 from roadfuse.experiments.api.result import Result
-from roadfuse.experiments.jobs.system_job import SystemJob
+from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs.twins import Twin
-from roadfuse.experiments.pipeline import run_job, run_system
+from roadfuse.experiments.pipeline import run_job
 from roadfuse.experiments.runner.hosts import Placement
-from roadfuse.experiments.runner.job import Job
 from roadfuse.experiments.scenario.parts import fault_library, role_of
 from roadfuse.experiments.scenario.scenario import Scenario, load_scenario, scenario_from
 from roadfuse.experiments.scenario.system import System
 from roadfuse.experiments.studies import paper
 from roadfuse.experiments.studies.grid import expand, plan, read_grid
 from roadfuse.experiments.studies.study import run_study
-from roadfuse.experiments.units import chosen
 from roadfuse.fusion.errors import user_path, whole_number
 from roadfuse.sensors.kinds.faults import Fault
 
 
-def run(job: Job | SystemJob, placement: Placement, output: Output, units: str | None = None) -> Result:
-    if isinstance(job, SystemJob):
-        return output.filled(SIMULATION, functools.partial(run_system, job, placement))
-    job = replace(job, about={"units": chosen(units) or "metric"})
+def run(job: Job[Any], placement: Placement, output: Delivery) -> Result:
     return output.filled(SIMULATION, functools.partial(run_job, job, placement))
 
 
-def reproduce(scenario: Path | None, changes: dict[str, Any], placement: Placement, output: Output) -> Result:
+def reproduce(scenario: Path | None, changes: dict[str, Any], placement: Placement, output: Delivery) -> Result:
     base = load_scenario(scenario, {"filter.kind": "bootstrap"} | changes)
     runs = plan(base, paper.runs(base))
     return output.filled(SIMULATION, lambda to, watcher: run_study("reproduce", base, runs, placement, to, watcher))
@@ -81,7 +76,7 @@ def sweep(
         scenario.changed(fixed) if isinstance(scenario, System) else scenario_from(scenario, fixed), faults
     )
     runs, placement = plan(base, expanded), Placement(engine, shards, address, timeout)
-    return Output(out, resume, overwrite).filled(
+    return Delivery(out, resume, overwrite).filled(
         SIMULATION, lambda to, watcher: run_study("sweep", base, runs, placement, to, watcher, files)
     )
 

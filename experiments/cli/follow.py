@@ -23,13 +23,20 @@ def follow(
     timezone: Annotated[str | None, flag("Of dates that carry none.", metavar="ZONE", panel="Reading them")] = None,
     probe_columns: Annotated[list[str] | None, mapping("speed=v:km/h")] = None,
     loop_columns: Annotated[list[str] | None, mapping("flow=n:count")] = None,
+    engine: Annotated[str, flag("Default inline, which is this process alone.", metavar="inline|ray")] = "inline",
+    shards: Annotated[int | None, flag("On Ray: how many shard actors.", metavar="N")] = None,
+    address: Annotated[str | None, flag("A Ray cluster to join.", metavar="HOST:PORT")] = None,
 ) -> None:
     """Estimate from CSV or JSON lines as they come. Prints a JSON line for each interval, and keeps DIR/latest.json."""
     from roadfuse.experiments.results.ahead import leads_s
     from roadfuse.experiments.runner import live_driver
+    from roadfuse.experiments.runner.hosts import Placement
     from roadfuse.experiments.scenario.scenario import load_scenario
 
     road = load_scenario(scenario, changes.keys(gate=gate))
     reader = live_driver.reader_of(road, timezone, loop_columns, probe_columns)
-    given = live_driver.Options(watch=watch, late_s=late, idle_s=idle, ahead_s=leads_s(ahead), **vars(out))
+    placement = Placement(engine, shards, address)
+    given = live_driver.Options(
+        placement=placement, watch=watch, late_s=late, idle_s=idle, ahead_s=leads_s(ahead), **vars(out)
+    )
     live_driver.follow(road, reader, given, terminal.tell)

@@ -15,7 +15,7 @@ def reproduce(
     """Run the paper's study: three tests, three levels and five seeds, with its bootstrap filter."""
     with terminal.working("Runs", SIMULATION) as show:
         from roadfuse.experiments.api import simulations
-        from roadfuse.experiments.api.output import Output
+        from roadfuse.experiments.api.delivery import Delivery
 
         keys = changes.keys(world_seed=world_seed)
-        show(simulations.reproduce(scenario, keys, where.placement(), Output(**vars(out))))
+        show(simulations.reproduce(scenario, keys, where.placement(), Delivery(**vars(out))))

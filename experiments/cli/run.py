@@ -19,9 +19,11 @@ def run(
     """Simulate a day, filter it and score it. With no scenario, on the built-in corridor."""
     with terminal.working("Updates", SIMULATION) as show:
         from roadfuse.experiments.api import simulations
-        from roadfuse.experiments.api.output import Output
+        from roadfuse.experiments.api.delivery import Delivery
         from roadfuse.experiments.jobs.twin_job import simulation_job
         from roadfuse.experiments.scenario.scenario import load_scenario
 
-        job = simulation_job(load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)))
-        show(simulations.run(job, where.placement(), Output(**vars(out), **vars(checkpoints)), units))
+        job = simulation_job(
+            load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)), units=units
+        )
+        show(simulations.run(job, where.placement(), Delivery(**vars(out), **vars(checkpoints))))

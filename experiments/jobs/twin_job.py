@@ -6,11 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.runner.job import Job
-from roadfuse.experiments.scenario.filters import healthy_model, input_noise, interval_s, loop_count, simulation_setup
+from roadfuse.experiments.job import Job
+from roadfuse.experiments.jobs.road_job import road_job
+from roadfuse.experiments.results.measures import measures_output
+from roadfuse.experiments.results.run_tables import TRUTH
+from roadfuse.experiments.results.scores import ERRORS, LABEL_ERRORS
+from roadfuse.experiments.scenario.filters import (
+    gate_name,
+    gate_names,
+    healthy_model,
+    input_noise,
+    interval_s,
+    loop_count,
+    simulation_setup,
+)
 from roadfuse.experiments.scenario.parts import OWN, own_copy
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import LoopKeys, Settings
+from roadfuse.experiments.units import chosen
 from roadfuse.fusion.filter.protocols import SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M
@@ -25,15 +38,27 @@ from roadfuse.sensors.worlds.world import Incident, Simulation, World
 _MOST_FLOOR_PARTICLES = 8192
 
 
-def simulation_job(scenario: Scenario, groups: Mapping[str, SensorGroup] | None = None) -> Job:
-    """`groups` replace the scenario's."""
-    updates, source = update_count(scenario), simulation_of(scenario)
-    sourced = bool(scenario.settings.probes.sources) or any(attack.source for attack in scenario.settings.attacks)
-    feed = Feed(source, updates, scenario.settings.filter.feed, sourced=sourced)
-    identity = {"command": "run"} | scenario.identity()
-    tracked = scenario.settings.probes.mode == "trips"
-    counted = loop_count(scenario.settings.loops) > 0 and scenario.settings.filter.feed not in ("probes", "nothing")
-    return Job(scenario, simulation_setup(scenario, groups, tracked), feed, identity, scenario.files, counted)
+def simulation_job(
+    scenario: Scenario, groups: Mapping[str, SensorGroup] | None = None, units: str | None = None
+) -> Job[Scenario]:
+    """`groups` replace the scenario's. `units` are those of the report."""
+    settings, updates = scenario.settings, update_count(scenario)
+    sourced = bool(settings.probes.sources) or any(attack.source for attack in settings.attacks)
+    feed = Feed(simulation_of(scenario), updates, settings.filter.feed, sourced=sourced)
+    setup = simulation_setup(scenario, groups, tracked=settings.probes.mode == "trips")
+    counted = loop_count(settings.loops) > 0 and settings.filter.feed not in ("probes", "nothing")
+    job = Job(
+        "simulation",
+        scenario,
+        setup,
+        feed,
+        [TRUTH, ERRORS, LABEL_ERRORS, measures_output("estimate", counted)],
+        {"command": "run"} | scenario.identity(),
+        scenario.files,
+        {"units": chosen(units) or "metric", "gates": gate_names(scenario, setup.groups, gate_name)},
+        clean_floor=_wants_clean_floor(settings),
+    )
+    return road_job(job, {})
 
 
 def update_count(scenario: Scenario) -> int:
@@ -124,8 +149,7 @@ def _faults(scenario: Scenario, section: str, library: Mapping[str, Fault], part
     return Faults(keys.fault_rate, keys.faults, library, start_s, end_s, part_way)
 
 
-def wants_clean_floor(settings: Settings) -> bool:
-    """Whether to run the same filter again, fed only the healthy reports."""
+def _wants_clean_floor(settings: Settings) -> bool:
     faulty = settings.probes.fault_rate or settings.loops.fault_rate or settings.attacks
     cheap = settings.filter.particles <= _MOST_FLOOR_PARTICLES and settings.probes.devices is None
     wanted = bool(faulty) and cheap if settings.filter.clean_floor is None else settings.filter.clean_floor

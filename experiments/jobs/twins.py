@@ -1,10 +1,12 @@
 """What differs between the two kinds of twin experiment: on a road, and on any other system."""
 
+from dataclasses import replace
 from typing import Any
 
+from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs import twin_job
-from roadfuse.experiments.jobs.system_job import SystemJob, system_job
-from roadfuse.experiments.runner.job import Job
+from roadfuse.experiments.jobs.system_job import system_job
+from roadfuse.experiments.results.scores import ROC
 from roadfuse.experiments.scenario.filters import gate_name
 from roadfuse.experiments.scenario.parts import OWN
 from roadfuse.experiments.scenario.scenario import Scenario
@@ -13,8 +15,12 @@ from roadfuse.experiments.scenario.system import System
 Twin = Scenario | System
 
 
-def job_of(twin: Twin) -> Job | SystemJob:
-    return system_job(twin) if isinstance(twin, System) else twin_job.simulation_job(twin)
+def job_of(twin: Twin) -> Job[Any]:
+    """As a study runs it."""
+    if isinstance(twin, System):
+        return system_job(twin)
+    job = twin_job.simulation_job(twin)
+    return replace(job, outputs=[*job.outputs, ROC])
 
 
 def day_key(twin: Twin) -> str:

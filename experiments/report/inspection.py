@@ -18,7 +18,7 @@ _UNITS = {"speed": "m/s", "flow": "veh/h", "density": "veh/km"}
 
 def inspection(observed: Observed, log: ReadLog) -> list[PageTable]:
     clock = Clock.of_data(observed).text
-    note_gaps(observed, clock, log)
+    note_gaps({None: observed}, clock, log)
     more = f"{len(log.files) - _MOST_FILES:,} more files were read." if len(log.files) > _MOST_FILES else ""
     shown = [
         PageTable(

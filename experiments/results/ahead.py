@@ -10,9 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from roadfuse.experiments.job import Job, Keys, Output, Staged
+from roadfuse.experiments.results import unusual
 from roadfuse.experiments.results.run_tables import estimate_columns, estimate_in
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.storage.parquet import StoredTable, Tables, column
+from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
 from roadfuse.fusion.errors import InputError, number
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.forecast import usual
@@ -146,20 +148,23 @@ class Forecaster:
         return np.asarray(spread.swapaxes(1, 2).reshape(len(values), values.shape[2], -1))
 
 
-def ahead_tables(
-    forecaster: Forecaster, folder: Path, start_s: float, interval_s: float, end_s: float
-) -> Iterator[Tables]:
-    """`station_estimates` and `ahead`, a part at a time, from a run's stored decisions and real-time estimate."""
-    scenario, period_s, stored = (
-        forecaster.scenario,
-        forecaster.history.period_s,
-        StoredTable(folder / "decisions.parquet"),
-    )
+def ahead_output(forecaster: Forecaster) -> Output[Scenario]:
+    def finish(job: Job[Scenario], staged: Staged) -> Keys:
+        staged.write(_tables(forecaster, job, staged.folder))
+        return {"against_usual": unusual.departure(staged.folder, forecaster.history.period_s)}
+
+    return Output(("station_estimates", "ahead") if forecaster.ahead_s else ("station_estimates",), finish=finish)
+
+
+def _tables(forecaster: Forecaster, job: Job[Scenario], folder: Path) -> Iterator[Tables]:
+    """A part at a time, from a run's stored decisions and real-time estimate."""
+    start_s, interval_s, links = job.setup.start_s, job.setup.interval_s, job.scenario.corridor.links
+    stored = StoredTable(folder / "decisions.parquet")
     parts = [batch.filter(pc.equal(batch["kind"], "loop")) for batch in stored.batches(["kind", *READING_COLUMNS])]
     readings = pa.Table.from_batches(parts) if parts else stored.schema.empty_table()
-    every_s = forecaster.moments_s(start_s, max(end_s, start_s + period_s))
-    size, links = max(_CELLS_AT_A_TIME // scenario.corridor.links, 1), scenario.corridor.links
-    updates = np.clip((every_s - start_s) / interval_s + 1e-6, 1, round((end_s - start_s) / interval_s)).astype(int) - 1
+    every_s = forecaster.moments_s(start_s, start_s + max(job.updates * interval_s, forecaster.history.period_s))
+    size = max(_CELLS_AT_A_TIME // links, 1)
+    updates = np.clip((every_s - start_s) / interval_s + 1e-6, 1, job.updates).astype(int) - 1
     estimates = _updates_of(StoredTable(folder / "estimate.parquet"), links, updates)
     for first in range(0, len(every_s), size):
         moments_s, time_s = every_s[first : first + size], pc.field("time_s")
@@ -180,9 +185,9 @@ def ahead_tables(
 
 def _updates_of(stored: StoredTable, links: int, updates: Array) -> Iterator[pa.Table]:
     """The rows of each of these updates, which do not fall."""
-    held, first, batches = stored.schema.empty_table(), 0, stored.batches()
-    for update in updates:
-        while first + len(held) < (update + 1) * links:
-            gone = min(update * links - first, len(held))
-            held, first = pa.concat_tables([held[gone:], pa.Table.from_batches([next(batches)])]), first + gone
-        yield held[update * links - first : (update + 1) * links - first]
+    steps = np.diff(updates, prepend=-1)
+    parts = whole_updates(stored, links, iter(steps[steps > 0]))
+    for step in steps:
+        if step:
+            rows = next(parts)[-links:]
+        yield rows

@@ -1,10 +1,11 @@
-"""Bottlenecks and travel times on a network, a road at a time, and the table that its map is drawn from."""
+"""Bottlenecks and travel times, a road at a time, and the table that a network's map is drawn from."""
 
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
+from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.results.bottlenecks import bottlenecks, queued_below
 from roadfuse.experiments.results.travel_times import travel_times
 from roadfuse.experiments.scenario.network_links import NAMES, PLACES
@@ -22,23 +23,36 @@ def link_table(scenario: Scenario) -> pa.Table:
     return pa.table(columns | {name: links.get(name, np.full(road.links, np.nan)) for name in PLACES})
 
 
+def _network(job: Job[Scenario], staged: Staged) -> Keys:
+    staged.write([{"network": link_table(job.scenario)}])
+    return {"roads": len(job.scenario.roads)}
+
+
+NETWORK = Output(("network",), finish=_network)
+
+
 def road_trips(scenario: Scenario, maps: Maps, updates: int) -> tuple[pa.Table, pa.Table]:
     """The sum of the roads' travel times, and those of each road and route."""
-    ways: list[tuple[str, Array | slice]] = list(zip(scenario.road_names, scenario.corridor.roads, strict=True))
+    ways: list[tuple[str | None, Array | slice]] = list(zip(scenario.roads, scenario.corridor.roads, strict=True))
     parts = []
     for name, links in ways + [(route.name, scenario.route_links(route.roads)) for route in scenario.settings.routes]:
         own = replace(maps, columns={key: values[:, links] for key, values in maps.columns.items()})
-        parts.append(
-            travel_times(own, scenario.corridor.length_m[links])[:updates].append_column("road", [[name] * updates])
-        )
+        parts.append(labelled(travel_times(own, scenario.corridor.length_m[links])[:updates], name))
     total = np.sum([column(each, "travel_time_s") for each in parts[: len(ways)]], axis=0)
     return pa.table({"time_s": parts[0]["time_s"], "travel_time_s": total}), pa.concat_tables(parts)
+
+
+def labelled(table: pa.Table, road: str | None) -> pa.Table:
+    """With a column that names the road, unless that has no name."""
+    return table.append_column("road", pa.repeat(road, len(table))) if road else table
 
 
 def road_bottlenecks(scenario: Scenario, times_s: Array, interval_s: float, maps: Array) -> pa.Table:
     """The worst first. `maps` are as `bottlenecks` takes them. `spills_from` names the road whose queue has come over a
     junction to make this one.
     """
+    if not scenario.corridor.network:
+        return bottlenecks(scenario, times_s, interval_s, *maps)
     queued, rows = maps[0] < queued_below(scenario.corridor), []
     for number, links in enumerate(scenario.corridor.roads):
         if not number or queued[:, links].any():

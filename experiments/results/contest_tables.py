@@ -1,6 +1,5 @@
 """Contests: the stretches and times at which devices contradicted each other, and which devices took each side."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import ndimage
 
-from roadfuse.experiments.storage.parquet import Maps, StoredTable, Tables, column, read_maps
-from roadfuse.experiments.units import Clock
+from roadfuse.experiments.job import Job, Keys, Output, Staged
+from roadfuse.experiments.storage.parquet import Maps, StoredTable, column, read_maps
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import SPEED
 
-TABLES = ("contests", "contest_devices")
 SIDES = ("slow", "fast")
 _SAME_CONTEST_S, _SAME_CONTEST_M = 600.0, 500.0
 _NAMED = 5  # contests in the summary, and devices of a side
@@ -26,11 +24,12 @@ _SCHEMA = pa.schema(
 )
 
 
-def contests(folder: Path, interval_s: float, clock: Clock) -> tuple[Tables, dict[str, Any]]:
-    """Both `TABLES`, the largest contest first, and their keys for the summary."""
+def _contests(job: Job[Any], staged: Staged) -> Keys:
+    """The largest contest comes first."""
+    folder = staged.folder
     road = ["road"] * ("road" in StoredTable(folder / "reference.parquet").schema.names)
     maps = read_maps([folder / "reference.parquet"], ("contested", "least_m_s", "most_m_s", SPEED, *road))
-    numbers = _numbered(maps, interval_s)
+    numbers = _numbered(maps, job.setup.interval_s)
     rows = [_row(number, box, numbers, maps) for number, box in enumerate(ndimage.find_objects(numbers), 1)]
     devices = _devices(StoredTable(folder / "decisions.parquet"), numbers, maps.times_s)
     middle = np.array([np.nan, *((row["slow_m_s"] + row["fast_m_s"]) / 2 for row in rows)])
@@ -40,8 +39,11 @@ def contests(folder: Path, interval_s: float, clock: Clock) -> tuple[Tables, dic
         for side in SIDES:
             row |= _side(side, devices.filter((pc.field("contest") == row["contest"]) & (pc.field("side") == side)))
     table = pa.Table.from_pylist(rows, pa.schema([*_SCHEMA, *((name, pa.string()) for name in road)]))
-    keys = {"contests": len(rows), "worst_contests": rows[:_NAMED], "contested_share": float(np.mean(numbers > 0))}
-    return {"contests": clock.with_span(table), "contest_devices": devices}, keys
+    staged.write([{"contests": job.clock.with_span(table), "contest_devices": devices}])
+    return {"contests": len(rows), "worst_contests": rows[:_NAMED], "contested_share": float(np.mean(numbers > 0))}
+
+
+CONTESTS = Output(("contests", "contest_devices"), finish=_contests)
 
 
 def _numbered(maps: Maps, interval_s: float) -> Array:

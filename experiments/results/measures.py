@@ -1,27 +1,28 @@
 """What the traffic came to: distance, time and delay as PeMS defines them, and the FHWA's indices of travel time."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy.special import ndtr, ndtri
 
+from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.results import unusual
-from roadfuse.experiments.results.bottlenecks import bottlenecks, queued_below
-from roadfuse.experiments.results.by_road import road_bottlenecks
+from roadfuse.experiments.results.bottlenecks import queued_below
+from roadfuse.experiments.results.by_road import road_bottlenecks, road_trips
 from roadfuse.experiments.results.run_tables import estimate_in
 from roadfuse.experiments.results.source_records import sole_sources
+from roadfuse.experiments.results.travel_times import SPEEDS, trip_keys
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, whole_updates
-from roadfuse.experiments.units import MPH, Clock
+from roadfuse.experiments.storage.parquet import StoredTable, Tables, column, read_maps, whole_updates
+from roadfuse.experiments.units import MPH
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.histograms import LEVELS
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 
-TABLES = ("bottlenecks", "measures")
+_TABLES = ("bottlenecks", "measures")
 _TOTALS = ("veh_km", "veh_h", "delay_veh_h", "severe_delay_veh_h")
 _DELAY_BELOW_M_S, _SEVERE_BELOW_M_S = 60 * MPH, 35 * MPH
 _SHARED_M, _SHARED_S = 3000.0, 1200.0  # errors this far apart have a correlation of 1 / e
@@ -30,13 +31,28 @@ _SCORES = ndtri(LEVELS)
 _NAMED = 5  # bottlenecks in the summary
 
 
-def measures(
-    scenario: Scenario, interval_s: float, clock: Clock, counted: bool, path: Path, trips: pa.Table, on_record: bool
-) -> tuple[Tables, dict[str, Any]]:
-    """Both `TABLES` and their keys for the summary, from the estimate at `path` and its travel times. Only a
-    run that is `on_record`, and not simulated, is compared with past days.
+def measures_output(estimate: str, counted: bool, on_record: bool = False) -> Output[Scenario]:
+    """From the table named `estimate`. `counted` says whether any sensor tells how many vehicles there are.
+    A run that is `on_record`, and not simulated, also keeps its travel times and is compared with past days.
     """
-    road = scenario.corridor
+
+    def finish(job: Job[Scenario], staged: Staged) -> Keys:
+        paths = [staged.folder / f"{name}.parquet" for name in (estimate, "forecast") if name in job.tables]
+        trips, own_trips = road_trips(job.scenario, read_maps(paths, SPEEDS), job.updates)
+        tables, keys = _measures(job, counted, paths[0], trips, on_record)
+        if on_record:
+            tables["travel_time"] = own_trips
+            keys |= {} if job.scenario.road_names else trip_keys(own_trips, job.clock.text)
+            keys["notes"] = [*job.about["notes"], *filter(None, [keys.get("closure")])]
+        staged.write([tables])
+        return keys
+
+    return Output((*_TABLES, "travel_time") if on_record else _TABLES, finish=finish)
+
+
+def _measures(job: Job[Scenario], counted: bool, path: Path, trips: pa.Table, on_record: bool) -> tuple[Tables, Keys]:
+    """From the estimate at `path` and its travel times."""
+    scenario, road, interval_s, clock = job.scenario, job.scenario.corridor, job.setup.interval_s, job.clock
     times_s, trip_s = column(trips, "time_s"), column(trips, "travel_time_s")
     free_s = float((road.length_m / road.free_speed_m_s).sum())
     hour = (times_s - interval_s / 2 + clock.offset_s(times_s[0] - interval_s)) // 3600
@@ -55,11 +71,7 @@ def measures(
             ends = (max(total - margin, 0), total + margin) if counted else (np.nan, np.nan)
             row |= {name: total, f"{name}_p05": ends[0], f"{name}_p95": ends[1]}
         rows.append(row | _indices(trip_s[first:stop], free_s) | {"counted": counted})
-    found = (
-        road_bottlenecks(scenario, times_s, interval_s, maps)
-        if road.network
-        else bottlenecks(scenario, times_s, interval_s, *maps)
-    )
+    found = road_bottlenecks(scenario, times_s, interval_s, maps)
     sole = sole_sources(path.with_name("decisions.parquet"), found, road, times_s)
     found = found.append_column("sole_source", pa.array(sole, pa.string()))
     if scenario.history and on_record:

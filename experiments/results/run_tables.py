@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.defence.bracket import Bracket
@@ -37,49 +39,57 @@ _DECISIONS = {
 _LABELS = {"faulty": pa.bool_(), "fault": pa.string(), "true_value": pa.float64()}
 
 
-def tables_of(
-    scenario: Scenario, setup: Setup, sourced: bool, updates: Sequence[Update], emissions: Sequence[Emission]
-) -> Tables:
-    """`emissions` are as the filter was fed them. With `sourced`, some report of the run names its source."""
-    grid = _grid(scenario, updates)
-    tables = {"estimate": _estimate(grid, updates), "decisions": _decisions(scenario, setup, updates, emissions)}
-    for name, values in road_column(scenario, column(tables["decisions"], "link")).items():
-        tables["decisions"] = tables["decisions"].append_column(name, values)
-    if sourced:
-        named = [reports.sources() for emission in emissions for reports in emission.reports.values()]
-        tables["decisions"] = tables["decisions"].append_column("source", pa.chunked_array(named, pa.string()))
-    if findings := [update.finding for update in updates if isinstance(update.finding, RoadFinding)]:
-        tables["reference"] = _reference(grid, findings)
-    tables["updates"] = update_table(updates, emissions)
-    if emissions[0].truth is not None:
-        truth = np.concatenate([emission.truth for emission in emissions], axis=1)
-        tables["truth"] = pa.table(grid | dict(zip(QUANTITIES, truth, strict=True)))
-    else:
-        own = np.concatenate([(update.uncorrected or update).quantiles[SPEED][1:4] for update in updates], axis=1)
-        tables["uncorrected"] = pa.table(grid | dict(zip(QUARTILES, own, strict=True)))
-    return tables
+def _estimate(job: Job[Scenario], updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+    mean = {name: np.concatenate([update.mean[name] for update in updates]) for name in QUANTITIES}
+    levels = {name: np.concatenate([update.quantiles[name] for update in updates], axis=1) for name in (DENSITY, SPEED)}
+    contested = np.concatenate([update.contested for update in updates])
+    return {"estimate": on_grid(job, updates, estimate_columns(Estimate(mean, levels)) | {"contested": contested})}
 
 
-def update_table(updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
-    return pa.table(
-        {
-            "time_s": [update.time_s for update in updates],
-            "reports": [sum(map(len, emission.reports.values())) for emission in emissions],
-            "effective_size_min": [update.effective_size.min() for update in updates],
-            "effective_size_mean": [update.effective_size.mean() for update in updates],
-            "bytes_moved": [update.bytes_moved for update in updates],
-        }
-        | {f"{phase}_s": [update.seconds[phase] for update in updates] for phase in PHASES}
-    )
+def _truth(job: Job[Scenario], updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+    truth = np.concatenate([emission.truth for emission in emissions], axis=1)
+    return {"truth": on_grid(job, updates, dict(zip(QUANTITIES, truth, strict=True)))}
 
 
-def _grid(scenario: Scenario, updates: Sequence[Update]) -> dict[str, Array]:
-    road = scenario.corridor
-    return {
+def _updates(job: Job[Any], updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+    columns = {
+        "time_s": [update.time_s for update in updates],
+        "reports": [sum(map(len, emission.reports.values())) for emission in emissions],
+        "effective_size_min": [update.effective_size.min() for update in updates],
+        "effective_size_mean": [update.effective_size.mean() for update in updates],
+        "bytes_moved": [update.bytes_moved for update in updates],
+    }
+    seconds = {f"{phase}_s": [update.seconds[phase] for update in updates] for phase in PHASES}
+    return {"updates": pa.table(columns | seconds)}
+
+
+def _take_costs(job: Job[Any], part: Tables) -> Keys:
+    return {name: pc.sum(part["updates"][name]).as_py() for name in ("bytes_moved", *(f"{each}_s" for each in PHASES))}
+
+
+def _costs(job: Job[Any], staged: Staged) -> Keys:
+    seconds = {phase: staged.totals[f"{phase}_s"] for phase in PHASES}
+    return {"phase_seconds": seconds, "bytes_moved": staged.totals["bytes_moved"]}
+
+
+def _take_forecast(job: Job[Scenario], part: Tables) -> Keys:
+    """Move the estimate's rows that lie past the data into a table of their own."""
+    ahead = pc.field("time_s") > job.setup.start_s + (job.updates + 0.5) * job.setup.interval_s
+    part["forecast"] = part["estimate"].filter(ahead)
+    part |= {name: part[name].filter(~ahead) for name in part.keys() & {"estimate", "updates", "reference"}}
+    return {}
+
+
+def on_grid(job: Job[Scenario], updates: Sequence[Update], columns: dict[str, Array]) -> pa.Table:
+    """A row for each update and link."""
+    scenario, road = job.scenario, job.scenario.corridor
+    links = np.tile(np.arange(road.links, dtype=np.int32), len(updates))
+    grid = {
         "time_s": np.repeat([float(update.time_s) for update in updates], road.links),
-        "link": np.tile(np.arange(road.links, dtype=np.int32), len(updates)),
+        "link": links,
         "position_m": np.tile(scenario.position_m(road.centres_m), len(updates)),
-    } | road_column(scenario, np.tile(np.arange(road.links), len(updates)))
+    }
+    return pa.table(grid | road_column(scenario, links) | columns)
 
 
 def road_column(scenario: Scenario, links: Array) -> dict[str, Any]:
@@ -88,25 +98,16 @@ def road_column(scenario: Scenario, links: Array) -> dict[str, Any]:
     return {"road": pa.array(network.names).take(network.road.take(links, mode="clip"))} if network else {}
 
 
-def _estimate(grid: dict[str, Array], updates: Sequence[Update]) -> pa.Table:
-    mean = {name: np.concatenate([update.mean[name] for update in updates]) for name in QUANTITIES}
-    levels = {name: np.concatenate([update.quantiles[name] for update in updates], axis=1) for name in (DENSITY, SPEED)}
-    contested = np.concatenate([update.contested for update in updates])
-    return pa.table(grid | estimate_columns(Estimate(mean, levels)) | {"contested": contested})
-
-
-def _reference(grid: dict[str, Array], findings: Sequence[RoadFinding]) -> pa.Table:
+def _reference(job: Job[Scenario], updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+    """The reference's speed and interval, the quartiles of its filter alone, and the bracket."""
+    findings = [update.finding for update in updates if isinstance(update.finding, RoadFinding)]
     speed = np.hstack([each.reference.quantiles[SPEED] for each in findings])
+    quartiles = np.hstack([each.reference_quartiles for each in findings])
     bracket = Bracket(*map(np.hstack, zip(*(each.bracket for each in findings), strict=True)))
-    return reference_table(grid, speed, np.hstack([each.reference_quartiles for each in findings]), bracket)
-
-
-def reference_table(grid: dict[str, Array], speed: Array, quartiles: Array, bracket: Bracket) -> pa.Table:
-    """From the reference's quantiles of speed, and the quartiles of its filter alone."""
     names = SPEED, f"{SPEED}_p05", f"{SPEED}_p95", *REFERENCE_QUARTILES, *_CLAIMS
     values = np.array([*speed[[2, 0, -1]], *quartiles, *bracket[:-2]], np.float32)
     flags = {"disputed": bracket.disputed, "contested": bracket.contested}
-    return pa.table(grid | dict(zip(names, values, strict=True)) | flags)
+    return {"reference": on_grid(job, updates, dict(zip(names, values, strict=True)) | flags)}
 
 
 def bracket_in(reference: pa.Table) -> Bracket:
@@ -129,7 +130,17 @@ def estimate_columns(estimate: Estimate) -> dict[str, Array]:
     return columns
 
 
-def _decisions(scenario: Scenario, setup: Setup, updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
+def _decisions(job: Job[Scenario], updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
+    table = _judged(job.scenario, job.setup, updates, emissions)
+    for name, values in road_column(job.scenario, column(table, "link")).items():
+        table = table.append_column(name, values)
+    if job.feed.sourced:
+        named = [reports.sources() for emission in emissions for reports in emission.reports.values()]
+        table = table.append_column("source", pa.chunked_array(named, pa.string()))
+    return {"decisions": table}
+
+
+def _judged(scenario: Scenario, setup: Setup, updates: Sequence[Update], emissions: Sequence[Emission]) -> pa.Table:
     schema = pa.schema(_DECISIONS | ({} if emissions[0].truth is None else _LABELS))
     words = {"": 0}  # text columns are gathered as numbers
 
@@ -170,3 +181,11 @@ def _decisions(scenario: Scenario, setup: Setup, updates: Sequence[Update], emis
     for name in columns.keys() & {"kind", "quantity", "reason", "fault"}:
         columns[name] = vocabulary.take(columns[name])
     return pa.table(columns, schema=schema)
+
+
+ESTIMATE = Output(("estimate",), _estimate)
+DECISIONS = Output(("decisions",), _decisions)
+TRUTH = Output(("truth",), _truth)
+REFERENCE = Output(("reference",), _reference)
+UPDATES = Output(("updates",), _updates, _take_costs, finish=_costs)
+FORECAST = Output(("forecast",), take=_take_forecast)

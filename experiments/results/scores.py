@@ -1,20 +1,14 @@
-"""Scores against the simulated truth, added up one batch of tables at a time. `docs/outputs.md` defines them."""
+"""Scores against the simulated truth, added up a part of the rows at a time. `docs/outputs.md` defines them."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
-from roadfuse.experiments.jobs.system_job import SystemJob
-from roadfuse.experiments.results.system_scores import SystemScorer
-from roadfuse.experiments.runner import batch_driver
-from roadfuse.experiments.runner.hosts import Host
-from roadfuse.experiments.runner.job import Job
+from roadfuse.experiments.job import Job, Keys, Output, Totals
 from roadfuse.experiments.scenario.filters import healthy_model
-from roadfuse.experiments.scenario.settings import Settings
+from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column
-from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.single_report import Soft
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.numerics.arrays import Array
@@ -22,93 +16,96 @@ from roadfuse.fusion.traffic.model import DENSITY, SPEED
 from roadfuse.sensors.kinds.oracle import oracle_rejects
 from roadfuse.sensors.source import PROBE
 
+LABELS = ("tp", "fp", "tn", "fn")
 EMPTY_VEH_KM = 0.01  # a percentage error means nothing on an empty link
 _STATISTIC_EDGES = 1 / (1 + np.exp(-np.sinh(np.linspace(-4, 3.5, 151))))
 
 
-class Scorer:
-    def __init__(self, settings: Settings, setup: Setup) -> None:
-        self.settings, self.setup, self.counts, self._simulated = settings, setup, Counter[str](), False
-        self._sums = np.zeros(3)
-        self._statistics = np.zeros((2, len(_STATISTIC_EDGES) + 1), np.int64)  # of healthy and faulty reports
-
-    def append(self, tables: Tables) -> None:
-        decisions = tables["decisions"]
-        rejected, probe = ~column(decisions, "accepted"), pc.equal(decisions["kind"], "probe").to_numpy()
-        self._count(reports=len(rejected), rejected=rejected, probes=probe, loops=~probe)
-        self._simulated = "truth" in tables
-        if self._simulated:
-            self._add_estimate(tables)
-            self._add_decisions(tables, rejected, probe)
-
-    def _count(self, **flags: Any) -> None:
-        self.counts.update({name: int(np.sum(flag)) for name, flag in flags.items()})
-
-    def _add_estimate(self, tables: Tables) -> None:
-        estimate, setup, links = tables["estimate"], self.setup, self.setup.dynamics.sites
-        true, true_speed = column(tables["truth"], DENSITY), column(tables["truth"], SPEED)
-        scored = (column(estimate, "time_s") > setup.start_s + 1.5 * setup.interval_s) & (true > EMPTY_VEH_KM)
-        error = np.abs(column(estimate, DENSITY) - true)
-        errors = [error / np.maximum(true, EMPTY_VEH_KM), error, np.abs(column(estimate, SPEED) - true_speed)]
-        by_update = np.where(scored, errors, 0).reshape(3, -1, links).sum(axis=2)
-        self._sums = np.column_stack([self._sums, by_update]).cumsum(axis=1)[:, -1]  # the same however it is batched
-        low, quarter, three_quarters, high = (column(estimate, f"{DENSITY}_p{p:02}") for p in (5, 25, 75, 95))
-        inside, middle = (low <= true) & (true <= high), (quarter <= true) & (true <= three_quarters)
-        self._count(cells=scored, inside=scored & inside, middle=scored & middle)
-
-    def _add_decisions(self, tables: Tables, rejected: Array, probe: Array) -> None:
-        decisions, settings = tables["decisions"], self.settings
-        faulty = column(decisions, "faulty")
-        self._count(loop_errors=(rejected != faulty) & ~probe)
-        rejected, faulty, keys = rejected[probe], faulty[probe], settings.probes
-        self._count(tp=rejected & faulty, fp=rejected & ~faulty, tn=~rejected & ~faulty, fn=~rejected & faulty)
-        value, true, statistic = (column(decisions, name)[probe] for name in ("value", "true_value", "statistic"))
-        oracle = oracle_rejects(value, true, healthy_model(keys), keys.faults, keys.fault_rate)
-        if oracle is not None and not settings.attacks:
-            self._count(oracle_cases=len(oracle), oracle_errors=oracle != faulty)
-        known = np.isfinite(statistic)
-        np.add.at(self._statistics, (faulty[known].astype(int), _STATISTIC_EDGES.searchsorted(statistic[known])), 1)
-
-    def scores(self) -> dict[str, Any]:
-        """None where there is nothing to score."""
-        counts = self.counts
-
-        def share(part: float, whole: str, unit: float = 1.0) -> float | None:
-            return float(unit * part / counts[whole]) if counts[whole] else None
-
-        scores = {"reports": counts["reports"], "rejected_pct": share(counts["rejected"], "reports", 100)}
-        if not self._simulated:
-            return scores
-        return {
-            "mape_pct": share(self._sums[0], "cells", 100),
-            "label_error_pct": share(counts["fp"] + counts["fn"], "probes", 100),
-            "oracle_label_error_pct": share(counts["oracle_errors"], "oracle_cases", 100),
-            "coverage_90": share(counts["inside"], "cells"),
-            "coverage_50": share(counts["middle"], "cells"),
-            "density_error_veh_km": share(self._sums[1], "cells"),
-            "speed_error_m_s": share(self._sums[2], "cells"),
-            "loop_label_error_pct": share(counts["loop_errors"], "loops", 100),
-            **{name: counts[name] for name in ("tp", "fp", "tn", "fn")},
-            **scores,
-        }
-
-    def roc(self) -> dict[str, list[float]]:
-        """The probes' rejection rates, healthy and faulty, as the gate's threshold moves. Empty without both kinds."""
-        counts = self._statistics[:, :: -1 if type(self.setup.groups[PROBE].gate) in (Soft, Trust) else 1]
-        if not counts.sum(axis=1).all():
-            return {"roc_false": [], "roc_true": []}
-        rates = np.pad(counts.cumsum(axis=1) / counts.sum(axis=1, keepdims=True), ((0, 0), (1, 0)))
-        return {"roc_false": rates[0].tolist(), "roc_true": rates[1].tolist()}
+def counts(**flags: Any) -> dict[str, int]:
+    return {name: int(np.sum(flag)) for name, flag in flags.items()}
 
 
-def score_job(job: Job | SystemJob, host: Host, shards: int | None) -> dict[str, Any]:
-    """Run a simulation for its scores alone."""
-    recorder = batch_driver.Unsaved(
-        lambda: Scorer(job.scenario.settings, job.setup) if isinstance(job, Job) else SystemScorer(job)
-    )
-    facts = batch_driver.run(job, host, shards, recorder, batch_driver.Watcher(), {})
-    return (
-        recorder.sink.scores()
-        | (recorder.sink.roc() if isinstance(job, Job) else {})
-        | {"filter_seconds": facts["filter_seconds"]}
-    )
+def label_counts(rejected: Array, faulty: Array) -> dict[str, int]:
+    """True and false positives and negatives. A positive is a rejection."""
+    return counts(tp=rejected & faulty, fp=rejected & ~faulty, tn=~rejected & ~faulty, fn=~rejected & faulty)
+
+
+def share(totals: Totals, part: float, whole: str, unit: float = 1.0) -> float | None:
+    """None where there is nothing to score."""
+    return float(unit * part / totals[whole]) if totals[whole] else None
+
+
+def _take_reports(job: Job[Scenario], part: Tables) -> Keys:
+    return counts(reports=len(part["decisions"]), rejected=~column(part["decisions"], "accepted"))
+
+
+def _rejections(job: Job[Scenario], totals: Totals) -> Keys:
+    return {"reports": totals["reports"], "rejected_pct": share(totals, totals["rejected"], "reports", 100)}
+
+
+def _take_errors(job: Job[Scenario], part: Tables) -> Keys:
+    """Errors are kept by update and added at the end, so that their sum is the same however the rows are split."""
+    estimate, setup, links = part["estimate"], job.setup, job.setup.dynamics.sites
+    true, true_speed = column(part["truth"], DENSITY), column(part["truth"], SPEED)
+    scored = (column(estimate, "time_s") > setup.start_s + 1.5 * setup.interval_s) & (true > EMPTY_VEH_KM)
+    error = np.abs(column(estimate, DENSITY) - true)
+    errors = [error / np.maximum(true, EMPTY_VEH_KM), error, np.abs(column(estimate, SPEED) - true_speed)]
+    by_update = np.where(scored, errors, 0).reshape(3, -1, links).sum(axis=2)
+    low, quarter, three_quarters, high = (column(estimate, f"{DENSITY}_p{p:02}") for p in (5, 25, 75, 95))
+    inside, middle = (low <= true) & (true <= high), (quarter <= true) & (true <= three_quarters)
+    return {"errors": [by_update]} | counts(cells=scored, inside=scored & inside, middle=scored & middle)
+
+
+def _errors(job: Job[Scenario], totals: Totals) -> Keys:
+    relative, density, speed = np.hstack(totals["errors"]).cumsum(axis=1)[:, -1]
+    return {
+        "mape_pct": share(totals, relative, "cells", 100),
+        "coverage_90": share(totals, totals["inside"], "cells"),
+        "coverage_50": share(totals, totals["middle"], "cells"),
+        "density_error_veh_km": share(totals, density, "cells"),
+        "speed_error_m_s": share(totals, speed, "cells"),
+    }
+
+
+def _take_labels(job: Job[Scenario], part: Tables) -> Keys:
+    decisions, keys = part["decisions"], job.scenario.settings.probes
+    rejected, faulty = ~column(decisions, "accepted"), column(decisions, "faulty")
+    probe = pc.equal(decisions["kind"], "probe").to_numpy()
+    found = counts(probes=probe, loops=~probe, loop_errors=(rejected != faulty) & ~probe)
+    value, true = (column(decisions, name)[probe] for name in ("value", "true_value"))
+    oracle = oracle_rejects(value, true, healthy_model(keys), keys.faults, keys.fault_rate)
+    if oracle is not None and not job.scenario.settings.attacks:
+        found |= counts(oracle_cases=len(oracle), oracle_errors=oracle != faulty[probe])
+    return found | label_counts(rejected[probe], faulty[probe])
+
+
+def _label_errors(job: Job[Scenario], totals: Totals) -> Keys:
+    return {
+        "label_error_pct": share(totals, totals["fp"] + totals["fn"], "probes", 100),
+        "oracle_label_error_pct": share(totals, totals["oracle_errors"], "oracle_cases", 100),
+        "loop_label_error_pct": share(totals, totals["loop_errors"], "loops", 100),
+    } | {name: totals[name] for name in LABELS}
+
+
+def _take_statistics(job: Job[Scenario], part: Tables) -> Keys:
+    """A histogram of the probes' statistics, for the healthy reports and for the faulty ones."""
+    probes = part["decisions"].filter((pc.field("kind") == "probe") & pc.is_finite(pc.field("statistic")))
+    histograms = np.zeros((2, len(_STATISTIC_EDGES) + 1), np.int64)
+    bins = _STATISTIC_EDGES.searchsorted(column(probes, "statistic"))
+    np.add.at(histograms, (column(probes, "faulty").astype(int), bins), 1)
+    return {"statistics": histograms}
+
+
+def _roc(job: Job[Scenario], totals: Totals) -> Keys:
+    """The probes' rejection rates, healthy and faulty, as the gate's threshold moves. Empty without both kinds."""
+    found = totals["statistics"][:, :: -1 if type(job.setup.groups[PROBE].gate) in (Soft, Trust) else 1]
+    if not found.sum(axis=1).all():
+        return {"roc_false": [], "roc_true": []}
+    rates = np.pad(found.cumsum(axis=1) / found.sum(axis=1, keepdims=True), ((0, 0), (1, 0)))
+    return {"roc_false": rates[0].tolist(), "roc_true": rates[1].tolist()}
+
+
+REJECTIONS = Output(take=_take_reports, scores=_rejections)
+ERRORS = Output(take=_take_errors, scores=_errors)
+LABEL_ERRORS = Output(take=_take_labels, scores=_label_errors)
+ROC = Output(take=_take_statistics, scores=_roc)

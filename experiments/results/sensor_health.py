@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.storage.parquet import StoredTable, column
 from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.gates.reports import name_keys
@@ -16,7 +17,17 @@ _SENSORS_A_PASS, _BATCH_ROWS = 1_000_000, 2**19
 _FOLD = {"reports": "sum", "first_s": "min", "last_s": "max", "link": "last", "trust": "last", "faulty_reports": "sum"}
 
 
-def sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.Table]:
+def sensors_output(suspects: Mapping[str, str]) -> Output[Any]:
+    """`suspects` are the loops whose files show a fault, and which."""
+
+    def finish(job: Job[Any], staged: Staged) -> Keys:
+        staged.write({"sensors": table} for table in _sensor_tables(staged.folder / "decisions.parquet", suspects))
+        return _summary(staged.folder / "sensors.parquet")
+
+    return Output(("sensors",), finish=finish)
+
+
+def _sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.Table]:
     """A row for each sensor and quantity, in as many passes over the file as their number calls for."""
     file = StoredTable(decisions)
     keys = ["kind", "sensor", "quantity", *["source"] * ("source" in file.schema.names)]
@@ -37,8 +48,8 @@ def sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.T
         )
 
 
-def suspects(sensors: Path) -> dict[str, Any]:
-    """For the summary: each suspect loop's likeliest fault, and how many loops and devices there are."""
+def _summary(sensors: Path) -> dict[str, Any]:
+    """Each suspect loop's likeliest fault, and how many loops and devices there are."""
     loops, faults, devices, doubted = set[str](), dict[str, str](), 0, 0
     for batch in StoredTable(sensors).batches(["kind", "sensor", "suspect", "likeliest_fault"]):
         probe = np.asarray(pc.equal(batch["kind"], "probe"))

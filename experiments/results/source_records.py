@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.results.bottlenecks import queued_below
 from roadfuse.experiments.results.contest_tables import cell_values
 from roadfuse.experiments.storage.parquet import StoredTable, column
@@ -18,14 +20,18 @@ UNNAMED = "probes"  # stands for the source of devices that name none
 _COUNTS = ["devices", "suspect_devices", "reports", "rejected", "contested"]
 
 
-def source_table(sensors: Path) -> pa.Table:
+def _sources(job: Job[Any], staged: Staged) -> Keys:
     parts = []
-    for batch in StoredTable(sensors).batches():
+    for batch in StoredTable(staged.folder / "sensors.parquet").batches():
         rows = batch.filter(pc.equal(batch["kind"], "probe"))
         counts = {"devices": np.ones(len(rows), int), "suspect_devices": column(rows, "suspect").astype(int)}
         parts.append(_summed(pa.table(counts | {name: rows[name] for name in ("source", *_COUNTS[2:])})))
     empty = pa.schema({"source": pa.string()} | dict.fromkeys(_COUNTS, pa.int64())).empty_table()
-    return _summed(pa.concat_tables([empty, *parts])).sort_by("source")
+    staged.write([{"sources": _summed(pa.concat_tables([empty, *parts])).sort_by("source")}])
+    return {}
+
+
+SOURCES = Output(("sources",), finish=_sources)
 
 
 def _summed(rows: pa.Table) -> pa.Table:

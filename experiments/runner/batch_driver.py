@@ -1,4 +1,4 @@
-"""The one loop that feeds a job's reports to an engine, and takes it up again after a loss."""
+"""The one loop that feeds a job's reports to a runner, and takes it up again after a loss."""
 
 import contextlib
 import time
@@ -10,15 +10,14 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from roadfuse.experiments.jobs.system_job import SystemJob
+from roadfuse.experiments.job import Job, Keys, Totals
 from roadfuse.experiments.runner.hosts import Host, InlineHost, Tell
-from roadfuse.experiments.runner.job import Job
+from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.fusion.errors import ClusterError
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
-from roadfuse.fusion.parallel.engine import Engine
 from roadfuse.sensors.source import Emission, Feed, Sensors
 
 RETRIES = 5  # in a row, with no new checkpoint between them
@@ -45,36 +44,38 @@ class Recorder(Protocol):
 
     def is_due(self, done: int) -> bool: ...
 
-    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None: ...
+    def checkpoint(self, runner: Runner, seconds: float) -> None: ...
 
-    def rewind(self, engine: Engine, tell: Tell) -> tuple[int, float]:
-        """Put a new engine where the run can go on from. Returns the updates and seconds done by then."""
+    def rewind(self, runner: Runner, tell: Tell) -> float:
+        """Put a new runner where the run can go on from. Returns the seconds spent by then."""
 
 
-class Unsaved:
-    """A recorder with no checkpoints. It hands the tables to what `make` gives, anew if the run starts again."""
+class _Unsaved:
+    """A recorder with no checkpoints. It keeps the job's totals and, if asked to, its rows."""
 
     every: int | None = None
 
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._make, self.sink = make, make()
+    def __init__(self, job: Job[Any], keep: bool) -> None:
+        self._job, self._keep, self.totals, self.parts = job, keep, Totals(), list[Tables]()
 
     def add(self, tables: Tables) -> None:
-        self.sink.append(tables)
+        if self._keep:
+            self.parts.append(dict(tables))
+        self._job.take(tables, self.totals)
 
     def is_due(self, done: int) -> bool:
         return False
 
-    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None:
+    def checkpoint(self, runner: Runner, seconds: float) -> None:
         """It is never due."""
 
-    def rewind(self, engine: Engine, tell: Tell) -> tuple[int, float]:
-        self.sink = self._make()
-        return 0, 0.0
+    def rewind(self, runner: Runner, tell: Tell) -> float:
+        self.totals, self.parts = Totals(), []
+        return 0.0
 
 
 def run(
-    job: Job | SystemJob, host: Host, shards: int | None, recorder: Recorder, watcher: Watcher, sample: Batch
+    job: Job[Any], host: Host, shards: int | None, recorder: Recorder, watcher: Watcher, sample: Batch
 ) -> dict[str, Any]:
     """After a loss, all actors are made anew and the run goes back to its last checkpoint. Returns facts for the
     summary.
@@ -86,16 +87,16 @@ def run(
             with (
                 ThreadPoolExecutor(1) as beside,  # it ends last: closing the engine is what frees it from a lost actor
                 contextlib.closing(host.sensors(feed.source)) as sensors,
-                contextlib.closing(host.engine(job.setup, shards, sample)) as engine,
+                contextlib.closing(Runner(job.setup, host, shards, sample)) as runner,
             ):
-                done, seconds = recorder.rewind(engine, watcher.tell)
-                if done or losses:
-                    watcher.tell(f"Going on from update {done} of {feed.updates}, on {engine.shards} shard(s).")
+                seconds = recorder.rewind(runner, watcher.tell)
+                if (done := runner.done) or losses:
+                    watcher.tell(f"Going on from update {done} of {feed.updates}, on {runner.shards} shard(s).")
                 if done > furthest:
                     in_a_row, furthest = min(in_a_row, 1), done
                 batches = _Batches(feed, sensors, recorder.every, done, job.setup)
-                seconds = _feed(job.tables, engine, beside, batches, recorder, watcher, seconds)
-                return {"filter_seconds": seconds, "shards": engine.shards, "recoveries": losses}
+                seconds = _feed(job.rows, runner, beside, batches, recorder, watcher, seconds)
+                return {"filter_seconds": seconds, "shards": runner.shards, "recoveries": losses}
         except ClusterError as error:
             losses, in_a_row = losses + 1, in_a_row + 1
             if in_a_row > RETRIES:
@@ -103,10 +104,16 @@ def run(
             watcher.tell(f"Lost an actor or a node ({error}). Recovering.")
 
 
-def run_in_memory(job: Job, shards: int | None = 1) -> Tables:
-    """A small job's whole output, from this process."""
-    run(job, InlineHost(), shards, recorder := Unsaved(list), Watcher(), {})
-    return {name: pa.concat_tables(part[name] for part in recorder.sink) for name in recorder.sink[0]}
+def run_in_memory(job: Job[Any], shards: int | None = 1) -> Tables:
+    """All the rows of a small job, from this process."""
+    run(job, InlineHost(), shards, recorder := _Unsaved(job, keep=True), Watcher(), {})
+    return {name: pa.concat_tables(part[name] for part in recorder.parts) for name in recorder.parts[0]}
+
+
+def score_job(job: Job[Any], host: Host, shards: int | None) -> Keys:
+    """Run a job for its scores alone."""
+    facts = run(job, host, shards, recorder := _Unsaved(job, keep=False), Watcher(), {})
+    return job.scores(recorder.totals) | {"filter_seconds": facts["filter_seconds"]}
 
 
 class _Batches:
@@ -133,7 +140,7 @@ class _Batches:
 
 def _feed(
     tabulate: Callable[..., Tables],
-    engine: Engine,
+    runner: Runner,
     beside: Executor,
     batches: _Batches,
     recorder: Recorder,
@@ -146,7 +153,7 @@ def _feed(
 
     def filtered(emissions: list[Emission]) -> list[Update]:
         now = time.perf_counter()
-        updates = engine.run([emission.reports for emission in emissions])
+        updates = runner.step([emission.reports for emission in emissions])
         batches.pace(len(updates), time.perf_counter() - now)
         return updates
 
@@ -164,6 +171,6 @@ def _feed(
             recorder.add(tabulate(*unstored))
             unstored = None
             if emissions:
-                recorder.checkpoint(engine, done, seconds)
+                recorder.checkpoint(runner, seconds)
         watcher.advance(done, batches.feed.updates)
     return seconds

@@ -3,22 +3,23 @@
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.jobs.recorded.feeds import within_jam
 from roadfuse.experiments.results.ahead import Forecaster
 from roadfuse.experiments.results.run_tables import estimate_columns
 from roadfuse.experiments.runner.live_forecasts import PUBLISHED, LiveForecasts
+from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.scenario.filters import live_setup
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
+from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.parallel.engine import InlineEngine
+from roadfuse.fusion.traffic.diagrams import within_jam
 from roadfuse.sensors.files.recorded import update_of
 from roadfuse.sensors.files.text.times import DAY_S
 from roadfuse.sensors.live.reader import Reading, of_whole_stations
@@ -29,18 +30,21 @@ _LONGEST_LAST_GAP_S = 6 * 3600.0
 
 
 class Follower:
-    """It has no `start_s` until the feed has shown when it starts."""
+    """It has no `start_s` until the feed has shown when it starts. `start` makes a runner, wherever that is to run."""
 
-    def __init__(self, scenario: Scenario, ahead_s: Sequence[float] = ()) -> None:
+    def __init__(self, scenario: Scenario, start: Callable[[Setup], Runner], ahead_s: Sequence[float] = ()) -> None:
         self.scenario, self._setup = scenario, live_setup(scenario, None)
         self._forecasts = LiveForecasts(each) if (each := Forecaster.of(scenario, ahead_s)) else None
-        self.engine, self.interval_s = InlineEngine(self._setup), self._setup.interval_s
+        self._start, self.runner, self.interval_s = start, start(self._setup), self._setup.interval_s
         self.start_s: float | None = None
         self.done, self.dropped = 0, Counter[str]()
         self._waiting: dict[int, set[Reading]] = defaultdict(set)  # by update
 
+    def close(self) -> None:
+        self.runner.close()
+
     def state(self) -> dict[str, Any]:
-        """All but the engine's, as JSON."""
+        """All but the runner's, as JSON."""
         waiting = [reading for each in self._waiting.values() for reading in each]
         state = {"start_s": self.start_s, "done": self.done, "dropped": self.dropped, "waiting": waiting}
         return state | ({"recent": self._forecasts.recent} if self._forecasts else {})
@@ -71,10 +75,9 @@ class Follower:
     def start(self, start_s: float) -> None:
         midnight_s = self.scenario.settings.time.midnight_s
         midnight_s += (start_s - midnight_s) // DAY_S * DAY_S * bool(midnight_s)
-        self.engine.close()
-        self.engine = InlineEngine(
-            live_setup(self.scenario.changed({"time.start_s": start_s, "time.midnight_s": midnight_s}), None)
-        )
+        self.runner.close()
+        started = self.scenario.changed({"time.start_s": start_s, "time.midnight_s": midnight_s})
+        self.runner = self._start(live_setup(started, None))
         self.start_s, held, self._waiting = start_s, self._waiting, defaultdict(set)
         self.take([reading for each in held.values() for reading in each])
 
@@ -110,7 +113,7 @@ class Follower:
 
     def step(self) -> dict[str, Any]:
         """Run the next interval. Returns what is published of it."""
-        (update,) = self.engine.run(
+        (update,) = self.runner.step(
             [batch := batch_of(self._waiting.pop(self.done, ()), self.scenario, self._stations)]
         )
         self.done += 1
@@ -143,7 +146,7 @@ def batch_of(readings: Iterable[Reading], scenario: Scenario, stations: dict[str
         _, sensor, time_s, position_m, value, start_s, source, _ = zip(*alike, strict=True)
         distance_m = np.array(position_m) if scenario.road_names else scenario.distance_m(np.array(position_m))
         links = scenario.corridor.link_at(distance_m)
-        values = within_jam(np.array(value), scenario, links) if group == LOOP_DENSITY else value
+        values = within_jam(np.array(value), scenario.corridor, links) if group == LOOP_DENSITY else value
         starts, named = np.nan if group == PROBE else start_s, list(source) if any(source) else None
         batch[group] = Reports(list(sensor), links, values, time_s, starts, distance_m, named)
     return batch

@@ -7,11 +7,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from roadfuse.experiments.runner import checkpoints
+from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.storage import checksummed
 from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.experiments.storage.shard_files import ShardFiles, without_secrets
-from roadfuse.fusion.parallel.engine import Engine
 
 _HELD_BYTES = 32 * 2**20
 _LEAST_GAP_S = 3.0
@@ -57,11 +56,11 @@ class Journal:
     def is_due(self, done: int) -> bool:
         return not done % self.every if self.every else time.monotonic() - self._saved_at >= self._gap_s
 
-    def checkpoint(self, engine: Engine, done: int, seconds: float) -> None:
+    def checkpoint(self, runner: Runner, seconds: float) -> None:
         began = time.monotonic()
         self._flush()
-        header = {"done": done, "seconds": seconds, "parts": self._parts}
-        checkpoints.save(self.folder / f"checkpoint-{done:09}.arrow", engine, header, self._shard_files)
+        header = {"seconds": seconds, "parts": self._parts}
+        runner.save(self.folder / f"checkpoint-{runner.done:09}.arrow", header, self._shard_files)
         for old in self._checkpoints()[2:]:
             old.unlink()
         if self._shard_files:
@@ -70,17 +69,15 @@ class Journal:
         self.checkpoint_seconds += self._saved_at - began
         self._gap_s = max(_LEAST_GAP_S, _GAP_FACTOR * (self._saved_at - began))
 
-    def rewind(self, engine: Engine, tell: Callable[[str], None]) -> tuple[int, float]:
-        """Put a new engine at the last sound checkpoint, or leave it at the start. Returns the updates and seconds
-        done.
-        """
-        header: dict[str, Any] = {"done": 0, "seconds": 0.0, "parts": []}
+    def rewind(self, runner: Runner, tell: Callable[[str], None]) -> float:
+        """Put a new runner at the last sound checkpoint, or leave it at the start. Returns the seconds spent."""
+        header: dict[str, Any] = {"seconds": 0.0, "parts": []}
         for path in self._checkpoints():
             try:
                 found = checksummed.verify(path)
                 for file in (file for part in found["parts"] for file in part.values()):
                     checksummed.verify(self.folder / file)
-                checkpoints.restore(path, engine, found, self._shard_files_at(found.get("shares")))
+                runner.load(path, found, self._shard_files_at(found.get("shares")))
             except checksummed.DamagedError:
                 tell(f"{path.name} or a part of its results is damaged, so the run goes further back.")
                 path.unlink()
@@ -88,7 +85,7 @@ class Journal:
             header = found
             break
         self._parts, self._held, self._saved_at = header["parts"], [], time.monotonic()
-        return header["done"], header["seconds"]
+        return float(header["seconds"])
 
     def _shard_files_at(self, uri: str | None) -> ShardFiles | None:
         """A checkpoint holds no key or secret, so those come from --checkpoint-to, if it is the same place."""

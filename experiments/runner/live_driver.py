@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.runner.follower import FAR_S, Follower, placed_stations
+from roadfuse.experiments.runner.hosts import Placement, hosting
+from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.runner.write_ahead_log import MARK, WriteAheadLog
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.folder import claimed
@@ -42,6 +44,7 @@ class Options:
     watch: Path | None
     late_s: float
     idle_s: float | None
+    placement: Placement
     ahead_s: Sequence[float] = ()
 
 
@@ -83,8 +86,15 @@ def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[
     watch = user_path(options.watch) if options.watch else None
     if watch and (not watch.is_dir() or watch.resolve() == out.resolve()):
         raise InputError(f"--watch {watch}: it must be a folder, and not that of --out.")
-    follower = Follower(scenario, options.ahead_s)
-    with claimed(out), contextlib.closing(WriteAheadLog(out, scenario.identity() | {"command": "follow"})) as wal:
+    identity, placement = scenario.identity() | {"command": "follow"}, options.placement
+    with (
+        hosting(placement, placement.shards or 1, tell, recorded=True) as host,
+        contextlib.closing(
+            Follower(scenario, lambda setup: Runner(setup, host, placement.shards), options.ahead_s)
+        ) as follower,
+        claimed(out),
+        contextlib.closing(WriteAheadLog(out, identity)) as wal,
+    ):
         header = wal.begin(options.resume, options.overwrite) or {}
         following = _Following(follower, wal, late_s, tell)
         following.begin(header)
@@ -111,7 +121,7 @@ class _Following:
     def begin(self, header: dict[str, Any]) -> None:
         if header:
             self.follower.recall(header["follower"])
-            self.wal.restore(self.follower.engine, header)
+            self.wal.restore(self.follower.runner, header)
             self.clock, self.learnt = Watermark(*header["clock"]), header["learnt"]
             for event in self.wal.events():
                 self._play(event)
@@ -196,7 +206,7 @@ class _Following:
             "clock": [self.clock.time_s, list(self.clock.votes)],
             "learnt": self.learnt,
         }
-        self.wal.checkpoint(self.follower.engine, header)
+        self.wal.checkpoint(self.follower.runner, header)
         self._logged = 0.0
 
     def _tell_once(self, kind: str, message: str) -> None:

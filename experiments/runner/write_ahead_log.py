@@ -8,11 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from roadfuse.experiments.runner import checkpoints
+from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.storage import checksummed, files
 from roadfuse.experiments.storage.versions import FORMAT_VERSION, require_same
 from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.parallel.engine import Engine
 
 LATEST, _STATE, _LOG = "latest.json", "follow.arrow", "follow.log"
 MARK = {"format_version": FORMAT_VERSION, "kind": "follow"}  # how each line that roadfuse writes here begins
@@ -49,8 +48,8 @@ class WriteAheadLog:
         self._number = header["number"]
         return header
 
-    def restore(self, engine: Engine, header: dict[str, Any]) -> None:
-        checkpoints.restore(self._folder / _STATE, engine, header)
+    def restore(self, runner: Runner, header: dict[str, Any]) -> None:
+        runner.load(self._folder / _STATE, header)
 
     def events(self) -> Iterator[dict[str, Any]]:
         """Those since the checkpoint. The last may have been cut short."""
@@ -64,10 +63,10 @@ class WriteAheadLog:
             self._log.write(json.dumps(event).encode() + b"\n")
             self._log.flush()
 
-    def checkpoint(self, engine: Engine, header: dict[str, Any]) -> None:
+    def checkpoint(self, runner: Runner, header: dict[str, Any]) -> None:
         self.close()
         self._number += 1
-        checkpoints.save(self._folder / _STATE, engine, header | {"identity": self._identity, "number": self._number})
+        runner.save(self._folder / _STATE, header | {"identity": self._identity, "number": self._number})
         with files.atomic(self._folder / _LOG) as file:
             file.write(json.dumps(MARK | {"number": self._number}).encode() + b"\n")
         self._log = (self._folder / _LOG).open("ab")

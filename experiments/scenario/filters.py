@@ -1,6 +1,6 @@
 """From a scenario to a filter's set-up: its dynamics, sensor models and gates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKe
 from roadfuse.fusion.defence.guard import RoadGuard
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
-from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.forecast.usual import since_monday_s
 from roadfuse.fusion.gates.protocols import FaultModel, Gate, SensorModel
 from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson, Predictive, Soft
@@ -26,6 +26,7 @@ from roadfuse.sensors.kinds import models
 from roadfuse.sensors.kinds.models import Gaussian
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE, RAMP
 
+Naming = Callable[[Scenario, LoopKeys | ProbeKeys], str]  # gives the name of a group's gate
 _GATE_NAMES: dict[type, str] = {
     AcceptAll: "none",
     Fisher: "fisher",
@@ -36,7 +37,7 @@ _GATE_NAMES: dict[type, str] = {
 }
 RECORDED_INTERVAL_S = 30.0
 LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 2.0, 9.0
-_REFERENCE_PARTICLES = {False: 1024, True: 256}  # at the most, by whether the road is real
+_REFERENCE_PARTICLES, _REAL_REFERENCE_PARTICLES = 1024, 256  # at the most
 MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
 _MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
 _BUSY_RAMP_VEH_H, _MOST_RAMP_VEH_H, _RAMP_NOISE = 900.0, 5000.0, 0.2
@@ -51,6 +52,10 @@ _NAMED_MODELS: dict[str, tuple[FaultModel, ...]] = {
 def interval_s(scenario: Scenario) -> float:
     settings = scenario.settings
     return settings.time.interval_s or (60.0 if settings.probes.mode == "trips" else 300.0)
+
+
+def recorded_interval_s(scenario: Scenario) -> float:
+    return scenario.settings.time.interval_s or RECORDED_INTERVAL_S
 
 
 def input_noise(scenario: Scenario, every_s: float = 60.0) -> InputNoise:
@@ -68,15 +73,20 @@ def expected_model(scenario: Scenario, keys: LoopKeys | ProbeKeys, usual: Gaussi
     return own_copy(scenario.parts, keys.model) if keys.model.startswith(OWN) else usual or healthy_model(keys)
 
 
-def gate_name(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = False) -> str:
-    shared = scenario.settings.filter.gate or ("trust" if recorded else "fisher")
-    tested = isinstance(keys, ProbeKeys) or shared == "trust" or recorded or keys.fault_rate > 0
+def gate_name(scenario: Scenario, keys: LoopKeys | ProbeKeys) -> str:
+    """In a simulation, where loops that cannot fail need no test."""
+    shared = scenario.settings.filter.gate or "fisher"
+    tested = isinstance(keys, ProbeKeys) or shared == "trust" or keys.fault_rate > 0
     return keys.gate or (shared if tested else "none")
 
 
-def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = False, loop_high: float = 0) -> Gate:
+def recorded_gate_name(scenario: Scenario, keys: LoopKeys | ProbeKeys) -> str:
+    return keys.gate or scenario.settings.filter.gate or "trust"
+
+
+def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, naming: Naming, loop_high: float = 0) -> Gate:
     """`loop_high` is the greatest value that a loop of this group could truly read."""
-    name, alpha = gate_name(scenario, keys, recorded), keys.alpha or scenario.settings.filter.alpha
+    name, alpha = naming(scenario, keys), keys.alpha or scenario.settings.filter.alpha
     if name.startswith(OWN):
         return own_copy(scenario.parts, name)
     faults: tuple[FaultModel, ...]
@@ -102,51 +112,37 @@ def make_gate(scenario: Scenario, keys: LoopKeys | ProbeKeys, recorded: bool = F
     return AcceptAll()
 
 
-def make_setup(
-    scenario: Scenario,
-    groups: dict[str, SensorGroup],
-    start_s: float,
-    interval: float,
-    recorded: bool = False,
-    midnight_s: float = 0,
-    tracked: bool = True,
+def _setup(
+    scenario: Scenario, dynamics: Dynamics, groups: dict[str, SensorGroup], start_s: float, interval: float
 ) -> Setup:
-    """The corridor's profiles count from `midnight_s`, unless they are weekly. Unless devices can be `tracked`, a
-    guard has nothing to do.
-    """
-    settings, keys = scenario.settings, scenario.settings.filter
-    noise = input_noise(scenario, min(60.0, interval) if recorded else 60.0)
-    weekly = recorded and scenario.corridor.weekly
-    profile_s = float(since_monday_s(scenario.local_s(np.array([start_s])))[0]) if weekly else start_s - midnight_s
-    model = scenario.corridor, noise, settings.time.step_s, profile_s
-    drift, trusting = Drift(**settings.drift.model_dump()), any(isinstance(g.gate, Trust) for g in groups.values())
-    adaptive = recorded or drift != Drift() or (trusting if keys.incidents is None else keys.incidents)
-    setup = Setup(
-        (RampModel if RAMP in groups and recorded else AdaptiveModel)(*model, drift, filled=recorded)
-        if adaptive
-        else TrafficModel(*model),
+    keys = scenario.settings.filter
+    return Setup(
+        dynamics,
         groups,
         keys.particles,
         interval,
         keys.seed,
         start_s,
         keys.block_links if keys.kind == "local" else None,
-        keys.taper_links if recorded else taper_links(scenario),
+        keys.taper_links,
         keys.resample_below,
-        RealTime(waves_of(scenario)) if recorded and settings.correction.enabled else None,
+        None,
         (PROBE,) if PROBE in groups and _is_smooth(groups[PROBE]) else (),
     )
-    gate = groups[PROBE].gate if tracked and PROBE in groups and keys.feed in ("all", "probes") else None
-    if not isinstance(gate, Trust):
+
+
+def _guarded(scenario: Scenario, setup: Setup, spread_m_s: float, reference_particles: int) -> Setup:
+    """With the defence against attacks, if devices are fed to a `trust` gate. `spread_m_s` is the default."""
+    keys, devices = scenario.settings.probes, setup.groups.get(PROBE)
+    if not (devices and isinstance(devices.gate, Trust) and scenario.settings.filter.feed in ("all", "probes")):
         return setup
-    spread_m_s = settings.probes.spread_m_s or (REAL_SPREAD_M_S if recorded else LEAST_SPREAD_M_S)
     reference = replace(
         setup,
-        particles=min(setup.particles, _REFERENCE_PARTICLES[recorded]),
+        particles=min(setup.particles, reference_particles),
         correction=setup.correction and RealTime(reference_waves(scenario)),
     )
-    trusted = tuple(settings.probes.trusted_sources)
-    return replace(setup, guard=RoadGuard(scenario.corridor, reference, PROBE, spread_m_s, trusted))
+    guard = RoadGuard(scenario.corridor, reference, PROBE, keys.spread_m_s or spread_m_s, tuple(keys.trusted_sources))
+    return replace(setup, guard=guard)
 
 
 def loop_count(keys: LoopKeys) -> int:
@@ -173,19 +169,36 @@ def _is_smooth(group: SensorGroup) -> bool:
 
 
 def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None = None, tracked: bool = True) -> Setup:
-    loops, probes = scenario.settings.loops, scenario.settings.probes
+    """Unless devices can be `tracked`, the defence has nothing to do."""
+    settings, loops, probes = scenario.settings, scenario.settings.loops, scenario.settings.probes
     jam = 1000 * float(scenario.corridor.jam_density_veh_m.max())
     groups = {
-        LOOP_DENSITY: SensorGroup(DENSITY, expected_model(scenario, loops), make_gate(scenario, loops, loop_high=jam)),
-        PROBE: SensorGroup(SPEED, expected_model(scenario, probes), make_gate(scenario, probes)),
-    }
-    return make_setup(
-        scenario,
-        groups | named_groups({} if own is None else own),
-        scenario.settings.time.start_s,
-        interval_s(scenario),
-        tracked=tracked,
-    )
+        LOOP_DENSITY: SensorGroup(DENSITY, expected_model(scenario, loops), make_gate(scenario, loops, gate_name, jam)),
+        PROBE: SensorGroup(SPEED, expected_model(scenario, probes), make_gate(scenario, probes, gate_name)),
+    } | named_groups({} if own is None else own)
+    model = scenario.corridor, input_noise(scenario), settings.time.step_s, settings.time.start_s
+    drift, trusting = Drift(**settings.drift.model_dump()), any(isinstance(g.gate, Trust) for g in groups.values())
+    adaptive = drift != Drift() or (trusting if settings.filter.incidents is None else settings.filter.incidents)
+    dynamics = AdaptiveModel(*model, drift, filled=False) if adaptive else TrafficModel(*model)
+    setup = _setup(scenario, dynamics, groups, settings.time.start_s, interval_s(scenario))
+    setup = replace(setup, taper_sites=taper_links(scenario))
+    return _guarded(scenario, setup, LEAST_SPREAD_M_S, _REFERENCE_PARTICLES) if tracked else setup
+
+
+def recorded_setup(
+    scenario: Scenario, groups: dict[str, SensorGroup], start_s: float, midnight_s: float, tracked: bool = True
+) -> Setup:
+    """The corridor's profiles count from `midnight_s`, unless they are weekly."""
+    settings, interval = scenario.settings, recorded_interval_s(scenario)
+    weekly = scenario.corridor.weekly
+    profile_s = float(since_monday_s(scenario.local_s(np.array([start_s])))[0]) if weekly else start_s - midnight_s
+    model = scenario.corridor, input_noise(scenario, min(60.0, interval)), settings.time.step_s, profile_s
+    drift = Drift(**settings.drift.model_dump())
+    dynamics = (RampModel if RAMP in groups else AdaptiveModel)(*model, drift, filled=True)
+    setup = _setup(scenario, dynamics, groups, start_s, interval)
+    if settings.correction.enabled:
+        setup = replace(setup, correction=RealTime(waves_of(scenario)))
+    return _guarded(scenario, setup, REAL_SPREAD_M_S, _REAL_REFERENCE_PARTICLES) if tracked else setup
 
 
 def waves_of(scenario: Scenario) -> Waves:
@@ -220,7 +233,9 @@ def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys
     """One of `MEASURES`, for these stations."""
     settings, road = scenario.settings, scenario.corridor
     if name == PROBE:
-        return SensorGroup(SPEED, expected_model(scenario, settings.probes), make_gate(scenario, settings.probes, True))
+        return SensorGroup(
+            SPEED, expected_model(scenario, settings.probes), make_gate(scenario, settings.probes, recorded_gate_name)
+        )
     keys, capacity = settings.loops, 3600 * float(road.capacity_veh_s.max())
     windows = np.array([station.interval_s for station in stations] or [0.0])
     counting = np.sqrt(
@@ -233,11 +248,16 @@ def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys
     }[name]
     expected = expected_model(scenario, keys, model) if name == LOOP_SPEED else model
     links = road.link_at(scenario.station_distances_m([each for each in stations if each.interval_s]))
-    tested = gate_name(scenario, keys, True) != "none"
+    tested = recorded_gate_name(scenario, keys) != "none"
     barred = tuple(station.name for station in settings.stations if station.faulty and tested)
     sites = tuple(np.unique(links[links >= 0]).tolist())
     return SensorGroup(
-        MEASURES[name], expected, make_gate(scenario, keys, True, high), sites, float(windows.max()), barred
+        MEASURES[name],
+        expected,
+        make_gate(scenario, keys, recorded_gate_name, high),
+        sites,
+        float(windows.max()),
+        barred,
     )
 
 
@@ -245,24 +265,21 @@ def ramp_group(scenario: Scenario) -> SensorGroup:
     ramps, keys = scenario.settings.ramps, scenario.settings.loops
     window_s = max(*(ramp.interval_s for ramp in ramps), scenario.settings.time.step_s)
     model = Gaussian(float(np.sqrt(_BUSY_RAMP_VEH_H * 3600 / window_s)), _RAMP_NOISE)
-    gate = make_gate(scenario, keys, True, _MOST_RAMP_VEH_H)
+    gate = make_gate(scenario, keys, recorded_gate_name, _MOST_RAMP_VEH_H)
     return SensorGroup(RAMP_FLOW, model, gate, tuple(sorted({ramp.link for ramp in ramps})), window_s)
 
 
 def live_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None) -> Setup:
     if not scenario.settings.recorded:
         return simulation_setup(scenario, own)
-    time, groups = (
-        scenario.settings.time,
-        {name: recorded_group(scenario, name, scenario.settings.stations) for name in MEASURES},
-    )
+    groups = {name: recorded_group(scenario, name, scenario.settings.stations) for name in MEASURES}
     groups |= named_groups({} if own is None else own)
-    return make_setup(scenario, groups, time.start_s, time.interval_s or RECORDED_INTERVAL_S, True, time.midnight_s)
+    return recorded_setup(scenario, groups, scenario.settings.time.start_s, scenario.settings.time.midnight_s)
 
 
-def gate_names(scenario: Scenario, groups: Mapping[str, SensorGroup], recorded: bool) -> dict[str, str]:
+def gate_names(scenario: Scenario, groups: Mapping[str, SensorGroup], naming: Naming) -> dict[str, str]:
     """Of the probes and of the loops, as a scenario calls them. A user's own goes by its class."""
-    names = {kind: gate_name(scenario, getattr(scenario.settings, kind), recorded) for kind in ("probes", "loops")}
+    names = {kind: naming(scenario, getattr(scenario.settings, kind)) for kind in ("probes", "loops")}
     kinds = {"probes" if name == PROBE else "loops": type(group.gate) for name, group in groups.items()}
     names |= {kind: _GATE_NAMES.get(gate, gate.__name__) for kind, gate in kinds.items() if OWN not in names[kind]}
     return {kind: name.removeprefix(OWN) for kind, name in names.items()}

@@ -20,6 +20,7 @@ from roadfuse.experiments.scenario.keys import merge, validate
 from roadfuse.experiments.scenario.parts import described, separated
 from roadfuse.experiments.scenario.road import LINK_COLUMNS, Road, read_road
 from roadfuse.experiments.scenario.settings import Settings, StationKeys
+from roadfuse.experiments.storage import old_formats
 from roadfuse.experiments.storage.contents import ROAD_TABLES, scenario_files
 from roadfuse.experiments.storage.folder import MANIFEST, TEMPLATES, claimed
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
@@ -210,7 +211,7 @@ class Scenario:
         texts = self.texts()
         with claimed(user_path(folder), TEMPLATES) as to:
             if not (to.path / MANIFEST).exists():
-                to.adopt(_saved_by_format_1(to.path))
+                to.adopt(old_formats.saved_scenario(to.path, lambda: load_scenario(to.path).texts()))
             to.check(texts, overwrite)
             to.write({name: text.encode(errors="replace") for name, text in texts.items()})
         return to.path / scenario_files()[0]
@@ -259,18 +260,6 @@ def scenario_from(given: Scenario | str | Path | None, changes: Mapping[str, Any
 def _table_paths(settings: Settings, file: Path | None) -> dict[str, Path | None]:
     folder, given = file.parent if file else Path(), {name: attrgetter(key)(settings) for name, key in _FILES.items()}
     return {name: folder / user_path(path.replace("\\", "/")) if path else None for name, path in given.items()}
-
-
-def _saved_by_format_1(folder: Path) -> list[str]:
-    """It kept no manifest. Its TOML is known by the first line, and its tables by their exact spelling."""
-    toml, *tables = scenario_files()
-    try:
-        if not (folder / toml).read_bytes().startswith(b"# The version of this file's format.\nformat_version = 1"):
-            return []
-        texts = load_scenario(folder).texts()
-        return [toml, *(name for name in tables if (folder / name).read_bytes() == texts[name].encode())]
-    except (OSError, InputError):
-        return []
 
 
 def _tables(settings: Settings, file: Path | None) -> tuple[Road, StoredHistory | None]:

@@ -10,7 +10,7 @@ from typing import IO
 
 import filelock
 
-from roadfuse.experiments.storage import contents, files
+from roadfuse.experiments.storage import contents, files, old_formats
 from roadfuse.fusion.errors import InputError
 
 MANIFEST, _LOCK = ".roadfuse-manifest.json", ".roadfuse-lock"
@@ -28,7 +28,7 @@ class Folder:
         if os.path.lexists(path / MANIFEST):
             self._manifest = _read_manifest(path / MANIFEST)
         else:
-            self._manifest[RESULTS] = {name: [files.digest(path / name)] for name in contents.recognised(path)}
+            self._manifest[RESULTS] = {name: [files.digest(path / name)] for name in old_formats.recognised(path)}
 
     def is_free(self, name: str) -> bool:
         """Whether a file can be written under this name with no loss to the user."""

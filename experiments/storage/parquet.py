@@ -75,16 +75,16 @@ class StoredTable:
             ) from None
 
 
-def whole_updates(table: StoredTable, links: int, counts: Iterator[int]) -> Iterator[pa.Table]:
-    """A table of links by updates, in parts of that many updates each. The last may be short."""
-    held, batches = table.schema.empty_table(), table.batches()
+def whole_updates(table: StoredTable, links: int, counts: Iterator[int], skipped: int = 0) -> Iterator[pa.Table]:
+    """A table of links by updates, past the `skipped` ones, in parts of `counts` updates. The last may be short."""
+    held, batches, first = table.schema.empty_table(), table.batches(), skipped * links
     for count in counts:
-        while len(held) < count * links and (batch := next(batches, None)) is not None:
+        while len(held) < first + count * links and (batch := next(batches, None)) is not None:
             held = pa.concat_tables([held, pa.Table.from_batches([batch])])
-        if not len(held):
+        if len(held) <= first:
             return
-        yield held[: count * links]
-        held = held[count * links :]
+        yield held[first : first + count * links]
+        held, first = held[first + count * links :], 0
 
 
 @dataclass(frozen=True)

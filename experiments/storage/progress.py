@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from roadfuse.experiments.storage import contents, files
-from roadfuse.experiments.storage.versions import dotted, require_same
+from roadfuse.experiments.storage import contents, files, old_formats
+from roadfuse.experiments.storage.versions import require_same
 from roadfuse.fusion.errors import ClusterError, InputError
 
 _STARTED = "run.json"
@@ -35,9 +35,7 @@ class Progress:
     def resumes(self, identity: dict[str, Any]) -> bool:
         """Whether the folder holds this very work. Other work is refused."""
         if stored := self.stored():
-            before = stored["identity"]
-            if stored["format_version"] == 1 and "inputs.data" in dotted(before):  # it called an estimate a run
-                before = before | {"command": "estimate"}
+            before = old_formats.identity(stored)
             require_same(self.folder, before, identity, "Give the same again, or start afresh with --overwrite.")
         return stored is not None
 

@@ -91,7 +91,7 @@ class ShardFiles:
         return listing
 
     def _read(self, listing: Listing, taking: bool, shard: Shard) -> None:
-        for entry in (each for each in listing if each.get("zone", 0) == shard.zone):  # format 2 had no zones
+        for entry in (each for each in listing if each["zone"] == shard.zone):
             if entry["first"] < shard.tiles.stop and entry["first"] + entry["tiles"] > shard.tiles.start:
                 content = self._content(entry)
                 state = np.frombuffer(content, "<f4", entry["tiles"] * shard.state[0].size)

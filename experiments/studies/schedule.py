@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from roadfuse.experiments.jobs.twins import Twin, job_of
-from roadfuse.experiments.results.scores import score_job
+from roadfuse.experiments.runner.batch_driver import score_job
 from roadfuse.experiments.runner.hosts import Host, InlineHost, Placement, Tell, check_memory, hosting
 from roadfuse.experiments.studies.grid import Run
 from roadfuse.fusion.errors import InputError, own_line

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.smoothing.correction import UNSEEN_DISPUTE_S
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 
 _QUEUED_BELOW, _FREE_ABOVE = 0.6, 0.9  # of the free speed
 _INNER = np.array([1, 0.5, 0, 0.5, 1])[:, None]  # how far each quantile goes out to the end of the interval
+CLAIMS_AHEAD_S = 60.0  # a bracket holds the claims of the time before it
 
 
 class Bracket(NamedTuple):
@@ -97,3 +100,15 @@ def _replaced(arrays: dict[str, Array], at: Array, new: dict[str, Array]) -> dic
     for name, values in new.items():
         copies[name][..., at] = values
     return arrays | copies
+
+
+def centred(own: Bracket, later: Bracket) -> Bracket:
+    """For hindsight: each cell takes its bracket from `CLAIMS_AHEAD_S` later, unless a dispute has ended by then."""
+    ended = (own.disputed & ~later.disputed) | (own.contested & ~later.contested)
+    return Bracket(*(np.where(ended, *pair) for pair in zip(own, later, strict=True)))
+
+
+def soon_disputed(disputed: Array, interval_s: float) -> Array:
+    """For hindsight: the `[updates, links]` that are disputed, or are about to be."""
+    reach = int(np.ceil(UNSEEN_DISPUTE_S / interval_s / 2))
+    return np.asarray(maximum_filter1d(disputed, 2 * reach + 1, axis=0, origin=-reach))

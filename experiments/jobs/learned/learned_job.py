@@ -15,7 +15,7 @@ from roadfuse.experiments.jobs.learned.learned_scenario import learned_scenario
 from roadfuse.experiments.jobs.learned.past_days import Days
 from roadfuse.experiments.jobs.learned.predictors import start_fitting
 from roadfuse.experiments.jobs.learned.station_health import PastRoad, Screened
-from roadfuse.experiments.results.by_road import link_table
+from roadfuse.experiments.results.by_road import labelled, link_table
 from roadfuse.experiments.scenario.history_files import StoredHistory
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables
@@ -45,8 +45,8 @@ def learned(
     scenario, tables, fits = validation.with_fitted_noise(scenario, roads, changes.get("noise.scale"))
     by_road = {
         "recurring": [_recurring(scenario, number, each) for number, each in enumerate(roads)],
-        "days": [each.labelled(_day_table(each.days, each.found)) for each in roads],
-        "station_health": [each.labelled(_health_table(each.days, each.found)) for each in roads],
+        "days": [labelled(_day_table(each.days, each.found), each.name) for each in roads],
+        "station_health": [labelled(_health_table(each.days, each.found), each.name) for each in roads],
     }
     tables |= {name: pa.concat_tables(parts) for name, parts in by_road.items()}
     tables["recurring"] = tables["recurring"].sort_by([("weekend", "ascending"), ("delay_veh_h", "descending")])
@@ -68,7 +68,7 @@ def learned(
 
 
 def _recurring(scenario: Scenario, number: int, road: PastRoad) -> pa.Table:
-    table = validation.recurring(scenario.alone(number) if road.name else scenario, road)
+    table = validation.recurring(scenario.alone(number), road)
     links = pc.add(table["link"], pa.scalar(scenario.corridor.roads[number].start, pa.int32()))
     return table.set_column(table.column_names.index("link"), "link", links)
 

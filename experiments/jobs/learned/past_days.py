@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadfuse.experiments.jobs.recorded.network_reading import named_apart, read_by_road
+from roadfuse.experiments.jobs.recorded.network_reading import read_by_road
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.forecast.usual import FIRST_MONDAY_S, cell_means, period_of
@@ -17,6 +17,7 @@ from roadfuse.fusion.traffic.corridor import DAY_S
 from roadfuse.sensors.files.cleaning.series import Series
 from roadfuse.sensors.files.days import read_in_parts
 from roadfuse.sensors.files.inputs import Inputs, Observed
+from roadfuse.sensors.files.sensor_names import named_apart
 from roadfuse.sensors.files.text.log import ReadLog
 
 MOST_DAYS = 91  # the latest; traffic changes with the seasons

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from roadfuse.experiments.jobs.learned.past_days import Days
 from roadfuse.experiments.jobs.recorded.suspects import faulty_stations
@@ -75,9 +74,6 @@ class PastRoad(NamedTuple):
     def kinds(self) -> list[bool]:
         """Whether each kind of day that it has is the weekend's."""
         return list(np.unique(is_weekend(self.days.midnight_s[self.found.past.ordinary])).tolist())
-
-    def labelled(self, table: pa.Table) -> pa.Table:
-        return table.append_column("road", pa.repeat(self.name, len(table))) if self.name else table
 
 
 def screened(days: Days, direction: int) -> Screened:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.jobs.learned.station_health import PastRoad
 from roadfuse.experiments.results.bottlenecks import bottlenecks, queued_below
+from roadfuse.experiments.results.by_road import labelled
 from roadfuse.experiments.results.unusual import near_head
 from roadfuse.experiments.scenario.filters import input_noise
 from roadfuse.experiments.scenario.scenario import Scenario
@@ -152,4 +153,4 @@ def recurring(scenario: Scenario, learned: PastRoad) -> pa.Table:
             "share_of_days", pa.array(shares, "f8")
         )
         tables.append(table.add_column(0, "weekend", pa.array([weekend] * len(table), pa.bool_())))
-    return learned.labelled(pa.concat_tables(tables))
+    return labelled(pa.concat_tables(tables), learned.name)

@@ -14,8 +14,10 @@ from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.units import Units
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.diagrams import OVER_PEAK, WAVE_M_S, fit_diagram, free_speed_of, known_median
 from roadfuse.sensors.files.cleaning.occupancy import FREE_SPEED_M_S, LANE_VEH_H, LANES, lanes_of
 from roadfuse.sensors.files.cleaning.series import Series
+from roadfuse.sensors.files.cleaning.tracks import Fixes
 from roadfuse.sensors.files.inputs import Observed
 from roadfuse.sensors.files.text.log import ReadLog
 
@@ -25,8 +27,6 @@ _MOST_FINE_LINKS = 400  # a longer road takes longer links
 _USUAL_LOAD = 0.65  # of the capacity, where nothing is counted
 _LEAST_LINKS, _LINKS_BETWEEN_STATIONS = 24, 6
 _LINKS_BEFORE, _LINKS_AFTER = 0.1, 1.5  # beyond the data: the last one's capacity stands for whatever is downstream
-WAVE_M_S, _WAVE_RANGE_M_S = 5.5, (4.6, 8.0)
-_OVER_PEAK = 1.1  # a station's capacity, over the flow that it is seen to keep up
 _SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
 # What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
 FIELD_DEFAULTS: dict[str, Any] = {
@@ -54,15 +54,12 @@ _MOST_SPLIT = 0.3
 _LARGE_NETWORK_LINKS, _LARGE_NETWORK_INTERVAL_S = 2048, 60.0  # which halves a district's tables, of several GB a day
 
 
-def derive_scenario(
-    observed: Observed, extent_m: tuple[float, float], changes: dict[str, Any], units: Units, log: ReadLog
-) -> Scenario:
-    road, origin_m = derive_road(observed, extent_m, units, log)
-    axis = {
-        "corridor.origin_m": origin_m,
-        "corridor.direction": "increasing" if observed.direction > 0 else "decreasing",
-    }
-    return for_recorded_data(road, axis | changes)
+def extent_of(stations: Sequence[Series], fixes: Fixes) -> tuple[float, float]:
+    """The least and the greatest position."""
+    places = [each.station.position_m for each in stations]
+    if len(fixes):
+        places += [fixes.position_m.min(), fixes.position_m.max()]
+    return min(places), max(places)
 
 
 def for_recorded_data(road: Road, changes: dict[str, Any]) -> Scenario:
@@ -85,9 +82,11 @@ def for_recorded_data(road: Road, changes: dict[str, Any]) -> Scenario:
     return Scenario(validate(merge({}, plain), "the derived scenario"), road, parts=parts)
 
 
-def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:
+def link_length_m(observed: Observed, extent_m: tuple[float, float]) -> float:
     """Short enough to show what the sensors can tell apart."""
-    limits = [(extent_m[1] - extent_m[0]) / _LEAST_LINKS, *[_PROBED_LINK_M] * bool(len(observed.fixes))]
+    limits = [(extent_m[1] - extent_m[0]) / _LEAST_LINKS]
+    if len(observed.fixes):
+        limits.append(_PROBED_LINK_M)
     if len(places := np.unique([series.station.position_m for series in observed.loops])) > 1:
         limits.append(float(np.median(np.diff(places))) / _LINKS_BETWEEN_STATIONS)
     if extent_m[0] == extent_m[1]:
@@ -96,18 +95,10 @@ def _link_m(observed: Observed, extent_m: tuple[float, float]) -> float:
 
 
 def derive_road(
-    observed: Observed,
-    extent_m: tuple[float, float],
-    units: Units,
-    log: ReadLog,
-    format_1: bool = False,
-    least_link_m: float = 0,
+    observed: Observed, extent_m: tuple[float, float], link_m: float, units: Units, log: ReadLog, ramps: bool = True
 ) -> tuple[Road, float]:
-    """The road, and the position of its upstream end. Format 1 had links of one length, and no ramps."""
-    rising, link_m = (
-        observed.direction > 0,
-        _PROBED_LINK_M if format_1 else max(_link_m(observed, extent_m), least_link_m),
-    )
+    """The road, with links of about `link_m`, and the position of its upstream end."""
+    rising = observed.direction > 0
     margins = (-_LINKS_BEFORE, _LINKS_AFTER) if rising else (-_LINKS_AFTER, _LINKS_BEFORE)
     low, high = (end + link_m * margin for end, margin in zip(extent_m, margins, strict=True))
     if high - low > MOST_LENGTH_M:
@@ -127,7 +118,7 @@ def derive_road(
     demand, start = float(np.median(flows)) if flows else _USUAL_LOAD * capacity, {"time_s": np.zeros(1)}
     table = {"length_m": np.full(links, length_m), **diagram, "on_ramp_lanes": np.zeros(links)}
     road = Road(table, start | {"link_0": np.array([round(demand)], float)}, start)
-    return road if format_1 else _with_ramps(road, observed.loops, centres_m), origin_m
+    return _with_ramps(road, observed.loops, centres_m) if ramps else road, origin_m
 
 
 def _with_ramps(road: Road, loops: Sequence[Series], centres_m: Array) -> Road:
@@ -163,14 +154,14 @@ def _diagram(observed: Observed, centres_m: Array, units: Units, log: ReadLog) -
         return np.interp(centres_m, places[known], values[known]) if known.any() else np.full(len(centres_m), otherwise)
 
     free = np.array([free_speed_of(series.speed_m_s()) for series in loops])
-    usual_speed = _median(free, _median([free_speed_of(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
-    peak, capacity, wave = np.array([fit_diagram(series, usual_speed) for series in loops]).reshape(-1, 3).T
+    usual_speed = known_median(free, known_median([free_speed_of(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
+    peak, capacity, wave = np.array([diagram_of(series, usual_speed) for series in loops]).reshape(-1, 3).T
     lanes = np.array([lanes_of(series) for series in loops])
     basis = (
         "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop both counts and shows a queue"
     )
-    lane_veh_h = _median(capacity / lanes, LANE_VEH_H)
-    capacity = np.fmax(np.where(np.isnan(capacity), lanes * lane_veh_h, capacity), _OVER_PEAK * peak)
+    lane_veh_h, usual_wave = known_median(capacity / lanes, LANE_VEH_H), known_median(wave, WAVE_M_S)
+    capacity = np.fmax(np.where(np.isnan(capacity), lanes * lane_veh_h, capacity), OVER_PEAK * peak)
     diagram = {
         "lanes": along(lanes, LANES).round(),
         "free_speed_m_s": ((along(free, usual_speed) + usual_speed) / 2).round(1),
@@ -180,35 +171,11 @@ def _diagram(observed: Observed, centres_m: Array, units: Units, log: ReadLog) -
     log.note(
         f"Derived {len(centres_m)} links of {units.length.text(abs(centres_m[1] - centres_m[0]), 2)}, with a free "
         f"speed of about {units.speed.text(usual_speed, 0)}. Capacity, about "
-        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {units.speed.text(_median(wave, WAVE_M_S), 0)}, are {basis}. "
+        f"{lane_veh_h:,.0f} veh/h a lane, and wave speed, {units.speed.text(usual_wave, 0)}, are {basis}. "
         "To change them, edit the scenario in the results folder and pass it back."
     )
     return diagram
 
 
-def _median(values: Sequence[float] | Array, otherwise: float) -> float:
-    known = np.asarray(values, float)[np.isfinite(values)]
-    return float(np.median(known)) if len(known) else otherwise
-
-
-def free_speed_of(speeds: Array) -> float:
-    """The middle of the fast readings. NaN if there are none that a free road would give."""
-    speeds = speeds[(speeds > 15) & (speeds < 45)]
-    return float(np.median(speeds[speeds > 0.75 * np.quantile(speeds, 0.85)])) if len(speeds) >= 3 else np.nan
-
-
-def fit_diagram(series: Series, free_speed: float) -> tuple[float, float, float]:
-    """The peak flow over five minutes, then capacity and wave speed if the station was ever in a queue."""
-    flow, speed = series.readings.get("flow", np.full(1, np.nan)), series.speed_m_s()
-    if (known := np.isfinite(flow) & np.isfinite(speed) & (speed > 0)).sum() < 3:
-        return _median(flow, np.nan), np.nan, np.nan
-    _, period = np.unique(np.ceil(series.end_s[known] / 300), return_inverse=True)
-    flow, density = (
-        np.bincount(period, each) / np.bincount(period) for each in (flow[known], flow[known] / speed[known])
-    )
-    peak, queued = float(np.quantile(flow, 0.98)), flow < 0.6 * free_speed * density
-    if queued.sum() < 3:
-        return peak, np.nan, np.nan
-    capacity = _OVER_PEAK * peak
-    beyond = np.maximum(density[queued] - capacity / free_speed, 1e-9)
-    return peak, capacity, float(np.clip(np.median((capacity - flow[queued]) / beyond), *_WAVE_RANGE_M_S))
+def diagram_of(series: Series, free_speed: float) -> tuple[float, float, float]:
+    return fit_diagram(series.end_s, series.readings.get("flow", np.full(1, np.nan)), series.speed_m_s(), free_speed)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from roadfuse.experiments.jobs.recorded import interchanges
-from roadfuse.experiments.jobs.recorded.derive import derive_road
+from roadfuse.experiments.jobs.recorded.derive import derive_road, link_length_m
+from roadfuse.experiments.jobs.recorded.request import span_of
 from roadfuse.experiments.scenario.road import Road
-from roadfuse.experiments.units import SYSTEMS
+from roadfuse.experiments.units import SYSTEMS, Units
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.cleaning.geometry import on_plane
 from roadfuse.sensors.files.cleaning.series import Series
@@ -28,19 +29,27 @@ class Surveyed(NamedTuple):
     extent_m: tuple[float, float]
 
 
-def derive_network(roads: Mapping[str, Surveyed], inputs: Inputs, log: ReadLog) -> tuple[Road, dict[str, Any]]:
-    """Its tables, and the keys of its roads' axes."""
-    pieces, axes, places = [], [], _places(roads)
+def derive_network(
+    roads: Mapping[str | None, Surveyed], inputs: Inputs, log: ReadLog, units: Units | None = None
+) -> tuple[Road, dict[str, Any]]:
+    """Its tables, and the keys of its roads' axes. With `units`, a note says what was found of a single road."""
+    derived, axes = {}, dict[str | None, Any]()
     for name, (sound, _, extent_m) in roads.items():
-        road, origin_m = derive_road(sound, extent_m, SYSTEMS["metric"], ReadLog(), least_link_m=_LEAST_LINK_M)
-        nodes_m = origin_m + sound.direction * road.corridor.edges_m
-        pieces.append(interchanges.DerivedRoad(name, road, _points(places[name], nodes_m)))
-        axes.append(
-            {"name": name, "origin_m": origin_m, "direction": "increasing" if sound.direction > 0 else "decreasing"}
-        )
+        link_m = max(link_length_m(sound, extent_m), _LEAST_LINK_M if name else 0)
+        noted = log if units and not name else ReadLog()
+        derived[name], origin_m = derive_road(sound, extent_m, link_m, units or SYSTEMS["metric"], noted)
+        axes[name] = {"origin_m": origin_m, "direction": "increasing" if sound.direction > 0 else "decreasing"}
+    if None in roads:
+        return derived[None], {f"corridor.{key}": value for key, value in axes[None].items()}
+    places, pieces = _places(roads), []
+    for name, road in derived.items():
+        nodes_m = axes[name]["origin_m"] + roads[name].sound.direction * road.corridor.edges_m
+        pieces.append(interchanges.DerivedRoad(str(name), road, _points(places[name], nodes_m)))
     near = [
         (each, _points(places[each.station.road], np.array([each.station.position_m]))[0])
-        for each in read_connectors(inputs, roads, span_of([each.sound for each in roads.values()]))
+        for each in read_connectors(
+            inputs, [each.name for each in pieces], span_of(each.sound for each in roads.values())
+        )
         if each.station.road in places
     ]
     found = interchanges.with_named(pieces, list(interchanges.connectors(pieces)), near)
@@ -53,15 +62,10 @@ def derive_network(roads: Mapping[str, Surveyed], inputs: Inputs, log: ReadLog) 
     )
     if unplaced := [each.name for each in pieces if np.isnan(each.points).any()]:
         log.note(f"These have under two stations with coordinates, so nothing joins them: {', '.join(unplaced)}.")
-    return interchanges.joined(pieces, found), {"roads": axes}
+    return interchanges.joined(pieces, found), {"roads": [{"name": name} | axis for name, axis in axes.items()]}
 
 
-def span_of(roads: Sequence[Observed]) -> tuple[float, float]:
-    firsts, lasts = zip(*(each.span_s() for each in roads), strict=True)
-    return min(firsts), max(lasts)
-
-
-def _places(roads: Mapping[str, Surveyed]) -> dict[str, Array]:
+def _places(roads: Mapping[str | None, Surveyed]) -> dict[str | None, Array]:
     """For each road, its stations' positions and their x and y on one plane, as `[stations, 3]`."""
     rows = {
         name: np.array([(s.station.position_m, s.station.x, s.station.y) for s in each.stations]).reshape(-1, 3)

@@ -1,8 +1,9 @@
-"""What was read, as the reports of each sensor group on a corridor."""
+"""What was read, as the reports of each sensor group on a scenario's roads."""
 
 import itertools
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,19 +12,40 @@ from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.experiments.units import duration
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.diagrams import within_jam
 from roadfuse.sensors.files.cleaning.series import Series
 from roadfuse.sensors.files.inputs import Observed
-from roadfuse.sensors.files.recorded import Recorded
+from roadfuse.sensors.files.recorded import LOOP_GROUPS, Recorded
 from roadfuse.sensors.files.text.log import ReadLog
-from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, PROBE, RAMP
+from roadfuse.sensors.source import LOOP_DENSITY, PROBE, RAMP
 
-LOOP_GROUPS = {LOOP_FLOW: "flow", LOOP_SPEED: "speed", LOOP_DENSITY: "density"}
-_FULL_OCCUPANCY_OVER_JAM = 3.0
+_Read = TypeVar("_Read")
 _LONG_GAP_S, _GAP_WINDOWS, _MOST_GAPS = 1200.0, 3, 5
 
 
-def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog, road: str | None = None) -> dict[str, Recorded]:
-    """On a network, the positions are along that `road`."""
+def matched(scenario: Scenario, roads: Mapping[str | None, _Read], log: ReadLog) -> list[tuple[str | None, _Read]]:
+    """What was read of each road that the scenario has, under the scenario's name for that road."""
+    names = {name: scenario.road_like(name) for name in roads if name}
+    if lacking := [name for name, road in names.items() if not road]:
+        problem = (
+            f"the network has no road {', '.join(lacking[:8])}. Its roads are {', '.join(scenario.road_names[:12])}"
+        )
+        if len(lacking) == len(roads):
+            raise scenario.error(f"{problem}. Name them alike, in the files or in links.csv.")
+        log.note(f"Some readings were left out: {problem}.")
+    return [(name and names[name], each) for name, each in roads.items() if name not in lacking]
+
+
+def groups_on(scenario: Scenario, roads: Iterable[tuple[str | None, Observed]], log: ReadLog) -> dict[str, Recorded]:
+    """The readings of the `matched` roads, by sensor group."""
+    parts = defaultdict(list)
+    for road, observed in roads:
+        for group, each in (_on_road(observed, scenario, log, road) | _of_ramps(observed, scenario, log)).items():
+            parts[group].append(each)
+    return {group: each[0] if len(each) == 1 else Recorded.join(each) for group, each in parts.items()}
+
+
+def _on_road(observed: Observed, scenario: Scenario, log: ReadLog, road: str | None) -> dict[str, Recorded]:
     fixes, groups = observed.fixes, {}
     on = scenario.link_at(fixes.position_m, road) >= 0
     loops = [s for s in observed.loops if scenario.link_at(s.station.position_m, road) >= 0]
@@ -48,7 +70,7 @@ def on_corridor(observed: Observed, scenario: Scenario, log: ReadLog, road: str 
         if any(len(series.end_s) for _, series in parts):
             sensor, end_s, value, start_s = _columns(parts, reading)
             if group == LOOP_DENSITY:
-                value = within_jam(value, scenario, scenario.link_at(places[sensor], road))
+                value = within_jam(value, scenario.corridor, scenario.link_at(places[sensor], road))
             groups[group] = Recorded(names, sensor, end_s, scenario.distance_m(places[sensor], road), value, start_s)
     return groups
 
@@ -57,12 +79,6 @@ def _columns(numbered: Iterable[tuple[int, Series]], reading: str) -> list[Array
     """Each reading's sensor number, end, value and start."""
     columns = [(np.full(len(s.end_s), i), s.end_s, s.readings[reading], s.start_s) for i, s in numbered]
     return [np.concatenate(each) for each in zip(*columns, strict=True)]
-
-
-def within_jam(density: Array, scenario: Scenario, links: Array) -> Array:
-    """A loop under a standing vehicle is occupied throughout, which reads as denser than any queue is."""
-    jam = 1000 * scenario.corridor.jam_density_veh_m[links]
-    return np.where(density < _FULL_OCCUPANCY_OVER_JAM * jam, np.minimum(density, jam), density)
 
 
 def stations_of(loops: Sequence[Series], faulty: Collection[str] = (), road: str | None = None) -> list[StationKeys]:
@@ -82,7 +98,7 @@ def stations_of(loops: Sequence[Series], faulty: Collection[str] = (), road: str
     ]
 
 
-def ramp_reports(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
+def _of_ramps(observed: Observed, scenario: Scenario, log: ReadLog) -> dict[str, Recorded]:
     """Of the ramps that the scenario lists."""
     links, read = (
         {ramp.name: ramp.link for ramp in scenario.settings.ramps},
@@ -105,19 +121,29 @@ def reading_keys(observed: Observed | None, timezone: str | None, log: ReadLog) 
     return {f"reading.{name}": value for name, value in (vars(log.understanding) | line | any_road).items()}
 
 
-def note_gaps(observed: Observed, clock: Callable[[float], str], log: ReadLog) -> None:
-    """Name the long spells in which no sensor reported."""
+def note_gaps(roads: Mapping[str | None, Observed], clock: Callable[[float], str], log: ReadLog) -> None:
+    """Name the longest spells in which no sensor of a road reported."""
+    silent = defaultdict(list)
+    for road, observed in roads.items():
+        for gap in _gaps(observed):
+            silent[gap].append(str(road))
+    for from_s, to_s in sorted(sorted(silent, key=lambda gap: gap[0] - gap[1])[:_MOST_GAPS]):
+        names = silent[from_s, to_s]
+        whose = "" if len(names) == len(roads) else f" of {', '.join(names[:8])}"
+        log.note(
+            f"There is a gap of {duration(to_s - from_s)} in the data{whose}, from {clock(from_s)} to {clock(to_s)}. "
+            "In it the estimate stays with the last reports, and its intervals widen."
+        )
+    if len(silent) > _MOST_GAPS:
+        log.note(f"There are {len(silent) - _MOST_GAPS} shorter gaps too.")
+
+
+def _gaps(observed: Observed) -> list[tuple[float, float]]:
+    if not (observed.loops or len(observed.fixes)):
+        return []
     fixes_s = np.unique(observed.fixes.time_s // 60) * 60
     starts = np.concatenate([fixes_s, *(series.start_s for series in observed.loops)])
     ends = np.concatenate([fixes_s + 60, *(series.end_s for series in observed.loops)])
     order, shortest_s = np.argsort(starts), max(_LONG_GAP_S, _GAP_WINDOWS * np.median(ends - starts))
     covered, following = np.maximum.accumulate(ends[order])[:-1], starts[order][1:]
-    gaps = np.flatnonzero(following - covered >= shortest_s)
-    for at in sorted(gaps[np.argsort(covered[gaps] - following[gaps], kind="stable")[:_MOST_GAPS]]):
-        length = duration(following[at] - covered[at])
-        log.note(
-            f"There is a gap of {length} in the data, from {clock(covered[at])} to {clock(following[at])}. In it the "
-            "estimate stays with the last reports, and its intervals widen."
-        )
-    if len(gaps) > _MOST_GAPS:
-        log.note(f"There are {len(gaps) - _MOST_GAPS} shorter gaps too.")
+    return [(covered[at], following[at]) for at in np.flatnonzero(following - covered >= shortest_s)]

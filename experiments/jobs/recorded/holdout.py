@@ -1,73 +1,107 @@
 """Keeping some devices or stations from the filter, and scoring the estimate on them."""
 
+import functools
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from roadfuse.experiments.job import Job, Keys, Output, Staged
+from roadfuse.experiments.jobs.recorded.request import Roads
+from roadfuse.experiments.scenario.filters import MEASURES
 from roadfuse.experiments.scenario.scenario import Scenario
-from roadfuse.experiments.storage.parquet import Maps
+from roadfuse.experiments.storage.parquet import read_maps
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.gates.reports import name_keys
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import fractions
+from roadfuse.sensors.files.cleaning.series import Series
 from roadfuse.sensors.files.inputs import Observed
 from roadfuse.sensors.files.recorded import Recorded, update_of
+from roadfuse.sensors.source import PROBE
 
 
-def split(observed: Observed, choices: Sequence[str]) -> tuple[Observed, Observed]:
-    """What the filter is fed, and what is held out. A choice is `devices=` or `stations=` with a share or names; a
-    share alone means the devices or, if there are none, the stations.
+def split(roads: Roads, choices: Sequence[str]) -> tuple[Roads, Roads]:
+    """What the filter is fed, and what is held out. A road that would be left with nothing keeps all that it has.
+
+    A choice is `devices=` or `stations=` with a share or names. A share holds on each road; alone, it means the road's
+    devices or, if it has none, its stations.
     """
-    loops = sorted(observed.loops, key=lambda series: series.station.position_m)
-    names = {"devices": observed.fixes.names, "stations": pa.array([series.name for series in loops], pa.string())}
-    held = {kind: np.zeros(len(each), bool) for kind, each in names.items()}
+    roads = {road: replace(each, loops=sorted(each.loops, key=_position_m)) for road, each in roads.items()}
+    held = {
+        road: {kind: np.zeros(len(names), bool) for kind, names in _names(each).items()} for road, each in roads.items()
+    }
     for choice in choices:
-        kind, _, what = (
-            choice.partition("=") if "=" in choice else ("devices" if len(observed.fixes) else "stations", "", choice)
-        )
-        if kind not in names or not len(names[kind]):
-            raise InputError(
-                f"--holdout {choice}: there are no {kind}. Write it like 0.2, devices=0.2 or stations=A,B."
-            )
-        held[kind] |= _chosen(choice, kind, what, names[kind])
-        if not held[kind].any():
-            raise InputError(f"--holdout {choice} picks none of the {len(names[kind])} {kind}. Give a larger share.")
-    out, fed = replace(observed.fixes), observed.fixes
-    out.keep(held["devices"][out.device])
-    fed.keep(~held["devices"][fed.device])
-    if not len(fed) and held["stations"].all():
+        for road, kind, picked in _picked(choice, roads):
+            held[road][kind] |= picked
+    fed, out = dict(roads), {}
+    for road, each in roads.items():
+        devices, stations = held[road]["devices"][each.fixes.device], held[road]["stations"]
+        if (devices.any() or stations.any()) and not (devices.all() and stations.all()):
+            fed[road], out[road] = _only(each, ~devices, ~stations), replace(_only(each, devices, stations), ramps={})
+    if choices and not out:
         raise InputError("--holdout leaves the filter nothing. Hold out less.")
-    fed_loops, held_loops = (
-        [s for s, h in zip(loops, held["stations"], strict=True) if h == side] for side in (False, True)
-    )
-    return replace(observed, loops=fed_loops, fixes=fed), replace(observed, loops=held_loops, fixes=out)
+    return fed, out
 
 
-def _chosen(choice: str, kind: str, what: str, names: pa.Array) -> Array:
-    if not re.fullmatch(r"0?\.\d+", what):
-        wanted = [name.strip() for name in what.split(",")]
-        if missing := [name for name in wanted if pc.index(names, name).as_py() < 0]:
-            raise InputError(
-                f"--holdout {choice}: {missing[0]!r} is none of the {kind}. Give names, or a share such as 0.2."
-            )
-        return np.asarray(pc.is_in(names, pa.array(wanted)))
+def _position_m(series: Series) -> float:
+    return series.station.position_m
+
+
+def _names(road: Observed) -> dict[str, pa.Array]:
+    return {"devices": road.fixes.names, "stations": pa.array([series.name for series in road.loops], pa.string())}
+
+
+def _only(road: Observed, fixes: Array, stations: Array) -> Observed:
+    (kept := replace(road.fixes)).keep(fixes)
+    return replace(road, loops=list(itertools.compress(road.loops, stations)), fixes=kept)
+
+
+def _picked(choice: str, roads: Roads) -> list[tuple[str | None, str, Array]]:
+    """For each road that has sensors of the kind: that kind, and which of them the choice picks."""
+    asked, _, what = choice.rpartition("=")
+    wanted, is_share = [name.strip() for name in what.split(",")], re.fullmatch(r"0?\.\d+", what)
+    found, known = [], set[str]()
+    for road, each in roads.items():
+        kind = asked or ("devices" if len(each.fixes) else "stations")
+        if len(names := _names(each).get(kind, ())):
+            picked = _share(kind, float(what), names) if is_share else np.asarray(pc.is_in(names, pa.array(wanted)))
+            found.append((road, kind, picked))
+            known.update(names.filter(picked).to_pylist())
+    if not found:
+        raise InputError(f"--holdout {choice}: there are no {kind}. Write it like 0.2, devices=0.2 or stations=A,B.")
+    if not is_share and (missing := [name for name in wanted if name not in known]):
+        raise InputError(
+            f"--holdout {choice}: {missing[0]!r} is none of the {kind}. Give names, or a share such as 0.2."
+        )
+    if not known:
+        count = sum(len(picked) for _, _, picked in found)
+        raise InputError(f"--holdout {choice} picks none of the {count} {kind}. Give a larger share.")
+    return found
+
+
+def _share(kind: str, share: float, names: pa.Array) -> Array:
     if kind == "devices":
-        return fractions(0, 0, name_keys(names).view(np.int64)) < float(what)
-    count = min(round(float(what) * len(names)), max(len(names) - 2, 0))  # evenly, and never the two at the ends
+        return fractions(0, 0, name_keys(names).view(np.int64)) < share
+    count = min(round(share * len(names)), max(len(names) - 2, 0))  # evenly, and never the two at the ends
     return np.isin(np.arange(len(names)), 1 + ((np.arange(count) + 0.5) * (len(names) - 2) / max(count, 1)).astype(int))
 
 
-def score(
-    held: dict[tuple[str, str], Recorded], maps: Maps, scenario: Scenario, start_s: float, interval_s: float
-) -> tuple[pa.Table, list[dict[str, Any]]]:
-    """`held` is by kind and quantity. A mean over a window is compared with the mean of the updates that end in it."""
-    tables, scores = [], []
-    for (kind, quantity), each in held.items():
+def holdout_output(held: dict[str, Recorded]) -> Output[Scenario]:
+    """The estimate's error on these readings, which are by sensor group."""
+    return Output(("holdout",), finish=functools.partial(_score, held))
+
+
+def _score(held: dict[str, Recorded], job: Job[Scenario], staged: Staged) -> Keys:
+    """A mean over a window is compared with the mean of the updates that end in it."""
+    scenario, start_s, interval_s, tables, scores = job.scenario, job.setup.start_s, job.setup.interval_s, [], []
+    maps = read_maps([staged.folder / "estimate.parquet"], {MEASURES[group] for group in held})
+    for group, each in held.items():
+        kind, quantity = "probe" if group == PROBE else "loop", MEASURES[group]
         link, last = scenario.corridor.link_at(each.distance_m), update_of(each.time_s, start_s, interval_s)
         first = (
             last
@@ -88,4 +122,5 @@ def score(
         error = float(np.abs(estimate - each.value)[known].mean())
         counts = {"sensors": len(np.unique(each.sensor)), "reports": int(known.sum())}
         scores.append({"kind": kind, "quantity": quantity, **counts, "mean_absolute_error": error})
-    return pa.concat_tables(tables), scores
+    staged.write([{"holdout": pa.concat_tables(tables)}])
+    return {"holdout": scores}

@@ -1,43 +1,45 @@
 """Files of many roads, read a road at a time. Each file is parsed once."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import pyarrow as pa
 
-from roadfuse.experiments.jobs.recorded.recorded_job import Request
-from roadfuse.experiments.jobs.recorded.splitting import inputs_by_road
+from roadfuse.experiments.jobs.recorded.request import Request, Roads
 from roadfuse.fusion.errors import InputError
-from roadfuse.sensors.files.cleaning.series import Series
 from roadfuse.sensors.files.cleaning.tracks import Fixes
-from roadfuse.sensors.files.inputs import UNKNOWN_DIRECTION, Inputs, Observed
+from roadfuse.sensors.files.inputs import UNKNOWN_DIRECTION, Inputs, Observed, read_inputs
+from roadfuse.sensors.files.questions import read_or_ask
+from roadfuse.sensors.files.sensor_names import with_distinct_names
 from roadfuse.sensors.files.text.log import ReadLog
 
-Roads = dict[str, Observed]
+Survey = dict[Path, set[tuple[str, str]] | str]
 _Read = TypeVar("_Read")
 _LEAST_TRIP_M = 600.0
 
 
 def read_roads(request: Request, log: ReadLog) -> Roads:
-    if not request.inputs.loops and not request.inputs.probes:
-        request.read(log)  # which says so
-    return _with_distinct_names(read_by_road(request.inputs, lambda inputs: _read(request, inputs, log), log))
+    if not (request.is_network and (request.inputs.loops or request.inputs.probes)):
+        return {None: request.read(log)}
+    roads = read_by_road(request.inputs, lambda inputs: _read(request, inputs, log), log)
+    return Roads(with_distinct_names(roads).items())
 
 
 def read_by_road(whole: Inputs, read: Callable[[Inputs], tuple[_Read, ReadLog]], log: ReadLog) -> dict[str, _Read]:
     """A road that cannot be read is left out, with a note."""
     roads, errors, guessed = dict[str, _Read](), [], []
-    for name, inputs in inputs_by_road(replace(whole, hints=replace(whole.hints, parsed={}))):
+    whole = replace(whole, hints=replace(whole.hints, parsed={}))
+    for name, inputs in inputs_by_road(whole, survey(whole)):
         try:
             roads[name], own = read(inputs)
         except InputError as error:
             errors.append(error)
             log.note(f"Left out the road {name}. {error}")
             continue
-        guessed += [name] * (UNKNOWN_DIRECTION in own.notes)
+        if UNKNOWN_DIRECTION in own.notes:
+            guessed.append(name)
         own.notes = [note for note in own.notes if note != UNKNOWN_DIRECTION]
         log.take_new(own)
         own.understanding.detectors |= log.understanding.detectors
@@ -85,22 +87,37 @@ def _drop_crossing(fixes: Fixes) -> None:
     fixes.keep((most - least > _LEAST_TRIP_M)[fixes.device])
 
 
-def _with_distinct_names(roads: Roads) -> Roads:
-    """A sensor whose name is on several roads is a sensor of its own on each."""
-    stations = Counter(series.name for each in roads.values() for series in each.loops)
-    devices = Counter(
-        name for each in roads.values() for name in each.fixes.names.take(np.unique(each.fixes.device)).to_pylist()
-    )
-    distinct = {}
-    for road, each in roads.items():
-        names = pa.array(
-            [name + f" ({road})" * (devices[name] > 1) for name in each.fixes.names.to_pylist()], pa.string()
-        )
-        distinct[road] = replace(
-            each, loops=named_apart(each.loops, road, stations), fixes=replace(each.fixes, names=names)
-        )
-    return distinct
+def survey(inputs: Inputs) -> Survey:
+    """Each file's roads; or its error, if it does not get as far as showing any."""
+    surveyed: Survey = {}
+    for path in (*inputs.loops, *inputs.probes):
+        found = surveyed[path] = set[tuple[str, str]]()
+        alone = replace(without(inputs, {*inputs.files()} - {path}), since=None, until=None)
+        try:
+            read_inputs(replace(alone, select=replace(inputs.select, found=found)), ReadLog())
+        except InputError as error:
+            surveyed[path] = found or str(error)
+    return surveyed
 
 
-def named_apart(loops: Sequence[Series], road: str, roads_by_name: Counter[str]) -> list[Series]:
-    return [replace(each, name=each.name + f" ({road})" * (roads_by_name[each.name] > 1)) for each in loops]
+def without(inputs: Inputs, paths: Collection[Path]) -> Inputs:
+    loops, probes = ([path for path in each if path not in paths] for each in (inputs.loops, inputs.probes))
+    return replace(inputs, loops=loops, probes=probes)
+
+
+def inputs_by_road(inputs: Inputs, surveyed: Survey) -> list[tuple[str, Inputs]]:
+    found = [surveyed[path] for path in inputs.loops or inputs.probes]
+    if not (roads := {road for each in found if not isinstance(each, str) for road in each} - {("", "")}):
+        read_or_ask(inputs, ReadLog())  # which raises a better error, if there is one
+        raise InputError(
+            f"No column of {inputs.files()[0]} or of a station table names a freeway or a direction, which --each "
+            "freeway and a network need. Name it with --loop-columns freeway=COLUMN."
+        )
+    asked = inputs.select
+    return [
+        (
+            f"{name} {heading}".strip(),
+            replace(inputs, select=replace(asked, freeway=name or None, heading=heading or asked.heading)),
+        )
+        for name, heading in sorted(roads)
+    ]

@@ -1,26 +1,24 @@
 """What an estimate that is resumed takes from the run that began it: the scenario that was derived then."""
 
-import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from roadfuse.experiments.scenario.keys import merge, validate
+from roadfuse.experiments.jobs.recorded.derive import derive_road, extent_of, link_length_m
+from roadfuse.experiments.jobs.recorded.derived_scenario import screened
+from roadfuse.experiments.jobs.recorded.request import Roads
+from roadfuse.experiments.jobs.recorded.suspects import faulty_stations
+from roadfuse.experiments.scenario.keys import validate
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import Settings
-from roadfuse.experiments.storage import checksummed
-from roadfuse.experiments.storage.parquet import StoredTable, column
+from roadfuse.experiments.storage import old_formats
 from roadfuse.experiments.storage.progress import Progress
-from roadfuse.experiments.storage.versions import dotted
-from roadfuse.fusion.errors import InputError
-from roadfuse.fusion.traffic.model import DENSITY
+from roadfuse.experiments.units import SYSTEMS
 from roadfuse.sensors.files.recorded import Recorded
-
-_TABLES = dict.fromkeys(("corridor.links", "corridor.demand", "corridor.splits"))
-_LEAST_FOUND = 0.9  # of the speeds and flows that format 1 had filtered
+from roadfuse.sensors.files.text.log import ReadLog
 
 
 def storable(scenario: Scenario, check: dict[str, Any] | None) -> dict[str, Any]:
@@ -35,43 +33,30 @@ class Earlier:
 
     progress: Progress
     stored: dict[str, Any]
-    version: int
 
     @staticmethod
     def of(folder: Path) -> "Earlier | None":
         stored = (progress := Progress(folder)).stored()
-        return Earlier(progress, stored, stored["format_version"]) if stored else None
+        return Earlier(progress, stored) if stored else None
 
-    def scenario(self) -> Scenario | None:
-        if "tables" not in self.stored:
-            return None
-        road = Road(*({name: np.array(values) for name, values in each.items()} for each in self.stored["tables"]))
-        return Scenario(validate(self.stored["settings"], "the stored scenario"), road)
+    @property
+    def rules(self) -> old_formats.Derivation:
+        return old_formats.derivation(self.stored["format_version"])
 
-    def old_settings(self) -> Settings | None:
-        """Formats 1 and 2 stored an estimate's settings, but only checksums of its tables."""
-        if "inputs.data" not in dotted(identity := self.stored["identity"]):
+    def scenario(self, roads: Roads, fed: Roads) -> Scenario | None:
+        """Where only the settings were stored, the road is derived again, by the `rules` of that time."""
+        if "tables" in self.stored:
+            tables = ({name: np.array(values) for name, values in each.items()} for each in self.stored["tables"])
+            return Scenario(validate(self.stored["settings"], "the stored scenario"), Road(*tables))
+        if None not in fed or not (keys := old_formats.settings_alone(self.stored, Settings.model_fields)):
             return None
-        keys = {name: value for name, value in identity.items() if name in Settings.model_fields}
-        return validate(merge(keys, _TABLES), "the stored scenario")
+        settings, rules, data = validate(keys, "the stored scenario"), self.rules, fed[None]
+        extent_m = extent_of(roads[None].loops, (roads[None] if rules.spans_all_readings else data).fixes)
+        if rules.screened:
+            data = screened(data, faulty_stations(data.loops))
+        link_m = rules.link_m or link_length_m(data, extent_m)
+        road, origin_m = derive_road(data, extent_m, link_m, SYSTEMS["metric"], ReadLog(), rules.ramps)
+        return Scenario(settings, road) if abs(origin_m - settings.corridor.origin_m) <= 1 else None
 
     def require_same_readings(self, groups: dict[str, Recorded]) -> None:
-        """Those formats knew the input by a checksum of the readings. Format 1 read some files differently, so there
-        it is enough that the speeds and flows that it had filtered are still found.
-        """
-        digest = hashlib.sha256()
-        for name, each in groups.items():
-            digest.update(repr((name, each.names.to_pylist())).encode())
-            for values in (each.sensor, each.time_s, each.distance_m, each.value, each.start_s):
-                digest.update(b"" if values is None else np.ascontiguousarray(values).data)
-        if dotted(self.stored["identity"]).get("inputs.data") in (None, f"sha256:{digest.hexdigest()}"):
-            return
-        parts = [*map(checksummed.table, self.progress.path.glob("decisions-*.arrow"))]
-        parts = parts if self.progress.under_way else [StoredTable(self.progress.folder / "decisions.parquet").read()]
-        now = np.concatenate([each.time_s + 1j * each.value for each in groups.values()])
-        then = [(column(t, "time_s") + 1j * column(t, "value"))[column(t, "quantity") != DENSITY] for t in parts]
-        if self.version > 1 or not then or np.isin(np.concatenate(then), now).mean() < _LEAST_FOUND:
-            raise InputError(
-                f"{self.progress.folder} was made with other settings or input: the inputs.data has changed. Give the "
-                "same again, or start afresh with --overwrite."
-            )
+        old_formats.require_same_readings(self.stored, groups, self.progress.folder, self.progress.path)

@@ -91,8 +91,9 @@ def test_shards_write_their_own_checkpoints_and_any_number_take_them_up(done, tm
         Journal.checkpoint,
     )
 
-    def interrupted(self, engine, done, seconds):
-        checkpoint(self, engine, done, seconds)
+    def interrupted(self, runner, seconds):
+        checkpoint(self, runner, seconds)
+        done = runner.done
         if done == 6:
             raise KeyboardInterrupt
 

@@ -7,7 +7,8 @@ import roadfuse as rf
 from benchmarks.grid import LINK_M, grid
 from roadfuse.experiments.jobs.recorded.derive import for_recorded_data
 from roadfuse.experiments.jobs.twin_job import simulation_job
-from roadfuse.experiments.runner import checkpoints
+from roadfuse.experiments.runner.hosts import InlineHost
+from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.scenario.filters import live_setup, recorded_group, simulation_setup
 from roadfuse.experiments.scenario.settings import Settings
 from roadfuse.experiments.storage import checksummed
@@ -89,11 +90,11 @@ def test_any_regions_shards_and_threads_give_the_same_bits_also_from_a_checkpoin
         (2, 2, 6, ShardFiles.under(str(tmp_path), tmp_path)),
         (5, 1, 1, None),
     ):
-        first, second = InlineEngine(setup, shards, cores), InlineEngine(setup, later)
-        updates = first.run(batches[:1]) + first.run(batches[1:4])
-        checkpoints.save(path := tmp_path / "saved", first, {"done": 4}, files)
-        checkpoints.restore(path, second, checksummed.verify(path), files)
-        assert numbers(updates + second.run(batches[4:])) == expected
+        first, second = Runner(setup, InlineHost(cores), shards), Runner(setup, InlineHost(), later)
+        updates = first.step(batches[:1]) + first.step(batches[1:4])
+        first.save(path := tmp_path / "saved", {}, files)
+        second.load(path, checksummed.verify(path), files)
+        assert numbers(updates + second.step(batches[4:])) == expected
     assert first.shards == 4
 
 

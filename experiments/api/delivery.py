@@ -16,7 +16,7 @@ from roadfuse.fusion.errors import InputError, user_path, whole_number
 
 
 @dataclass(frozen=True)
-class Output:
+class Delivery:
     """With no folder `out`, nothing is kept or drawn."""
 
     out: str | Path | None
