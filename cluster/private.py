@@ -1,14 +1,16 @@
 """A Ray node for this process alone, on loopback.
 
 Ray's API server asks cloud metadata addresses even with the dashboard and usage statistics off, and no setting stops
-that. A private node needs neither it nor the monitors, so this process does not start them. That leans on Ray's
-internals, and is done with one release only. Any other is started by the public `ray.init`.
+that. A private node needs neither it, nor the monitors, nor the dashboard's agent, so they are not started. That leans
+on Ray's internals, and is done with one release only. Any other is started by the public `ray.init`.
 """
 
 import contextlib
 import os
 import secrets
 import shutil
+import socket
+import subprocess
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -16,13 +18,15 @@ from typing import Any
 import psutil
 import ray
 
+from roadfuse.cluster import idle_agent
 from roadfuse.fusion.numerics.machine import free_memory_bytes
 
 RELEASE = "2.61"
 _STORE_RANGE_BYTES = 80 * 2**20, 8 * 2**30  # Ray refuses less; it also refuses more if that does not fit /dev/shm
 _MOST_MAC_STORE_BYTES = 2 * 2**30
 _SYSTEM = {
-    "preload_python_modules": ["roadfuse.cluster.shard_actor"],  # while the node is still starting
+    "preload_python_modules": ["roadfuse.cluster.preload"],
+    "enable_metrics_collection": False,  # there is no agent to take them
     "max_direct_call_object_size": 2**21,  # a call's sums then skip the object store
     "worker_niceness": 0,  # or whatever else the command does would starve the filter
 }
@@ -77,15 +81,36 @@ def _quiet(**options: Any) -> Iterator[None]:
     settings = {ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0", "RAY_USAGE_STATS_ENABLED": "0"}
     if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & os.environ.keys():
         settings["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # or Ray, if it wants one, writes it in the home folder
-    with _environment(settings), replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+    with _environment(settings), replaced(ray_constants, "ENABLE_RAY_CLUSTER", False), socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
         try:
-            # Told that the dashboard's packages are missing, Ray starts the least of its agent, a second sooner.
-            with replaced(node, "Node", Quiet), replaced(utils, "get_dashboard_dependency_error", ImportError):
+            # Told that the dashboard's packages are missing, Ray does not import them.
+            with (
+                replaced(node, "Node", Quiet),
+                replaced(utils, "get_dashboard_dependency_error", ImportError),
+                _without_agent(unused.getsockname()[1]),
+            ):
                 ray.init("local", include_dashboard=False, _system_config=_SYSTEM, **options)
             yield
         finally:
             _shut_down([each.process.pid for head in made for kind in head.all_processes.values() for each in kind])
             AuthenticationTokenLoader.instance().reset_cache()
+
+
+def _without_agent(port: int) -> contextlib.AbstractContextManager[None]:
+    """A node ends with its agent, and waits for the agent's ports unless it is given them. `port` is a closed one."""
+    from ray._private import services
+
+    start = services.start_ray_process
+    flags = [f"--{name}_port={port}" for name in ("metrics_agent", "metrics_export", "dashboard_agent_listen")]
+    flags.append("--dashboard_agent_command=" + subprocess.list2cmdline([sys.executable, "-IS", idle_agent.__file__]))
+
+    def changed(command: list[str], process_type: str, *arguments: Any, **keywords: Any) -> Any:
+        if process_type == "raylet":
+            command = [*command, *flags]  # the last of two equal flags counts
+        return start(command, process_type, *arguments, **keywords)
+
+    return replaced(services, "start_ray_process", changed)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import pickle
 import re
 import sys
@@ -52,16 +53,17 @@ def pack_with_code(value: Any) -> bytes:
 @functools.lru_cache(maxsize=1)
 def _users_modules(count: int) -> list[ModuleType]:
     """`count` is the number of modules that have been imported, so that new ones are found."""
-    files = [
-        (module, vars(module).get("__file__"))
-        for module in list(sys.modules.values())
-        if isinstance(module, ModuleType)
-    ]
-    return list(
-        {
-            module.__name__: module for module, file in files if str(file).endswith(".py") and is_users_file(str(file))
-        }.values()
-    )
+    found = {}
+    for module in list(sys.modules.values()):
+        file = str(vars(module).get("__file__")) if isinstance(module, ModuleType) else ""
+        if file.endswith(".py") and _is_users_folder(os.path.dirname(file)):
+            found[module.__name__] = module
+    return list(found.values())
+
+
+@functools.cache
+def _is_users_folder(folder: str) -> bool:
+    return is_users_file(os.path.join(folder, ""))
 
 
 def begin(actor: Any, *arguments: Any, handles: Sequence[Any] = ()) -> ray.ObjectRef:
