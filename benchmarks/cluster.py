@@ -9,12 +9,12 @@ import math
 import os
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks.commands import COMMAND, measured, settings
 from benchmarks.common import i210, print_table
@@ -76,6 +76,10 @@ def two_nodes(scenario: Path) -> Rows:
     yield "Two nodes of one core: speed over the limit", f"{best['limit'] / best['nodes']:.2f}"
 
 
+def _processor_s(actors: Sequence[psutil.Process]) -> list[float]:
+    return [sum(each.cpu_times()[:2]) for each in (psutil.Process(), *actors)]
+
+
 def _busiest_s(shards: int) -> tuple[float, float]:
     """The processor time of the busiest process in an update, the driver too, and the bytes that leave one shard."""
     job = stored_job({"filter.particles": TILE * shards, "time.start_s": 6 * 3600, "time.duration_s": 5 * 3600})
@@ -84,9 +88,10 @@ def _busiest_s(shards: int) -> tuple[float, float]:
         RayEngine(job.setup, [Place(nodes.private_node(), 1, False)] * shards, batches[0], 120)
     ) as engine:
         engine.run(batches[:10])
-        before = [*engine.visit(lambda shard: time.process_time()), time.process_time()]
+        actors = [each for each in psutil.Process().children(True) if "Actor" in "".join(each.cmdline())]
+        before = _processor_s(actors)
         updates = engine.run(batches[10:])
-        after = [*engine.visit(lambda shard: time.process_time()), time.process_time()]
+        after = _processor_s(actors)
     return float(np.subtract(after, before).max() / len(updates)), np.mean([u.bytes_moved for u in updates]) / shards
 
 

@@ -1,4 +1,4 @@
-"""A run whose root shard kills an actor, itself too, at each of its calls to the other shard.
+"""A run in which an actor is killed at each kind of call that the coordinator makes to the shards.
 
 Usage: python -m tests.cluster.sabotage OUT ROOT_PID...   Only descendants of those processes are touched.
 """
@@ -17,6 +17,7 @@ from roadfuse.experiments.pipeline import run_job
 from roadfuse.experiments.results.publishing import Destination
 from roadfuse.experiments.runner.batch_driver import Watcher
 from roadfuse.experiments.runner.hosts import Placement
+from roadfuse.fusion.parallel.tree import FILTER
 from roadfuse.sensors import source
 
 KEYS = {
@@ -29,7 +30,7 @@ KEYS = {
     "filter.clean_floor": False,
 }
 # `receive` is the first step of a checkpoint.
-KILLS = [("SensorActor", "predict"), ("ShardActor", "weigh"), ("root", "settle"), ("ShardActor", "receive")]
+KILLS = [("SensorActor", "predict"), ("ShardActor", "weigh"), ("CoordinatorActor", "settle"), ("ShardActor", "receive")]
 
 
 def actors(roots, kind):
@@ -42,17 +43,16 @@ def actors(roots, kind):
 
 def arm(thing, marks, roots):
     """Runs in each actor that unpickles an `Armed`."""
-    source._UPDATES_AHEAD = 1  # so that the run needs its sensor actors all along
+    source._UPDATES_AHEAD = 1  # so that the run needs its sensor actor all along
     real, now = ActorLink.ask, [0]
 
     def ask(self, method, *arguments):
-        phase = method.removeprefix("branch.")
-        now[0] = arguments[1].update if phase == "predict" else now[0]
+        phase = arguments[2] if method == "on_branch" and arguments[1] == FILTER else None
+        now[0] = arguments[-1].update if phase == "predict" else now[0]
         turn, due = divmod(now[0] - 2, 4)
         if due == 0 and 0 <= turn < len(KILLS) and KILLS[turn][1] == phase and not (marks / str(turn)).exists():
             (marks / str(turn)).touch()
-            others = [each for each in actors(roots, KILLS[turn][0]) if each != psutil.Process()]
-            (psutil.Process() if KILLS[turn][0] == "root" else others[-1]).kill()
+            actors(roots, KILLS[turn][0])[-1].kill()
         return real(self, method, *arguments)
 
     ActorLink.ask = ask

@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import textwrap
 
 import psutil
 import pytest
@@ -66,7 +67,8 @@ def test_another_release_of_ray_is_started_in_its_public_way(inline, tmp_path):
     assert_same_results(tmp_path, inline)
 
 
-def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
+@pytest.mark.slow
+def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_ray_with_three_shards(tmp_path):
     run = (*RUN, "--interval", 60, "--out", tmp_path / "out")
     as_in_a_terminal = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # background jobs ignore it
     driver = start(*run, "--shards", 2, "--checkpoint-every", 1, draw=False, preexec_fn=as_in_a_terminal)
@@ -75,7 +77,7 @@ def test_ctrl_c_leaves_no_process_and_the_run_resumes_on_three_shards(tmp_path):
     driver.send_signal(signal.SIGINT)
     assert "--resume" in finish(driver, 130)
     assert len(family) > 3 and wait_for(lambda: not alive(family), 2)
-    assert "on 3 shard" in roadfuse(*run, "--shards", 3, "--resume", "--engine", "inline")
+    assert "on 3 shard" in finish(start(*run, "--shards", 3, "--resume", draw=False))
     roadfuse(*RUN, "--interval", 60, "--engine", "inline", "--out", tmp_path / "inline")
     assert_same_results(tmp_path / "out", tmp_path / "inline")
 
@@ -104,6 +106,32 @@ except KeyError as error:
     ).stdout.split()
     assert (stop, word) == ("stop", "'mine'") and len(pids) > 3
     assert wait_for(lambda: not alive(p for p in psutil.process_iter() if str(p.pid) in pids), 2)
+
+
+def on_a_ray_of_one_cpu(script):
+    """What it prints. To roadfuse, this Ray is the caller's own."""
+    opening = (
+        "import ray, roadfuse\nfrom roadfuse.cluster import private\nwith private.running(1, log_to_driver=False):"
+    )
+    command = [sys.executable, "-c", opening + textwrap.indent(script, "    ")]
+    return finish(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True))
+
+
+def test_a_simulation_on_one_cpu_has_the_three_kinds_of_actor_and_only_the_coordinator_runs_the_tests():
+    printed = on_a_ray_of_one_cpu("""
+class Telling(roadfuse.Fisher):
+    def decide(self, means, reports):
+        where = "the driver"
+        if ray.get_runtime_context().get_actor_id():
+            names = sorted(name[:-9] for name in ray.util.list_named_actors())
+            where = f"{ray.get_runtime_context().get_actor_name()[:-9]} among {' '.join(names)}"
+        return roadfuse.Verdict(means[0], False, (where,))
+
+keys = {"time.start_s": 25200, "time.duration_s": 900, "filter.clean_floor": False, "probes.gate": Telling()}
+decisions = roadfuse.assimilate(roadfuse.simulate(roadfuse.load_scenario(None, keys))).decisions.to_pylist()
+print({each["reason"] for each in decisions if each["kind"] == "probe"})
+""")
+    assert "{'roadfuse-coordinator-0 among roadfuse-coordinator-0 roadfuse-sensors roadfuse-shard-0'}" in printed
 
 
 def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):

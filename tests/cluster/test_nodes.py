@@ -1,6 +1,8 @@
 """A head and two workers. The tests that damage the cluster come last."""
 
+import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -76,6 +78,25 @@ def test_two_runs_share_the_nodes_and_equal_inline(network, undisturbed, tmp_pat
         assert_same_results(tmp_path / name, undisturbed)
 
 
+def test_ray_lists_the_three_kinds_of_actor_of_each_run_by_name(network, tmp_path):
+    """The runs are too long to end by themselves. Ray would refuse the second if it used the names of the first."""
+    run = "run", "--particles", 64, "--set", "time.duration_s=2592000", "--set", "filter.clean_floor=false"
+    drivers = [on_head(network, *run, "--out", tmp_path / name) for name in "ab"]
+    try:
+        wait_for(lambda: len(sabotage.actors(network.roots(), "CoordinatorActor.call")) == 2)
+        listed = call(network, RAY, "list", "actors", "--format", "json", "--filter", "state!=DEAD")
+    finally:
+        for driver in drivers:
+            driver.terminate()
+            finish(driver, 130)
+    actors = json.loads(listed[listed.index("[{") :])
+    assert sorted((re.sub("-[0-9a-f]{8}$", "", each["name"]), each["class_name"]) for each in actors) == [
+        *[("roadfuse-coordinator-0", "CoordinatorActor")] * 2,
+        *[("roadfuse-sensors", "SensorActor")] * 2,
+        *[("roadfuse-shard-0", "ShardActor")] * 2,
+    ]
+
+
 def test_the_tutorial_runs_as_a_submitted_job_on_nodes_that_lack_its_code(network, tmp_path):
     """Its gate is in a module that only the driver can import."""
     imports, rest = blocks(ROOT / "docs" / "own-parts.md", "python")[0].split("print(roadfuse.check", 1)
@@ -128,9 +149,17 @@ def test_a_killed_driver_resumes_on_another_engine(network, undisturbed, tmp_pat
     wait_for(lambda: not sabotage.actors(network.roots(), "ShardActor"))
 
 
+def test_a_killed_node_is_survived(network, undisturbed, tmp_path):
+    driver = on_head(network, *RUN, *GUARDED, "--out", tmp_path)
+    checkpointed(tmp_path)
+    next(each for each in network.workers if sabotage.actors([each.ray.pid], "CoordinatorActor")).kill_ray()
+    assert "Recovering" in finish(driver)
+    assert_same_results(tmp_path, undisturbed)
+
+
 def test_a_node_with_one_region_of_a_network_is_cut_off_and_that_is_survived(network, tmp_path):
     keys = sabotage.KEYS | {"time.duration_s": 600, "time.interval_s": 30, "filter.particles": 64, "loops.count": 200}
-    scenario, doomed = Scenario(Settings(), grid(2, 180)).changed(keys), network.workers[-1]
+    scenario, doomed = Scenario(Settings(), grid(2, 180)).changed(keys), network.add_worker()
     assert simulation_setup(scenario).zones == 2
     run, undisturbed, tmp_path = ("run", scenario.save(tmp_path)), tmp_path / "inline", tmp_path / "out"
     driver = on_head(network, *run, *GUARDED, "--out", tmp_path)

@@ -1,3 +1,4 @@
+import pickle
 import threading
 import time
 
@@ -8,6 +9,7 @@ import roadfuse
 from roadfuse.experiments.jobs.twin_job import simulation_job
 from roadfuse.fusion.filter import pooling, shard
 from roadfuse.fusion.parallel.engine import InlineEngine
+from roadfuse.fusion.parallel.worker import Worker
 from tests.support import SHORT, assert_same
 
 TRUST = {"probes.mode": "trips", "filter.gate": "trust", "incidents": [{"link": 20, "start_s": 26000, "end_s": 27500}]}
@@ -38,6 +40,25 @@ def test_any_number_of_threads_gives_the_same_bits(keys):
     assert one.effective_size.min() < 2000
     for other in others:
         assert np.array_equal(one.quantiles["density_veh_km"], other.quantiles["density_veh_km"])
+
+
+def test_what_a_coordinator_sends_gets_and_saves_does_not_grow_with_the_particles(monkeypatch):
+    real, sizes = Worker.on_branch, []
+
+    def measured(self, *arguments):
+        answer = real(self, *arguments)
+        if not self.shards[0].tiles.start:  # the root, which only the coordinator calls
+            sizes[-1] += len(pickle.dumps((arguments, answer)))
+        return answer
+
+    monkeypatch.setattr(Worker, "on_branch", measured)
+    for particles in (128, 2048):
+        sizes.append(0)
+        job = simulation_job(roadfuse.load_scenario(None, SHORT | TRUST | {"filter.particles": particles}))
+        engine = InlineEngine(job.setup, 2)
+        moved = sum(each.bytes_moved for each in engine.run([job.feed.emit(at).reports for at in range(8)]))
+        sizes[-1] += len(pickle.dumps(engine._regions[0].memory()))
+    assert moved > 0 and sizes[1] < 1.05 * sizes[0]
 
 
 def test_a_crowd_in_pools_gets_the_verdicts_and_the_estimate_that_it_gets_one_by_one(monkeypatch):
