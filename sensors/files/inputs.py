@@ -59,6 +59,7 @@ class Inputs:
     until: str | None = None
     most_days: float = 31
     ramps: Sequence[Path] = ()
+    road: str | None = None  # the name of the selected road, if it is being read as part of a network
 
     def answered(self, flag: str, value: str) -> "Inputs":
         """With one more of the flags that say how to read the files."""

@@ -33,7 +33,7 @@ def read_by_road(whole: Inputs, read: Callable[[Inputs], tuple[_Read, ReadLog]],
     whole = replace(whole, hints=replace(whole.hints, parsed={}))
     for name, inputs in inputs_by_road(whole, survey(whole)):
         try:
-            roads[name], own = read(inputs)
+            roads[name], own = read(replace(inputs, road=name))
         except InputError as error:
             errors.append(error)
             log.note(f"Left out the road {name}. {error}")
@@ -73,7 +73,7 @@ def _read(request: Request, inputs: Inputs, log: ReadLog) -> tuple[Observed, Rea
     except InputError as error:
         if log.strict:
             raise
-        own.note(f"No probes are used on the road {inputs.select.freeway}{inputs.select.heading or ''}. {error}")
+        own.note(f"No probes are used on the road {inputs.road}. {error}")
         return observed, own
     its_log.take(own, broken=False)
     return with_probes, its_log

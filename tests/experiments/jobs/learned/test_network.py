@@ -30,11 +30,17 @@ def days(numbers, **keys):
     return pa.concat_tables(parts)
 
 
+def ramps(*numbers):
+    table = made_up.ramps(*numbers)
+    return table.append_column("road", pa.repeat("2 N", len(table)))
+
+
 @pytest.fixture(scope="module")
 def learned(tmp_path_factory):
     with mock.patch.object(predictors, "_EXAMPLES", 8000):
         return rf.learn(
             loops=days([0, 1, 3, 4]),
+            ramps=ramps(0, 1, 3, 4),
             network="stations",
             out=tmp_path_factory.mktemp("net"),
             set={"noise.scale": 0.25},
@@ -81,8 +87,26 @@ def test_a_live_feed_s_loops_are_each_on_their_own_road(learned, tmp_path):
         assert np.abs(speed[on == road] - true).mean() < np.abs(speed[on == road] - other).mean()
 
 
-def test_what_a_learned_network_cannot_take_is_refused(learned, tmp_path):
+def test_an_imported_network_is_refused(tmp_path):
     with pytest.raises(rf.InputError, match="Give --network stations"):
         rf.learn(loops=days([0]), network="road.net.xml", out=tmp_path)
-    with pytest.raises(rf.InputError, match="only `learn` uses"):
-        rf.estimate(learned.folder, loops=days([7]), ramps=made_up.ramps(7), **QUICK)
+
+
+def test_a_ramp_s_counts_are_a_sensor_on_its_own_road(learned):
+    (ramp,) = (scenario := rf.load_scenario(learned.folder)).settings.ramps
+    assert scenario.road.links["road"][ramp.link] == "2 N"
+    counts = ramps(7)
+    too_many = counts.drop_columns("flow_veh_h").append_column("flow_veh_h", pc.multiply(counts["flow_veh_h"], 8))
+    accepted = []
+    for each in (counts, too_many):
+        result = rf.estimate(learned.folder, loops=days([7], hours=(5, 6)), ramps=each, particles=64, **QUICK)
+        own = result.decisions.filter(pc.field("sensor") == "R1")
+        assert len(own) == 12 and set(own["road"].to_pylist()) == {"2 N"}
+        accepted.append(np.mean(column(own, "accepted")))
+    assert accepted[0] > 0.9 and accepted[1] < 0.5
+
+
+def test_simulated_loops_stand_where_the_stations_do(learned):
+    scenario = rf.load_scenario(learned.folder, {"time.duration_s": 600})
+    stations = {scenario.link_at(each.position_m, each.road).item() for each in scenario.settings.stations}
+    assert rf.simulate(scenario)[0]["loop"].site.tolist() == sorted(stations) and len(stations) == 16
