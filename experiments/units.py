@@ -119,5 +119,5 @@ class Clock:
 def duration(seconds: float) -> str:
     minutes = round(seconds / 60)
     if minutes >= 120:
-        return f"{minutes // 60} h" + f" {minutes % 60} min" * bool(minutes % 60)
+        return f"{minutes // 60} h {minutes % 60} min" if minutes % 60 else f"{minutes // 60} h"
     return f"{minutes} min" if minutes >= 10 else f"{seconds / 60:.1f} min"

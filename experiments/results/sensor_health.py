@@ -30,7 +30,7 @@ def sensors_output(suspects: Mapping[str, str]) -> Output[Any]:
 def _sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.Table]:
     """A row for each sensor and quantity, in as many passes over the file as their number calls for."""
     file = StoredTable(decisions)
-    keys = ["kind", "sensor", "quantity", *["source"] * ("source" in file.schema.names)]
+    keys = file.having("kind", "sensor", "quantity", "source")
     passes = 1 + _distinct_sensors(file) // _SENSORS_A_PASS
     for share in range(passes):
         by_reason = _fold(_rows(file.schema.empty_table(), keys), [*keys, "reason"])

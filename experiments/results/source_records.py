@@ -45,13 +45,13 @@ def sole_sources(decisions: Path, found: pa.Table, road: Corridor, times_s: Arra
     for row in reversed(found.to_pylist()):
         tail = road.edges_m.searchsorted(road.edges_m[row["link"]] + road.length_m[row["link"]] - row["queue_m"] - 1e-6)
         ranks[(times_s > row["start_s"]) & (times_s <= row["end_s"]), tail : row["link"] + 1] = row["rank"]
-    read = ["time_s", "link", "value", "kind", "quantity", "accepted", *["source"] * ("source" in file.schema.names)]
+    read = file.having("time_s", "link", "value", "kind", "quantity", "accepted", "source")
     witnesses = defaultdict[int, set[str | None]](set)
     for batch in file.batches(read) if len(found) else ():
         rank = cell_values(ranks, times_s, batch)
         rows = batch.append_column("rank", pa.array(rank)).filter((rank > 0) & column(batch, "accepted"))
         queued = pa.Table.from_batches([rows.filter(_shows_queue(rows, road))])
-        for row in queued.group_by(["rank", "kind", *read[6:]]).aggregate([]).to_pylist():
+        for row in queued.group_by(["rank", "kind", *file.having("source")]).aggregate([]).to_pylist():
             witnesses[row["rank"]].add(row.get("source") or UNNAMED if row["kind"] == "probe" else None)
     return [(seen.pop() or "") if len(seen := witnesses[rank]) == 1 else "" for rank in range(1, len(found) + 1)]
 

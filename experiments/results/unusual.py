@@ -24,8 +24,7 @@ _NEAR_HEAD_M, _RECURRING_SHARE = 1000.0, 0.5
 def now_rows(folder: Path) -> dict[str, Array]:
     """The columns of `station_estimates` for the present, as `[moments, stations]`."""
     stored = StoredTable(folder / "station_estimates.parquet")
-    names = ["time_s", "ahead_s", "position_m", SPEED, FLOW, f"usual_{SPEED}", f"usual_{FLOW}"]
-    names += ["road"] * ("road" in stored.schema.names)
+    names = stored.having("time_s", "ahead_s", "position_m", SPEED, FLOW, f"usual_{SPEED}", f"usual_{FLOW}", "road")
     table = pa.Table.from_batches([each.filter(pc.equal(each["ahead_s"], 0)) for each in stored.batches(names)])
     moments = len(np.unique(column(table, "time_s")))
     return {name: column(table, name).reshape(moments, -1) for name in names}

@@ -61,6 +61,10 @@ class StoredTable:
                 batch.validate(full=True)
                 yield batch
 
+    def having(self, *names: str) -> list[str]:
+        """Those of these columns that it has."""
+        return [name for name in names if name in self.schema.names]
+
     def read(self) -> pa.Table:
         return pa.Table.from_batches(self.batches(), self.schema).combine_chunks()
 

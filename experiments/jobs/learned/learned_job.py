@@ -89,7 +89,7 @@ def _all_lacks(roads: Sequence[PastRoad]) -> list[str]:
     for road in roads:
         for lack in _lacks(road.days, road.found):
             lacking[lack].append(str(road.name))
-    return [f"Of {', '.join(names)}: " * (len(names) < len(roads)) + lack for lack, names in lacking.items()]
+    return [f"Of {', '.join(own)}: {lack}" if len(own) < len(roads) else lack for lack, own in lacking.items()]
 
 
 def _lacks(days: Days, found: Screened) -> Iterator[str]:

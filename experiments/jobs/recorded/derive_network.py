@@ -54,11 +54,11 @@ def derive_network(
     ]
     found = interchanges.with_named(pieces, list(interchanges.connectors(pieces)), near)
     known, counted = sum(each.named for each in found), sum(each.flow_veh_h > 0 for each in found)
+    named = f"The station table names {known}, and {counted} of those are counted. " if known else ""
     log.note(
-        f"Derived {len(pieces)} road(s) and {len(found)} connector(s). "
-        + f"The station table names {known}, and {counted} of those are counted. " * bool(known)
-        + f"{len(found) - known} are inferred from where the stations' coordinates cross. One that is not counted is "
-        "assumed to take a tenth of the traffic. The report lists them under Junctions: check them."
+        f"Derived {len(pieces)} road(s) and {len(found)} connector(s). {named}{len(found) - known} are inferred from "
+        "where the stations' coordinates cross. One that is not counted is assumed to take a tenth of the traffic. "
+        "The report lists them under Junctions: check them."
     )
     if unplaced := [each.name for each in pieces if np.isnan(each.points).any()]:
         log.note(f"These have under two stations with coordinates, so nothing joins them: {', '.join(unplaced)}.")
