@@ -93,7 +93,7 @@ def test_each_page_whose_commands_need_the_reader_s_files_has_made_up_ones():
 @pytest.mark.slow
 @each_of(page for page in PAGES if page.name in example_files.MAKERS)
 def test_the_commands_that_need_the_reader_s_files_run_on_ray(page, tmp_path, request, monkeypatch):
-    """With few particles. A later command may replace an earlier one's results, and a watcher ends when it is idle."""
+    """With few particles, and an hour of each simulation. Results may be replaced, and a watcher ends when idle."""
     if "$ROADFUSE_DATA" in "".join(lines_of(page, "text")):
         monkeypatch.setenv("ROADFUSE_DATA", str(request.getfixturevalue("data")))
     example_files.MAKERS[page.name](tmp_path)
@@ -101,6 +101,8 @@ def test_the_commands_that_need_the_reader_s_files_run_on_ray(page, tmp_path, re
     for line in lines_of(page, "text"):
         if re.search("roadfuse (estimate|follow|run|sweep) ", line):
             line += " --particles 64 --overwrite"
+        if re.search("roadfuse (run|sweep) ", line):
+            line += " --set time.start_s=25200 --set time.duration_s=3600"
         if "--watch" in line:
             line += " --idle 2"
         if line.startswith("cd "):
