@@ -1,7 +1,6 @@
 """Reading and changing settings by their dotted keys, with errors that name the key and the fix."""
 
 import difflib
-import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar, get_args
 
@@ -11,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from roadfuse.experiments.scenario.settings import Section, Settings
 from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.files.text.nesting import MOST_DEPTH, parse_toml
 
 Keys = TypeVar("Keys", bound=Section)
 
@@ -18,8 +18,8 @@ Keys = TypeVar("Keys", bound=Section)
 def parse_value(text: str) -> Any:
     """A value from the command line: TOML if it is that, and otherwise plain text."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
+        return parse_toml(f"value = {text}")["value"]
+    except ValueError:
         return text
 
 
@@ -35,13 +35,13 @@ def merge(raw: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
 def _replaced(inside: Any, path: Sequence[str], value: Any, dotted: str) -> Any:
     if not path:
         return value
-    if isinstance(inside, dict):
+    if isinstance(inside, dict) and len(path) <= MOST_DEPTH:
         return inside | {path[0]: _replaced(inside.get(path[0], {}), path[1:], value, dotted)}
     if isinstance(inside, list) and path[0].isdecimal() and int(path[0]) < len(inside):
         return [
             _replaced(item, path[1:], value, dotted) if i == int(path[0]) else item for i, item in enumerate(inside)
         ]
-    raise InputError(f"{dotted}: there is no such key. docs/scenarios.md lists them.")
+    raise InputError(f"{dotted:.200}: there is no such key. docs/scenarios.md lists them.")
 
 
 def validate(raw: Mapping[str, Any], source: str) -> Settings:

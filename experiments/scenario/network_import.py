@@ -34,18 +34,22 @@ def import_network(path: Path, log: ReadLog) -> Scenario:
         raise InputError(f"{path}: it is not a SUMO network, or a folder of GMNS tables. Give one of those.")
     edges = _kept(path, *(read_gmns(path, log) if path.is_dir() else read_sumo(path)), log)
     degree = Counter(node for edge in edges for node in (edge.from_node, edge.to_node))
-    rows, names, stretched = list[dict[str, Any]](), Counter[str](), 0
+    stretches, names = list[tuple[str, list[Edge]]](), Counter[str]()
     for road in _roads(edges):
         label = Counter(edge.name for edge in road if edge.name).most_common(1)
         names[name := label[0][0] if label else road[0].kind] += 1
         name = name if label and names[name] == 1 else f"{name} #{names[name]}"
-        for stretch in _between_junctions(road, degree):
-            stretched += sum(edge.length_m for edge in stretch) < _shortest_m(stretch)
-            rows += [row | {"road": name} for row in _links(stretch, len(rows))]
-    if not 2 <= len(rows) <= MOST_LINKS:
+        stretches += [(name, stretch) for stretch in _between_junctions(road, degree)]
+    if not 2 <= (count := sum(_link_count(stretch) for _, stretch in stretches)) <= MOST_LINKS:
+        longest = max(edges, key=lambda edge: edge.length_m)
         raise InputError(
-            f"{path}: its freeways make {len(rows):,} links. Give a network that makes 2 to {MOST_LINKS:,}."
+            f"{path}: its freeways make {count:,.0f} links, and the longest edge, from node {longest.from_node!r}, is "
+            f"{longest.length_m:,.0f} m. Give a network that makes 2 to {MOST_LINKS:,} links of {_LINK_M:g} m."
         )
+    rows, stretched = list[dict[str, Any]](), 0
+    for name, stretch in stretches:
+        stretched += sum(edge.length_m for edge in stretch) < _shortest_m(stretch)
+        rows += [row | {"road": name} for row in _links(stretch, len(rows))]
     if stretched:
         log.note(
             f"{stretched} stretch(es) between junctions are too short for a {_STEP_S:g} s step, and were lengthened."
@@ -143,10 +147,15 @@ def _shortest_m(stretch: list[Edge]) -> float:
     return float(np.ceil(_SPEED_ROOM * _STEP_S * max(_WAVE_M_S, *(edge.speed_m_s for edge in stretch))))
 
 
+def _link_count(stretch: list[Edge]) -> float:
+    """Infinite if a length is."""
+    return float(max(np.floor(sum(edge.length_m for edge in stretch) / _LINK_M), 1))
+
+
 def _links(stretch: list[Edge], first: int) -> Iterator[dict[str, Any]]:
     """Of equal length, each like the edge under its middle. A new node is named for the link that starts there."""
     ends_m = np.cumsum([edge.length_m for edge in stretch])
-    count, points = max(int(ends_m[-1] / _LINK_M), 1), np.vstack([edge.shape for edge in stretch])
+    count, points = int(_link_count(stretch)), np.vstack([edge.shape for edge in stretch])
     drawn = np.append(0, np.hypot(*np.diff(points, axis=0).T).cumsum())
     places = np.column_stack(
         [np.interp(np.linspace(0, drawn[-1], count + 1), drawn, each) for each in points.T]

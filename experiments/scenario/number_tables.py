@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -49,8 +50,9 @@ def read_numbers(
     for name in required:
         if name not in names.values():
             raise InputError(f"{path}: there is no column {name}. Add it; the header has {', '.join(table.header)}.")
+    counts = Counter(names.values())
     for at, cell in enumerate(table.header):
-        if at in names and list(names.values()).count(names[at]) > 1:
+        if at in names and counts[names[at]] > 1:
             raise InputError(f"{path}: two columns are called {names[at]}. Remove one.")
         if at not in names and "time_s" in required and re.search(r"\d$", cell):
             raise InputError(f"{path}: column {cell!r} looks like a ramp. Call it link_N, with the link's number.")

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -32,6 +31,7 @@ from roadfuse.fusion.smoothing.shape import Shape
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.sensors.files.text.decoding import read_text
+from roadfuse.sensors.files.text.nesting import parse_toml
 
 _SIGNS = {"increasing": 1, "decreasing": -1}
 _DATED_FROM_S = 1e8  # 1973
@@ -235,8 +235,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     if not (text := read_text(path)).strip():
         raise InputError(f"{path}: the file is empty. Write some keys in it; `roadfuse init` shows them.")
     try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+        return parse_toml(text)
+    except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}. Mend that line; text needs straight quotes.") from None
 
 

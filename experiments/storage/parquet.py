@@ -16,6 +16,7 @@ from roadfuse.experiments.storage import files
 from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.files.text.nesting import parse_json
 
 _MOST_UPDATES, _MOST_REPORTS = 1200, 30_000
 
@@ -52,7 +53,7 @@ class StoredTable:
         self.path = path
         with self._opened() as file:
             self.schema, self.rows = file.schema_arrow, file.metadata.num_rows
-            version = json.loads((self.schema.metadata or {})[STAMP])["format_version"]
+            version = parse_json((self.schema.metadata or {})[STAMP])["format_version"]
         refuse_later(path, version)
 
     def batches(self, columns: Sequence[str] | None = None, size: int = 2**16) -> Iterator[pa.RecordBatch]:
@@ -73,7 +74,7 @@ class StoredTable:
         try:
             with self.path.open("rb") as file:  # Arrow would take a path with a colon for a URI
                 yield pq.ParquetFile(file, page_checksum_verification=True, pre_buffer=False)
-        except (OSError, KeyError, ValueError, pa.ArrowException):
+        except (OSError, KeyError, TypeError, ValueError, pa.ArrowException):
             raise InputError(
                 f"{self.path}: missing, damaged or not written by roadfuse. Put it back, or delete it and run again."
             ) from None

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.files.text.table_limits import require_columns
 
 
 @contextlib.contextmanager
@@ -23,7 +24,9 @@ def as_files(given: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Callabl
         def filed(name: str, each: Any) -> Any:
             if (table := _table(name, each)) is None:
                 return each
-            pq.write_table(table, path := Path(scratch) / name)
+            require_columns(name, table.num_columns)
+            # With a dictionary, a table of few values could be so small that it passes the limit on unpacking.
+            pq.write_table(table, path := Path(scratch) / name, use_dictionary=False)
             return path
 
         files = {

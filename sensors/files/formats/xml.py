@@ -10,12 +10,13 @@ import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.sensors.files.text import archives, decoding
+from roadfuse.sensors.files.text.nesting import MOST_DEPTH
 from roadfuse.sensors.files.text.tables import Chunk, Table
 
 Element = tuple[int, str, dict[str, str]]  # line, tag with no namespace, and attributes; its text is there as TEXT
 Row = tuple[int, Mapping[str, str]]
 TEXT = "#text"
-MOST_DEPTH, MOST_ELEMENT_BYTES = 100, 16 * 2**20
+MOST_ELEMENT_BYTES = 16 * 2**20
 _BLOCK, _CHUNK_ROWS = 2**20, 2**16
 
 

@@ -11,6 +11,7 @@ import shapely
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.formats.xml import elements
+from roadfuse.sensors.files.networks.sumo_lanes import lane_number, lane_shape
 from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.files.text.numbers import decimal_marks, parse_numbers
 from roadfuse.sensors.files.text.tables import as_names, column_name, open_table, peek, plain
@@ -62,27 +63,14 @@ def read_sumo(path: Path) -> tuple[list[Edge], set[str]]:
     for edge, lanes in found:
         if not lanes or edge.get("function", "normal") != "normal":
             continue
-        try:
-            shape = np.array([point.split(",")[:2] for point in lanes[0]["shape"].split()], float).reshape(-1, 2)
-            speed, length = max(float(lane["speed"]) for lane in lanes), float(lanes[0]["length"])
-            kind = _kind(edge.get("type", ""), speed)
-            edges.append(
-                Edge(
-                    edge.get("name", ""),
-                    edge["from"],
-                    edge["to"],
-                    kind or RAMP,
-                    length,
-                    len(lanes),
-                    speed,
-                    np.nan,
-                    shape,
-                )
-            )
-        except (KeyError, ValueError):
-            raise InputError(
-                f"{path}: edge {edge.get('id')!r} lacks a node, speed, length or shape. Build it with netconvert."
-            ) from None
+        if "from" not in edge or "to" not in edge:
+            raise InputError(f"{path}: edge {edge.get('id')!r} lacks a node. Build it again with netconvert.")
+        shape, length = lane_shape(path, lanes[0]), lane_number(path, lanes[0], "length")
+        speed = max(lane_number(path, lane, "speed") for lane in lanes)
+        kind = _kind(edge.get("type", ""), speed) or RAMP
+        edges.append(
+            Edge(edge.get("name", ""), edge["from"], edge["to"], kind, length, len(lanes), speed, np.nan, shape)
+        )
     if not edges:
         raise InputError(f"{path}: it has no edges with lanes for cars. Give a SUMO network, as netconvert writes it.")
     return edges, signals
@@ -167,6 +155,8 @@ def _shapes(folder: Path, links: _Table, places: dict[str, Array]) -> Iterator[A
         if lacking := [node for node in (start, end) if not np.isfinite(places.get(node, np.nan)).all()]:
             raise InputError(f"{links.path}, line {line}: node.csv has no place for node {lacking[0]!r}. Add it there.")
         points = shapely.get_coordinates(shapely.from_wkt(own or shared.get(name) or None, on_invalid="ignore"))
+        if not np.isfinite(points).all():
+            raise InputError(f"{links.path}, line {line}: a point of its geometry is not a number. Mend it.")
         points = points if len(points) > 1 else np.array([places[start], places[end]])
         yield points[:: 1 if np.hypot(*points[0] - places[start]) <= np.hypot(*points[-1] - places[start]) else -1]
 

@@ -16,6 +16,7 @@ from scipy.sparse import csgraph, dok_array
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.formats.xml import elements
+from roadfuse.sensors.files.networks.sumo_lanes import lane_number, lane_shape
 from roadfuse.sensors.files.text.places import DEGREES, Conversion
 from roadfuse.sensors.files.text.tables import Chunk, Table
 
@@ -43,7 +44,11 @@ class SumoNetwork:
         for path in paths:
             for line, tag, attributes in elements(path):
                 lanes[attributes.get("id", "").rpartition("_")[0]] += tag == "lane" and "allow" not in attributes
-                if tag == "lane" and "shape" in attributes and attributes.get("id", "").endswith("_0"):
+                if (
+                    tag == "lane"
+                    and attributes.keys() & {"shape", "length"}
+                    and attributes.get("id", "").endswith("_0")
+                ):
                     edges[attributes["id"].removesuffix("_0")] = attributes
                 elif tag in ("inductionLoop", "e1Detector"):
                     loops.append((line, attributes))
@@ -62,11 +67,13 @@ class SumoNetwork:
         cells = []
         for line, loop in self.loops:
             try:
-                share = float(loop["pos"]) / float(self.edges[_edge_of(loop)]["length"])
+                share = float(loop["pos"]) / lane_number(self.path, self.edges[_edge_of(loop)], "length")
                 point = self._shape(_edge_of(loop)).interpolate(share, normalized=True)
                 cells.append(
                     (loop["id"], point.x, point.y, loop["lane"].rpartition("_")[2], self.lanes[_edge_of(loop)])
                 )
+            except InputError:
+                raise
             except (KeyError, ValueError, ZeroDivisionError, shapely.errors.ShapelyError):
                 raise InputError(
                     f"{self.path}, line {line}: the loop's lane is not known. Add the network with --stations "
@@ -120,12 +127,7 @@ class SumoNetwork:
             return None
 
     def _shape(self, edge: str) -> Any:
-        try:
-            return shapely.LineString(
-                [[float(number) for number in point.split(",")[:2]] for point in self.edges[edge]["shape"].split()]
-            )
-        except (ValueError, shapely.errors.ShapelyError):
-            raise InputError(f"{self.path}: the shape of edge {edge} is not a line. Build the network again.") from None
+        return shapely.LineString(lane_shape(self.path, self.edges[edge]))
 
 
 def _edge_of(loop: dict[str, str]) -> str:

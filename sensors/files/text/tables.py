@@ -22,7 +22,7 @@ import python_calamine
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.sensors.files.text import archives, decoding
+from roadfuse.sensors.files.text import archives, decoding, table_limits
 from roadfuse.sensors.files.text.log import EmptyError, ReadLog
 
 _SEPARATORS = (",", ";", "\t", "|")
@@ -100,17 +100,27 @@ def open_table(
         raise EmptyError(f"{path}: the file is empty. Give a table with a header and at least one row.")
     row = -1
     if header is None:
-        worded = [(at, line) for at, line in enumerate(head) if at == 0 or re.search(r"[^\W\d_]{2}|\b[^\W\d_]\b", line)]
-        options = [(sep, at, _cells(line, sep)) for at, line in worded for sep in _separators(line)]
-        separator, row, header = max(options, key=lambda o: (_fit(o[2], known) - (o[0] == " ") * 2.5, -o[1], len(o[2])))
-        if not _fit(header, known):
-            separator, row, header = max(
-                (each for each in options if each[1] == 0 and each[0] != " "), key=lambda each: len(each[2])
-            )
+        separator, row, header = _found_header(path, head, known)
     while header and not header[-1]:
         header = header[:-1]
     reader = _Delimited(path, encoding, separator, header, row + 1, log)
     return Table(path, header, reader.chunks, separator)
+
+
+def _found_header(path: Path, head: list[str], known: Callable[[str], bool]) -> tuple[str, int, list[str]]:
+    """Its separator, row and cells. A line with too many cells is allowed only under a header, as pNEUMA's are."""
+    widths = [1 + max(map(line.count, _separators(line))) for line in head]
+    wide = next((at for at, width in enumerate(widths) if width > table_limits.MOST_COLUMNS), len(head))
+    worded = [
+        (at, line) for at, line in enumerate(head[:wide]) if at == 0 or re.search(r"[^\W\d_]{2}|\b[^\W\d_]\b", line)
+    ]
+    options = [(sep, at, _cells(line, sep)) for at, line in worded for sep in _separators(line)]
+    if wide < len(head) and not any(_fit(cells, known) > 1 for sep, _, cells in options if sep != " "):
+        table_limits.require_columns(f"{path}, line {wide + 1}", widths[wide])
+    best = max(options, key=lambda o: (_fit(o[2], known) - (o[0] == " ") * 2.5, -o[1], len(o[2])))
+    if _fit(best[2], known):
+        return best
+    return max((each for each in options if each[1] == 0 and each[0] != " "), key=lambda each: len(each[2]))
 
 
 def _separators(line: str) -> tuple[str, ...]:
@@ -203,21 +213,26 @@ def _mask(flags: pa.Array) -> Array:
 
 def _parquet(path: Path) -> Table:
     """The `NAME=VALUE` folders of a partitioned set are columns too."""
+    stream, most_bytes = archives.open_stored(path)
     try:
-        with archives.open_stored(path)[0] as stream:
-            schema = pq.ParquetFile(stream).schema
+        with stream:
+            metadata = table_limits.bounded_parquet(path, stream, most_bytes)
+        schema, repeated = metadata.schema, table_limits.repeated_text_columns(metadata)
         names, legacy = schema.to_arrow_schema().names, {each.name for each in schema if each.physical_type == "INT96"}
+    except InputError:
+        raise
     except (pa.ArrowException, ValueError, *archives.UNREADABLE) as error:
         raise archives.cut_short(path, error) from None
 
     def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
-        first = 1
+        first, text_bytes = 1, 0
         try:
             with archives.open_stored(path)[0] as stream:
-                for batch in pq.ParquetFile(stream, pre_buffer=False).iter_batches(
-                    2**17, columns=[names[at] for at in wanted]
-                ):
+                file = pq.ParquetFile(stream, pre_buffer=False, read_dictionary=repeated)
+                for batch in file.iter_batches(2**17, columns=[names[at] for at in wanted]):
                     batch.validate(full=True)
+                    text_bytes += table_limits.repeated_text_bytes(batch)
+                    archives.require_bounded(path, text_bytes, most_bytes)
                     cells = {at: _plain_cells(batch.column(names[at]), names[at] in legacy) for at in wanted}
                     yield Chunk(first + np.arange(len(batch)), cells)
                     first += len(batch)
@@ -261,15 +276,16 @@ def _bytes_text(raw: bytes) -> str:
 def read_sheets(path: Path, wanted: Callable[[str], bool] = lambda name: True) -> dict[str, list[list[Any]]]:
     """Rows by sheet name, from row 1 and column A."""
     decoding.first_bytes(path)
+    file, most_bytes = archives.open_stored(path)
     try:
-        with archives.open_stored(path)[0] as file:
+        with file:
             if zipfile.is_zipfile(file):
-                archives.require_bounded(path, zipfile.ZipFile(file).infolist(), archives.MOST_WORKBOOK_BYTES)
+                table_limits.require_bounded_workbook(path, file, most_bytes)
             file.seek(0)
             book = python_calamine.CalamineWorkbook.from_filelike(file)
             names = [name for name in book.sheet_names if wanted(name)]
             return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except (python_calamine.CalamineError, *archives.UNREADABLE) as error:
+    except (python_calamine.CalamineError, RuntimeError, *archives.UNREADABLE) as error:
         raise InputError(f"{path}: not a readable workbook ({error}). Save it again as .xlsx.") from None
 
 
@@ -288,6 +304,7 @@ def _sheet(path: Path, known: Callable[[str], bool], log: ReadLog) -> Table:
     if len(sheets) > 1:
         log.note(f"{path}: read sheet {name!r}.")
     header = sheets[name][at]
+    table_limits.require_columns(path, len(header))
     rows = [(line, row) for line, row in enumerate(sheets[name], 1) if line > at + 1 and any(row) and row != header]
 
     def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
