@@ -55,6 +55,7 @@ def sweep(
     out: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    csv: bool = False,
     engine: str = "ray",
     shards: int | None = None,
     address: str | None = None,
@@ -76,7 +77,7 @@ def sweep(
         scenario.changed(fixed) if isinstance(scenario, System) else scenario_from(scenario, fixed), faults
     )
     runs, placement = plan(base, expanded), Placement(engine, shards, address, timeout)
-    return Delivery(out, resume, overwrite).filled(
+    return Delivery(out, resume, overwrite, csv).filled(
         SIMULATION, lambda to, watcher: run_study("sweep", base, runs, placement, to, watcher, files)
     )
 

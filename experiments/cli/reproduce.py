@@ -11,6 +11,7 @@ def reproduce(
     where: Where,
     scenario: options.ScenarioPath = None,
     world_seed: options.WorldSeed = None,
+    csv: options.Csv = False,
 ) -> None:
     """Run the paper's study: three tests, three levels and five seeds, with its bootstrap filter."""
     with terminal.working("Runs", SIMULATION) as show:
@@ -18,4 +19,4 @@ def reproduce(
         from roadfuse.experiments.api.delivery import Delivery
 
         keys = changes.keys(world_seed=world_seed)
-        show(simulations.reproduce(scenario, keys, where.placement(), Delivery(**vars(out))))
+        show(simulations.reproduce(scenario, keys, where.placement(), Delivery(**vars(out), csv=csv)))

@@ -15,6 +15,7 @@ def run(
     alpha: options.Alpha = None,
     world_seed: options.WorldSeed = None,
     units: options.Units = None,
+    csv: options.Csv = False,
 ) -> None:
     """Simulate a day, filter it and score it. With no scenario, on the built-in corridor."""
     with terminal.working("Updates", SIMULATION) as show:
@@ -26,4 +27,4 @@ def run(
         job = simulation_job(
             load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)), units=units
         )
-        show(simulations.run(job, where.placement(), Delivery(**vars(out), **vars(checkpoints))))
+        show(simulations.run(job, where.placement(), Delivery(**vars(out), **vars(checkpoints), csv=csv)))

@@ -43,7 +43,12 @@ def sweep(
     where: Where,
     scenario: options.ScenarioPath = None,
     max_runs: Annotated[int, flag("Refuse a larger grid. Default 10,000.", metavar="N")] = 10_000,
+    csv: options.Csv = False,
 ) -> None:
     """Run every combination of some settings and seeds."""
     with terminal.working("Runs", SIMULATION) as show:
-        show(roadfuse.sweep(scenario, set=axes.values(), grid=axes.grid, max_runs=max_runs, **vars(out), **vars(where)))
+        show(
+            roadfuse.sweep(
+                scenario, set=axes.values(), grid=axes.grid, max_runs=max_runs, csv=csv, **vars(out), **vars(where)
+            )
+        )
