@@ -15,7 +15,7 @@ from roadfuse.experiments.jobs.recorded.network_reading import read_roads
 from roadfuse.experiments.jobs.recorded.recorded_job import recorded_job
 from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.jobs.recorded.resuming import Earlier
-from roadfuse.experiments.results.publishing import Destination, Work, complete, require_room
+from roadfuse.experiments.results.publishing import Destination, Work, complete, require_room_to_learn
 from roadfuse.experiments.results.run_tables import ESTIMATE, TRUTH
 from roadfuse.experiments.results.scores import ERRORS
 from roadfuse.experiments.runner import batch_driver
@@ -59,7 +59,7 @@ def learn(
     watcher: Watcher,
 ) -> dict[str, Any]:
     """Read past days, learn their road or their `network`, and store it. Returns the summary."""
-    require_room(to, inputs.files())
+    require_room_to_learn(to, inputs.files())
     with hosting(placement, usable_cores(), watcher.tell) as host:
         watcher.stage("Reading")
         days: dict[str | None, Days] = read_network_days(inputs, log) if network else {None: read_days(inputs, log)}

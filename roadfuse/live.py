@@ -116,7 +116,7 @@ class Filter:
         self._require_open()
         file = user_path(path)
         if os.path.lexists(file) and not checksummed.is_ours(file):
-            raise InputError(f"{file} was not written by roadfuse, and would be replaced. Choose another name.")
+            raise InputError(f"{file} is a link, or was not written by roadfuse. Choose another name.")
         self._runner.save(file, {"identity": self._identity})
 
     def load(self, path: str | Path) -> None:

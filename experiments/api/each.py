@@ -107,6 +107,7 @@ class _Runs:
         """The runs that are left to do, none of which would replace a user's file."""
         waiting = []
         for number, (part, name) in enumerate(zip(self.parts, self.names, strict=True)):
+            files.require_real_folder(self.to.folder / name)
             with contextlib.suppress(InputError):  # not yet done, or damaged
                 row = files.read_json(self.saved / f"run-{number:06}.json", "row")["row"]
                 self.rows |= (
@@ -147,7 +148,7 @@ class _Runs:
         with claimed(self.to.folder / self.names[number]) as folder:
             folder.check(made, overwrite=True)
             folder.publish({})
-            folder.write({name: made[name] for name in sorted(made, key=lambda name: name == contents.SUMMARY)})
+            folder.write(made)
         summary = contents.read_summary(folder.path)
         row = {"folder": self.names[number], **summary["measures"], "suspect_loops": len(summary["suspect_loops"])}
         row |= {name: summary.get(name) for name in ("bottlenecks", "reports", "counted", "travel_time_s_max")}

@@ -10,11 +10,11 @@ from pyarrow import csv
 
 from roadfuse.experiments.jobs.twin_job import simulation_job
 from roadfuse.experiments.scenario.scenario import load_scenario
+from roadfuse.experiments.storage.contents import SAMPLES
 from roadfuse.experiments.storage.folder import TEMPLATES, claimed
 from roadfuse.fusion.traffic.model import FLOW, QUANTITIES, SPEED
 from roadfuse.sensors.source import PROBE
 
-_NAMES = ("loops.csv", "probes.csv")
 _WARM_UP, _UPDATES = 15, 105  # minutes
 _LOOP_LINKS = np.arange(2, 44, 5)
 _KEYS = {"probes.mode": "trips", "probes.fault_rate": 0.15, "probes.noise": 0.1, "time.start_s": 6.25 * 3600}
@@ -22,7 +22,7 @@ _KEYS = {"probes.mode": "trips", "probes.fault_rate": 0.15, "probes.noise": 0.1,
 
 def write_sample(path: Path, overwrite: bool) -> list[Path]:
     with claimed(path, TEMPLATES) as folder:
-        texts = dict(zip(_NAMES, _texts(), strict=True))
+        texts = dict(zip(SAMPLES, _texts(), strict=True))
         folder.adopt(
             name for name, text in texts.items() if (path / name).is_file() and (path / name).read_bytes() == text
         )

@@ -7,22 +7,22 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from roadfuse.experiments.report import drawing
+from roadfuse.experiments.storage.contents import READINGS
 from roadfuse.experiments.storage.folder import TEMPLATES, claimed
 from roadfuse.experiments.storage.parquet import Maps
 from roadfuse.experiments.units import Clock, Unit, Units
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.inputs import Observed
 
-NAME = "readings.png"
 _MOST_MARKS = 60_000
 _LOOKS = {"speed": drawing.SPEED_COLOURS, "flow": "cividis", "density": drawing.DENSITY_COLOURS}
 
 
 def write_picture(observed: Observed, units: Units, out: Path) -> Path:
     with claimed(out, TEMPLATES) as folder, matplotlib.rc_context(drawing.STYLE):
-        folder.check([NAME], overwrite=True)
-        folder.write({NAME: _drawn(observed, units)})
-    return out / NAME
+        folder.check([READINGS], overwrite=True)
+        folder.write({READINGS: _drawn(observed, units)})
+    return out / READINGS
 
 
 def _marks(observed: Observed) -> dict[tuple[str, str], Array]:

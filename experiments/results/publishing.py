@@ -47,11 +47,12 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
         progress = Progress(folder.path)
         resumed = to.resume and not to.overwrite and progress.resumes(work.identity)
         if not resumed or progress.under_way:
-            # Where the user's own scenario stands in the folder, the copy takes another name.
+            # Where the user's own scenario stands in the folder, the copy takes another name. A learned
+            # scenario is the result itself, and keeps its name.
             texts = work.scenario.texts() if work.scenario else {}
-            if work.scenario and not all(map(folder.is_free, texts)):
+            if work.scenario and work.kind != "learned" and not all(map(folder.is_free, texts)):
                 texts = work.scenario.texts(".used")
-            folder.check([contents.SUMMARY, *texts, *_names(work, to)], to.overwrite or resumed)
+            folder.check([contents.SUMMARY, *texts, *_names(work.kind, work.tables, to.csv)], to.overwrite or resumed)
             if not resumed:
                 progress.begin({"identity": work.identity} | (work.stored or {}), to.overwrite)
             with progress.cleared_if_useless(resumed):
@@ -69,15 +70,20 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
         return contents.read_summary(folder.path)
 
 
-def require_room(to: Destination, inputs: Sequence[Path]) -> None:
-    """Refuse a folder that holds results, before long work that `complete` would only then refuse."""
+def require_room_to_learn(to: Destination, inputs: Sequence[Path]) -> None:
+    """Refuse, before the long work of learning, a folder that `complete` would only then refuse."""
     with claimed(to.folder, RESULTS, inputs) as folder:
-        folder.check([contents.SUMMARY], to.overwrite or to.resume)
+        progress = Progress(folder.path)
+        if to.resume and progress.stored():
+            return
+        scenario = contents.scenario_files(names=contents.ROAD_TABLES + contents.LEARNED_FILES)
+        folder.check([contents.SUMMARY, *scenario, *_names("learned", contents.LEARNED_TABLES, to.csv)], to.overwrite)
+        progress.require_room(to.overwrite)
 
 
-def _names(work: Work, to: Destination) -> list[str]:
-    tables = [f"{name}.{ending}" for name in work.tables for ending in ("parquet", "csv")[: 1 + to.csv]]
-    return tables + contents.report_files(work.kind)
+def _names(kind: str, tables: Sequence[str], csv: bool) -> list[str]:
+    endings = ("parquet", "csv") if csv else ("parquet",)
+    return [f"{name}.{ending}" for name in tables for ending in endings] + contents.report_files(kind)
 
 
 def _publish(folder: Folder, staging: Path, scenario_texts: dict[str, str], summary: dict[str, Any]) -> None:

@@ -99,7 +99,8 @@ class Journal:
 
     def clear_shard_files(self) -> None:
         for shard_files in self._used_shard_files:
-            shard_files.clear()
+            if shard_files.belongs_to(self.folder.parent):
+                shard_files.clear()
 
     def _checkpoints(self) -> list[Path]:
         return sorted(self.folder.glob(f"checkpoint-{'[0-9]' * 9}.arrow"), reverse=True)

@@ -11,6 +11,7 @@ import pyarrow as pa
 from roadfuse.experiments.storage import files
 from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
+from roadfuse.sensors.files.text.nesting import parse_json
 
 _DIGEST = 32
 _BLOCK = 2**22
@@ -51,12 +52,15 @@ def verify(path: Path) -> dict[str, Any]:
                 digest.update(block)
                 left -= len(block)
             if left or file.read() != digest.digest():
-                raise DamagedError(f"{path} is damaged, or was not written by roadfuse. Use another copy.")
+                raise ValueError("the digest is not that of the content")
             file.seek(0)
-            header = json.loads(pa.ipc.open_stream(file).schema.metadata[b"roadfuse"])
+            header = parse_json(pa.ipc.open_stream(file).schema.metadata[b"roadfuse"])
+            version = header["format_version"]
     except OSError as error:
         raise DamagedError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
-    refuse_later(path, header["format_version"])
+    except (KeyError, TypeError, ValueError):
+        raise DamagedError(f"{path} is damaged, or was not written by roadfuse. Use another copy.") from None
+    refuse_later(path, version)
     return header
 
 
@@ -72,6 +76,8 @@ def table(path: Path) -> pa.Table:
 
 def is_ours(path: Path) -> bool:
     """Whether it starts as these files do, whatever has happened to the rest. An empty file holds nothing to lose."""
+    if not files.is_plain(path):
+        return False
     try:
         with path.open("rb") as file:
             return not path.stat().st_size or b"roadfuse" in (pa.ipc.open_stream(file).schema.metadata or {})

@@ -1,6 +1,8 @@
 """The names of what each kind of work leaves in its folder."""
 
-from collections.abc import Iterable
+import os
+import re
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,9 @@ from roadfuse.experiments.storage import files
 from roadfuse.fusion.errors import InputError
 
 SUMMARY = "summary.json"
-REPORT, PICTURE = "report.html", "picture.png"
+REPORT, INDEX, PICTURE = "report.html", "index.html", "picture.png"
+READINGS, SAMPLES = "readings.png", ("loops.csv", "probes.csv")
+_LONGEST_TOML = 2**24
 RUN_TABLES = ("estimate", "decisions", "sensors", "updates")
 SYSTEM_TABLES = ("estimate", "truth", "decisions", "updates")
 LEARNED_TABLES = ("days", "station_health", "usual_day", "usual_trips", "recurring")
@@ -54,8 +58,32 @@ def scenario_files(suffix: str = "", names: Iterable[str] = ROAD_TABLES) -> list
     return [f"scenario{suffix}.toml", *(f"{name}{suffix}.{endings.get(name, 'csv')}" for name in names)]
 
 
+SCENARIO_NAMES = [name for suffix in ("", ".used") for name in scenario_files(suffix, ROAD_TABLES + LEARNED_FILES)]
+
+
+def scenarios_in(folder: Path) -> list[set[str]]:
+    """For each TOML file, its name and those of the folder's tables that it points to. It need not be valid TOML."""
+    tables = [name for name in SCENARIO_NAMES if (folder / name).exists() and not name.endswith(".toml")]
+    found = []
+    for path in folder.iterdir():
+        if path.suffix.lower() == ".toml" and path.is_file() and os.access(path, os.R_OK):
+            with path.open("rb") as file:
+                text = file.read(_LONGEST_TOML).replace(b"\0", b"").decode("latin-1")  # UTF-16 too
+            found.append({path.name, *(name for name in tables if re.search(rf"""["'/\\]{name}["']""", text))})
+    return found
+
+
+def is_output(name: str, others: Collection[str]) -> bool:
+    """Whether roadfuse could have written a file of this name, beside the `others`."""
+    if name in SCENARIO_NAMES or name in (SUMMARY, REPORT, INDEX, PICTURE, READINGS, *SAMPLES):
+        return True
+    if re.fullmatch(r"\w+\.csv", name):
+        return name.replace(".csv", ".parquet") in others
+    return bool(re.fullmatch(r"\w+\.parquet|figures/\w+\.(png|pdf)", name))
+
+
 def page_name(kind: str) -> str:
-    return "index.html" if kind == "each" else REPORT
+    return INDEX if kind == "each" else REPORT
 
 
 def report_files(kind: str) -> list[str]:

@@ -15,6 +15,7 @@ from roadfuse.experiments.storage import checksummed, files
 from roadfuse.experiments.storage.contents import (
     ALL_TABLES,
     REPORT,
+    SCENARIO_NAMES,
     SUMMARY,
     read_summary,
     report_files,
@@ -42,7 +43,7 @@ def recognised(folder: Path) -> list[str]:
     except InputError:
         return []
     found = [SUMMARY, *_recognised_report(folder, summary["kind"])]
-    for name in (*scenario_files(), *scenario_files(".used")):
+    for name in SCENARIO_NAMES:
         if (folder / name).is_file() and files.digest(folder / name) == summary["scenario_files"].get(name):
             found.append(name)
     for name in ALL_TABLES:

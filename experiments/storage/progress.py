@@ -1,30 +1,35 @@
 """Unfinished work in an output folder: starting it, going on with it, and clearing it away."""
 
 import contextlib
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from roadfuse.experiments.storage import contents, files, old_formats
+from roadfuse.experiments.storage.parquet import StoredTable
 from roadfuse.experiments.storage.versions import require_same
 from roadfuse.fusion.errors import ClusterError, InputError
 
 _STARTED = "run.json"
-_OURS = re.compile(rf"run(-\d{{6}})?\.json|checkpoint-\d{{9}}\.arrow|[a-z_]+-\d{{6}}\.arrow|results|{files.PARTIAL}")
-_STAGED = re.compile(
-    rf"[a-z_]+\.parquet|summary\.json|{files.PARTIAL}"
-    rf"|(scenario|{'|'.join(contents.ROAD_TABLES + contents.LEARNED_FILES)})(\.used)?\.(toml|csv|json)"
-)
+_KEPT = r"run(-\d{6})?\.json|checkpoint-\d{9}\.arrow|[a-z_]+-\d{6}\.arrow"
+_STAGED = "|".join([r".*\.parquet", *map(re.escape, [contents.SUMMARY, *contents.SCENARIO_NAMES])])
 _RESUMABLE = (KeyboardInterrupt, ClusterError, MemoryError, OSError)
 
 
 class Progress:
-    """The `progress` folder. `identity` is all that the results depend on, and `staging` is where they are made."""
+    """The `progress` folder. `identity` is all that the results depend on, and `staging` is where they are made.
+
+    It is refused if a link, or a file of the user's, stands where roadfuse would write or remove one.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.path, self.staging = folder, folder / "progress", folder / "progress" / "results"
+        files.require_real_folder(self.path)
+        files.require_real_folder(self.staging)
+        for path in _named(self.path, _KEPT) + _named(self.staging, _STAGED):
+            if not files.is_plain(path) or (path.suffix == ".parquet" and not _is_result_table(path)):
+                raise _strangers(path)
 
     def stored(self) -> dict[str, Any] | None:
         """The `identity` and `format_version` of the work that is under way or else finished, if there is any."""
@@ -43,18 +48,20 @@ class Progress:
     def under_way(self) -> bool:
         return (self.path / _STARTED).exists()
 
-    def begin(self, stored: dict[str, Any], overwrite: bool) -> None:
-        """`stored` holds the `identity`, and whatever else a resumed run needs."""
-        if os.path.lexists(self.path) and not self.path.is_dir():
-            raise InputError(f"{self.path} is in the way. Move it, or choose another folder.")
-        held = [path for path in self._ours() if not path.name.startswith(".")]
+    def require_room(self, overwrite: bool) -> None:
+        """Refuse to begin over unfinished work if not asked to, or over files that only have its names."""
+        held = [path for path in _named(self.path, f"{_KEPT}|{self.staging.name}") if not path.name.startswith(".")]
         if self.under_way:
             files.read_json(self.path / _STARTED, "identity")
             if len(held) > 1 and not overwrite:
                 raise InputError(f"{self.folder} holds unfinished work. Add --resume to go on, or --overwrite.")
-            self.clear()
         elif held:
-            raise InputError(f"{held[0]} was not written by roadfuse. Move it, or choose another folder.")
+            raise _strangers(held[0])
+
+    def begin(self, stored: dict[str, Any], overwrite: bool) -> None:
+        """`stored` holds the `identity`, and whatever else a resumed run needs."""
+        self.require_room(overwrite)
+        self.clear()
         files.write_json(self.path / _STARTED, stored)
 
     @contextlib.contextmanager
@@ -70,19 +77,35 @@ class Progress:
             raise
 
     def clear_staging(self) -> None:
-        for path in self.staging.iterdir() if self.staging.is_dir() else ():
-            if _STAGED.fullmatch(path.name):
-                path.unlink()
+        for path in _named(self.staging, _STAGED):
+            path.unlink()
 
     def clear(self) -> None:
         """Whatever else the user has put there stays."""
         self.clear_staging()
-        for path in sorted(self._ours(), key=lambda path: path.name == _STARTED):
-            if path != self.staging:
-                path.unlink()
+        for path in sorted(_named(self.path, _KEPT), key=lambda path: path.name == _STARTED):
+            path.unlink()
         for folder in (self.staging, self.path):
             with contextlib.suppress(OSError):
                 folder.rmdir()
 
-    def _ours(self) -> list[Path]:
-        return [path for path in self.path.iterdir() if _OURS.fullmatch(path.name)] if self.path.is_dir() else []
+
+def _named(folder: Path, pattern: str) -> list[Path]:
+    """What it holds under such a name, or under the temporary name of one."""
+    found = []
+    for path in folder.iterdir() if folder.is_dir() else ():
+        partial = re.fullmatch(files.PARTIAL, path.name)
+        if re.fullmatch(pattern, partial[1] if partial else path.name):
+            found.append(path)
+    return found
+
+
+def _is_result_table(path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        StoredTable(path)
+        return bool(re.fullmatch(r"\w+", path.stem))
+    return False
+
+
+def _strangers(path: Path) -> InputError:
+    return InputError(f"{path} is a link, or was not written by roadfuse. Move it, or choose another folder.")

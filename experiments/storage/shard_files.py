@@ -35,9 +35,8 @@ class ShardFiles:
     @staticmethod
     def under(place: str, run: Path) -> "ShardFiles":
         """In a folder named for this machine and output folder, so that runs can share a place."""
-        whose = hashlib.sha256(f"{socket.gethostname()}:{run.resolve()}".encode(errors="replace")).hexdigest()[:16]
         base, mark, query = (place if "://" in place else Path(place).expanduser().resolve().as_uri()).partition("?")
-        shard_files = ShardFiles(f"{base.rstrip('/')}/roadfuse-{whose}{mark}{query}")
+        shard_files = ShardFiles(f"{base.rstrip('/')}/{_folder_name(run)}{mark}{query}")
         try:
             with shard_files._opened(create=True) as (system, folder):
                 system.open_output_stream(probe := f"{folder}/update-{0:09}-tile-{0:09}.bin").close()
@@ -51,6 +50,10 @@ class ShardFiles:
     @property
     def stored_uri(self) -> str:
         return without_secrets(self.uri)
+
+    def belongs_to(self, run: Path) -> bool:
+        """A checkpoint that was copied or sent names the files of another run, which may still need them."""
+        return self.uri.partition("?")[0].endswith(f"/{_folder_name(run)}")
 
     def write(self, engine: Engine, done: int) -> Listing:
         return [entry for listing in engine.visit(functools.partial(self._write, done)) for entry in listing]
@@ -118,11 +121,16 @@ class ShardFiles:
             if create and system.type_name not in _OBJECT_STORES:
                 system.create_dir(folder)
             yield system, folder
-        except (ArrowException, OSError) as error:
+        except (ArrowException, OSError, ImportError, ValueError) as error:  # the last two are from fsspec's schemes
             message = str(error).replace(self.uri, self.stored_uri)
             for secret in re.findall(r"[^:]{4,}", "".join(_CREDENTIALS.findall(self.uri))):
                 message = message.replace(secret, "...")
             raise (FileNotFoundError if isinstance(error, FileNotFoundError) else OSError)(message) from None
+
+
+def _folder_name(run: Path) -> str:
+    whose = f"{socket.gethostname()}:{run.resolve()}".encode(errors="replace")
+    return f"roadfuse-{hashlib.sha256(whose).hexdigest()[:16]}"
 
 
 def without_secrets(text: str) -> str:
