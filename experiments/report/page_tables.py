@@ -16,6 +16,7 @@ _SCORES = {
     "clean_mape_pct": ("  floor: fed only the healthy reports", "{:.2f}%"),
     "label_error_pct": ("Reports labelled wrongly", "{:.2f}%"),
     "oracle_label_error_pct": ("  floor: an oracle that judges each alone", "{:.2f}%"),
+    "roc_area": ("Area under the gate's ROC curve", "{:.3f}"),
     "coverage_90": ("90% intervals that hold the truth", "{:.1%}"),
     "reports": ("Reports", "{:,}"),
     "rejected_pct": ("  rejected", "{:.1f}%"),
@@ -134,7 +135,9 @@ def _with_margin(mean: float | None, margin: float | None = None, form: str = ".
 
 def _sweep(summary: Summary) -> list[PageTable]:
     error = ("mape_pct", "MAPE %", ".2f") if "probes" in summary["settings"] else ("rmse", "RMSE", ".3g")
-    scores = error, ("label_error_pct", "Label error %", ".2f"), ("coverage_90", "Coverage 90", ".3f")
+    scores = [error, ("label_error_pct", "Label error %", ".2f"), ("coverage_90", "Coverage 90", ".3f")]
+    if any(group.get("roc_area") is not None for group in summary["groups"]):
+        scores.append(("roc_area", "ROC area", ".3f"))
 
     def cells(group: dict[str, Any], suffix: str = "", sign: str = "") -> dict[str, str]:
         return {

@@ -51,12 +51,16 @@ def calibration(run: RunData) -> Figure:
 
 
 def _test_calibration(axes: Axes, run: RunData, gate: str) -> None:
-    statistic, faulty = (column(run.reports, name)[run.probes()] for name in ("statistic", "faulty"))
-    statistic, faulty = statistic[np.isfinite(statistic)], faulty[np.isfinite(statistic)]
-    if faulty.all():
+    """Of a statistic that is a fault probability, as it is if the gate rejects high ones, or else a p-value."""
+    tested = run.probes() & np.isfinite(column(run.reports, "statistic"))
+    statistic, faulty, accepted = (column(run.reports, name)[tested] for name in ("statistic", "faulty", "accepted"))
+    if faulty.all() or statistic.min() < -1e-6 or statistic.max() > 1 + 1e-6:
         axes.set_axis_off()
         return
-    if gate in ("soft", "trust"):
+    rejects_high = gate in ("soft", "trust")
+    if accepted.any() and not accepted.all():
+        rejects_high = statistic[~accepted].mean() > statistic[accepted].mean()
+    if rejects_high:
         bins = np.minimum((statistic * 10).astype(int), 9)
         points = [(statistic[bins == b].mean(), faulty[bins == b].mean()) for b in range(10) if (bins == b).sum() >= 10]
         axes.plot(*np.reshape(points, (-1, 2)).T, "o-", color=drawing.BLUE, label="found")

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from roadfuse.experiments.report.drawing import COLOURS, measured_grid
+from roadfuse.experiments.results.roc import FALSE_RATES
 from roadfuse.experiments.studies.statistics import Row, mean_and_margin
 
 _SCORES = {
@@ -87,11 +88,11 @@ def roc_curves(rows: Sequence[Row]) -> Figure | None:
         return None
     figure, axes = measured_grid(1, 2, 4)
     for i, (name, runs) in enumerate(itertools.islice(groups.items(), 2 * _MOST_LINES)):
-        curve = [100 * np.mean([run[rate] for run in runs], axis=0) for rate in ("roc_false", "roc_true")]
+        true_rates = np.mean([np.interp(FALSE_RATES, run["roc_false"], run["roc_true"]) for run in runs], axis=0)
         tp, fp, tn, fn = (sum(run[count] for run in runs) for count in ("tp", "fp", "tn", "fn"))
         look = _look(i, ("-", "--", ":", "-.")[i // len(COLOURS)])
         for panel in axes:
-            panel.plot(*curve, linewidth=1, markevery=[], **look)
+            panel.plot(100 * FALSE_RATES, 100 * true_rates, linewidth=1, markevery=[], **look)
             dot = [100 * fp / (fp + tn)], [100 * tp / (tp + fn)]
             panel.plot(*dot, markersize=5, label=name[:60], **look)
     for panel, title, right in zip(axes, ("ROC curves", "The same, enlarged"), (100, 12), strict=True):
