@@ -10,7 +10,7 @@ from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs.road_job import road_job
 from roadfuse.experiments.results.measures import measures_output
 from roadfuse.experiments.results.run_tables import TRUTH
-from roadfuse.experiments.results.scores import ERRORS, LABEL_ERRORS
+from roadfuse.experiments.results.scores import ERRORS, LABEL_ERRORS, ROC_AREA
 from roadfuse.experiments.scenario.filters import (
     gate_name,
     gate_names,
@@ -52,7 +52,7 @@ def simulation_job(
         scenario,
         setup,
         feed,
-        [TRUTH, ERRORS, LABEL_ERRORS, measures_output("estimate", counted)],
+        [TRUTH, ERRORS, LABEL_ERRORS, ROC_AREA, measures_output("estimate", counted)],
         {"command": "run"} | scenario.identity(),
         scenario.files,
         {"units": chosen(units) or "metric", "gates": gate_names(scenario, setup.groups, gate_name)},

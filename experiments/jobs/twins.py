@@ -6,7 +6,7 @@ from typing import Any
 from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs import twin_job
 from roadfuse.experiments.jobs.system_job import system_job
-from roadfuse.experiments.results.scores import ROC
+from roadfuse.experiments.results.scores import ROC_CURVE
 from roadfuse.experiments.scenario.filters import gate_name
 from roadfuse.experiments.scenario.parts import OWN
 from roadfuse.experiments.scenario.scenario import Scenario
@@ -20,7 +20,7 @@ def job_of(twin: Twin) -> Job[Any]:
     if isinstance(twin, System):
         return system_job(twin)
     job = twin_job.simulation_job(twin)
-    return replace(job, outputs=[*job.outputs, ROC])
+    return replace(job, outputs=[*job.outputs, ROC_CURVE])
 
 
 def day_key(twin: Twin) -> str:

@@ -6,19 +6,16 @@ import numpy as np
 import pyarrow.compute as pc
 
 from roadfuse.experiments.job import Job, Keys, Output, Totals
+from roadfuse.experiments.results.roc import Tally
 from roadfuse.experiments.scenario.filters import healthy_model
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column
-from roadfuse.fusion.gates.single_report import Soft
-from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 from roadfuse.sensors.kinds.oracle import oracle_rejects
-from roadfuse.sensors.source import PROBE
 
 LABELS = ("tp", "fp", "tn", "fn")
 EMPTY_VEH_KM = 0.01  # a percentage error means nothing on an empty link
-_STATISTIC_EDGES = 1 / (1 + np.exp(-np.sinh(np.linspace(-4, 3.5, 151))))
 
 
 def counts(**flags: Any) -> dict[str, int]:
@@ -88,24 +85,11 @@ def _label_errors(job: Job[Scenario], totals: Totals) -> Keys:
 
 
 def _take_statistics(job: Job[Scenario], part: Tables) -> Keys:
-    """A histogram of the probes' statistics, for the healthy reports and for the faulty ones."""
-    probes = part["decisions"].filter((pc.field("kind") == "probe") & pc.is_finite(pc.field("statistic")))
-    histograms = np.zeros((2, len(_STATISTIC_EDGES) + 1), np.int64)
-    bins = _STATISTIC_EDGES.searchsorted(column(probes, "statistic"))
-    np.add.at(histograms, (column(probes, "faulty").astype(int), bins), 1)
-    return {"statistics": histograms}
-
-
-def _roc(job: Job[Scenario], totals: Totals) -> Keys:
-    """The probes' rejection rates, healthy and faulty, as the gate's threshold moves. Empty without both kinds."""
-    found = totals["statistics"][:, :: -1 if type(job.setup.groups[PROBE].gate) in (Soft, Trust) else 1]
-    if not found.sum(axis=1).all():
-        return {"roc_false": [], "roc_true": []}
-    rates = np.pad(found.cumsum(axis=1) / found.sum(axis=1, keepdims=True), ((0, 0), (1, 0)))
-    return {"roc_false": rates[0].tolist(), "roc_true": rates[1].tolist()}
+    return {"statistics": Tally.of(part["decisions"].filter(pc.field("kind") == "probe"))}
 
 
 REJECTIONS = Output(take=_take_reports, scores=_rejections)
 ERRORS = Output(take=_take_errors, scores=_errors)
 LABEL_ERRORS = Output(take=_take_labels, scores=_label_errors)
-ROC = Output(take=_take_statistics, scores=_roc)
+ROC_AREA = Output(take=_take_statistics, scores=lambda job, totals: {"roc_area": totals["statistics"].area()})
+ROC_CURVE = Output[Scenario](scores=lambda job, totals: totals["statistics"].curve())  # from the totals of ROC_AREA

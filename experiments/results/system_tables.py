@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from roadfuse.experiments.job import Job, Keys, Output, Totals
+from roadfuse.experiments.results.roc import Tally
 from roadfuse.experiments.results.run_tables import LEVELS
 from roadfuse.experiments.results.scores import LABELS, counts, label_counts, share
 from roadfuse.experiments.scenario.system import System
@@ -60,14 +62,19 @@ def _take(job: Job[System], part: Tables) -> Keys:
     squares = np.square(column(estimate, "mean") - true).reshape(-1, len(dynamics.quantities) * dynamics.sites)
     found = counts(bounded=np.isfinite(low), inside=(low <= true) & (true <= high), reports=len(decisions))
     found |= label_counts(~column(decisions, "accepted"), column(decisions, "faulty"))
-    return found | {"errors": np.sqrt(squares.mean(axis=1)).tolist()}
+    tallies = {
+        f"statistics of {name}": Tally.of(decisions.filter(pc.field("group") == name)) for name in job.setup.groups
+    }
+    return found | tallies | {"errors": np.sqrt(squares.mean(axis=1)).tolist()}
 
 
 def _scores(job: Job[System], totals: Totals) -> Keys:
     """`rmse` is the root mean square error over sites and quantities, averaged over the updates."""
     rmse = float(np.mean(totals["errors"]))
+    areas = [area for name in job.setup.groups if (area := totals[f"statistics of {name}"].area()) is not None]
     return {name: totals[name] for name in (*LABELS, "reports")} | {
         "rmse": rmse if np.isfinite(rmse) else None,
+        "roc_area": float(np.mean(areas)) if areas else None,  # each group's gate has its own scale
         "coverage_90": share(totals, totals["inside"], "bounded"),
         "label_error_pct": share(totals, totals["fp"] + totals["fn"], "reports", 100),
     }

@@ -13,6 +13,7 @@ SCORES = (
     "mape_pct",
     "label_error_pct",
     "oracle_label_error_pct",
+    "roc_area",
     "coverage_90",
     "speed_error_m_s",
     "tp",

@@ -12,6 +12,7 @@ from scipy import stats
 import roadfuse as rf
 from roadfuse.experiments.results import roc
 from roadfuse.experiments.results.roc import Tally
+from tests.fusion.linear import Walk
 
 RANDOM = np.random.default_rng(0)
 FAULTY = RANDOM.random(20_000) < 0.3
@@ -78,12 +79,23 @@ class Negated(rf.Soft):
 def test_a_user_s_gate_has_the_curve_and_area_of_the_one_that_it_copies():
     keys = {"time.start_s": 25200, "time.duration_s": 1800, "filter.particles": 64, "filter.clean_floor": False}
     scenario = rf.load_scenario(None, keys)
-    alone = rf.assimilate(rf.simulate(scenario), gate=MySoft(), engine="inline")
+    faults = [rf.Gaussian(1, gain=0, name="zero"), rf.Gaussian(10, gain=0, offset=30, name="random")]
+    alone = rf.assimilate(rf.simulate(scenario.changed({"filter.gate": MySoft(faults)})), engine="inline")
     probes = alone.decisions.filter(np.array(alone.decisions["kind"]) == "probe")
     area = rank_area(probes["statistic"].to_numpy(), probes["faulty"].to_numpy())
-    assert alone.summary["roc_area"] == pytest.approx(area) and area > 0.8
-    gates = {"built in": rf.Soft(), "mine": MySoft(), "negated": Negated()}
+    assert alone.summary["roc_area"] == pytest.approx(area) and area > 0.7
+    gates = {"built in": rf.Soft(faults), "mine": MySoft(faults), "negated": Negated(faults)}
     built_in, *own = rf.sweep(scenario, gate=gates, engine="inline").results.to_pylist()
     for row in own:
         assert row["roc_area"] == pytest.approx(area, abs=1e-4)
         assert row["roc_true"] == pytest.approx(built_in["roc_true"], abs=0.01)
+
+
+def test_a_system_that_is_not_a_road_has_the_area_too():
+    groups = {"meter": rf.SensorGroup("x", rf.Gaussian(1), rf.Fisher())}
+    far = rf.Fault(lambda readings: readings.value + 3)
+    keys = {"time.updates": 200, "sensors.fault_rate": 0.3, "sensors.faults": {"far": far}, "filter.particles": 64}
+    system = rf.System(Walk(), groups, keys)
+    result = rf.assimilate(rf.simulate(system), engine="inline")
+    statistic, faulty = (result.decisions[name].to_numpy() for name in ("statistic", "faulty"))
+    assert result.summary["roc_area"] == pytest.approx(rank_area(-statistic, faulty))
