@@ -1,5 +1,8 @@
 """Fitting the traffic model to loops: each station's fundamental diagram, and a network's mean flows."""
 
+import os
+import sys
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +17,12 @@ OVER_PEAK = 1.1  # a station's capacity, over the flow that it is seen to keep u
 _FULL_OCCUPANCY_OVER_JAM = 3.0
 _ASSUMED_WEIGHT, _CONSERVED_WEIGHT = 0.03, 30.0  # beside a count's
 _LEAST_VEH_H = 10.0
+
+# A process that forks while another of its threads is in SciPy's sparse solver prints an error, and
+# Ray forks as it starts.
+_SOLVING = threading.Lock()
+if sys.platform != "win32":
+    os.register_at_fork(before=_SOLVING.acquire, after_in_parent=_SOLVING.release, after_in_child=_SOLVING.release)
 
 
 def known_median(values: Sequence[float] | Array, otherwise: float) -> float:
@@ -70,4 +79,5 @@ def balanced_flows(whole: Corridor, counted: Array, counts: Array) -> Array:
     ]
     left = sparse.vstack([weight * rows for weight, rows, _ in equations])
     right = np.concatenate([np.full(rows.shape[0], weight) * value for weight, rows, value in equations])
-    return np.maximum(spsolve((left.T @ left + 1e-9 * own).tocsc(), left.T @ right), _LEAST_VEH_H)
+    with _SOLVING:
+        return np.maximum(spsolve((left.T @ left + 1e-9 * own).tocsc(), left.T @ right), _LEAST_VEH_H)

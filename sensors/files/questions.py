@@ -62,11 +62,11 @@ class _Search:
     """A depth-first search for answers with which the files can be read, limited to a few seconds."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._trials, self._until = inputs, 0, time.monotonic() + _MOST_SECONDS
+        self._inputs, self._trials, self._until = inputs, 0, time.thread_time() + _MOST_SECONDS
 
     @property
     def _spent(self) -> bool:
-        return self._trials >= _MOST_TRIALS or (time.monotonic() > self._until and self._trials > _LEAST_TRIALS)
+        return self._trials >= _MOST_TRIALS or (time.thread_time() > self._until and self._trials > _LEAST_TRIALS)
 
     def settle(self, steps: list[_Step]) -> _Fit | None:
         """Read the files with these answers, adding as many more as are needed. None if no answers fit."""
@@ -90,7 +90,7 @@ class _Search:
         """The fits that give another answer to question `at` of this one. Later answers stay if they can."""
         (question, taken), before, found = fit.steps[at], fit.steps[:at], []
         for answer in (each for each in question.answers[:_MOST_CHOICES] if each != taken):
-            self._trials, self._until = 0, time.monotonic() + _MOST_SECONDS / 4
+            self._trials, self._until = 0, time.thread_time() + _MOST_SECONDS / 4
             steps = [*before, _Step(question, answer)]
             later = [step for step in fit.steps[at + 1 :] if _key(step.answer) != _key(taken)]
             rival = self.settle(steps + later) or (self.settle(steps) if later else None)
