@@ -25,21 +25,22 @@ if TYPE_CHECKING:
     from roadfuse.live import Filter
     from roadfuse.sensors.kinds.faults import Fault, Readings
     from roadfuse.sensors.kinds.models import Broad, Gaussian
+    from roadfuse.sensors.worlds.world import Controls, DayPlan, Traffic, Vehicles, World
     from roadfuse.twin import Day, assimilate, score, simulate
 
 __version__ = "0.4.0"
 __all__ = [
-    "AcceptAll", "Broad", "ClusterError", "Day", "Dynamics", "Fault", "FaultModel", "Filter", "Fisher", "Gate",
-    "Gaussian", "InputError", "NeymanPearson", "Noise", "Predictive", "Readings", "Reports", "Result", "Scenario",
-    "SensorGroup", "SensorModel", "Soft", "System", "Trust", "Update", "Verdict", "assimilate", "check", "estimate",
-    "learn", "load_result", "load_scenario", "score", "simulate", "sweep",
+    "AcceptAll", "Broad", "ClusterError", "Controls", "Day", "DayPlan", "Dynamics", "Fault", "FaultModel", "Filter",
+    "Fisher", "Gate", "Gaussian", "InputError", "NeymanPearson", "Noise", "Predictive", "Readings", "Reports", "Result",
+    "Scenario", "SensorGroup", "SensorModel", "Soft", "System", "Traffic", "Trust", "Update", "Vehicles", "Verdict",
+    "World", "assimilate", "check", "estimate", "learn", "load_result", "load_scenario", "score", "simulate", "sweep",
 ]  # fmt: skip
 _HOMES = (
     "fusion.errors", "fusion.gates.protocols", "fusion.filter.protocols", "fusion.gates.single_report",
     "fusion.gates.trust", "sensors.kinds.models", "sensors.kinds.faults", "fusion.filter.coordinator",
     "experiments.scenario.scenario", "live", "twin", "experiments.api.result",
     "experiments.api.simulations", "experiments.api.estimation", "experiments.scenario.system",
-    "experiments.api.learning", "checking",
+    "experiments.api.learning", "checking", "sensors.worlds.world",
 )  # fmt: skip
 
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from roadfuse.experiments.jobs.simulated_day import simulation_of
 from roadfuse.experiments.scenario.parts import described
+from roadfuse.experiments.scenario.scenario import Scenario, load_scenario, require_scenario
 from roadfuse.fusion.capabilities import capabilities_of
 from roadfuse.fusion.errors import InputError, own_line, require_parts
 from roadfuse.fusion.filter.layout import Setup, checked_dynamics
@@ -23,13 +25,13 @@ from roadfuse.sensors.worlds.attacks import Situation
 
 _VALUES = np.array([[0.0], [3.0], [24.0], [26.0], [90.0]], np.float32)
 _TILES, _UPDATES, _LARGEST_TERM = 3, 4, 1e12
-_TELLING = ("terms", "decide", "advance", "observe", "log_density", "share")  # of a part's role
+_TELLING = ("terms", "decide", "advance", "observe", "log_density", "share", "step")  # of a part's role
 _SHARDS = "depends on the shards: a tile gets other numbers among other tiles. Treat each particle on its own"
 
 
-def check(part: Any) -> str:
-    """Try a gate, a sensor or fault model, a `Fault`, an attack or dynamics. Raises `InputError` with all that is
-    wrong, and otherwise says what the part was taken for.
+def check(part: Any, scenario: Scenario | None = None) -> str:
+    """Try a gate, a sensor or fault model, a `Fault`, an attack, dynamics or a world. Raises `InputError` with all
+    that is wrong, and otherwise says what the part was taken for. A world is tried on the `scenario`, if one is given.
     """
     # A part need not be whole to be taken for a role: the trial says what it lacks.
     members = {name for name in _TELLING if hasattr(part, name)}
@@ -38,13 +40,14 @@ def check(part: Any) -> str:
         (members & {"advance", "observe"}, "dynamics", _dynamics),
         (members >= {"log_density", "share"}, "a fault model", _fault_model),
         ("log_density" in members, "a sensor model", _model),
+        ("step" in members, "a world", functools.partial(_world, scenario=scenario)),
         (isinstance(part, Fault), "a fault", _fault),
         (callable(part), "an attack", _attack),
     ]
     if isinstance(part, type):
         raise InputError(f"check takes an object, not the class {part.__name__}. Give {part.__name__}(...).")
     if not (found := [each[1:] for each in roles if each[0]]):
-        raise InputError(f"{part!r:.80} has no terms, log_density or advance, and is no Fault or function.")
+        raise InputError(f"{part!r:.80} has no terms, log_density, advance or step, and is no Fault or function.")
     (role, trial), name, problems = found[0], described(part).partition("(")[0], list[str]()
     try:
         with np.errstate(all="ignore"):
@@ -182,3 +185,14 @@ def _attack(attack: Callable[[Situation], Any]) -> Iterator[str]:
     speeds, count = _VALUES[:, 0].astype(float), len(_VALUES)
     situation = Situation(speeds, speeds + 1, speeds, 100 * speeds, 10 * speeds, np.linspace(0.1, 0.9, count))
     yield from _for_each("attackers", attack(situation), count)
+
+
+def _world(world: Any, scenario: Scenario | None) -> Iterator[str]:
+    require_scenario(scenario := scenario or load_scenario())
+    simulation = simulation_of(scenario.changed({"world.model": world, "time.interval_s": None}), counting=True)
+    last = min(_UPDATES, round(simulation.plan.duration_s / simulation.plan.interval_s)) - 1
+    first, again = ([simulation.emit(update) for update in range(last + 1)] for _ in range(2))
+    for one, other in zip(first, again, strict=True):
+        values = ([each.truth, *(reports.value for reports in each.reports.values())] for each in (one, other))
+        if not all(map(np.array_equal, *values)):
+            yield "The day differs when it is started again. Reset all in start, and draw from plan.random"

@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [*PAGES, *sorted((ROOT / "tests" / "released").glob("examples-*.md"))]
 # A cluster's commands name hosts that only their reader has. tests/cluster runs the like on nodes of its own.
 NOT_RUN = ("cluster.md",)
+WITH_SUMO = ("two-worlds.md",)
 WITHOUT_RAY = """
 import functools, roadfuse
 roadfuse.assimilate = functools.partial(roadfuse.assimilate, engine="inline")
@@ -38,8 +39,9 @@ def commands(page, language="sh"):
 
 
 def each_of(pages):
-    """The examples of earlier releases are left to the slow tests."""
-    cases = [pytest.param(page, id=page.name, marks=() if page in PAGES else pytest.mark.slow) for page in pages]
+    """The examples of earlier releases are left to the slow tests, and so are those that run SUMO."""
+    quick = [page for page in PAGES if page.name not in WITH_SUMO]
+    cases = [pytest.param(page, id=page.name, marks=() if page in quick else pytest.mark.slow) for page in pages]
     return pytest.mark.parametrize("page", cases)
 
 

@@ -12,6 +12,7 @@ KEYS = {
     "particles": "filter.particles",
     "interval": "time.interval_s",
     "seed": "filter.seed",
+    "world": "world.model",
     "world_seed": "world.seed",
 }
 

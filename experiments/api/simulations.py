@@ -47,6 +47,7 @@ def sweep(
     particles: Iterable[int] | int | None = None,
     interval: Iterable[float] | float | None = None,
     seed: Iterable[int] | int | None = None,
+    world: Any = None,
     world_seed: Iterable[int] | int | None = None,
     set: Mapping[str, Any] | None = None,
     faults: Mapping[str, Fault] | None = None,
@@ -64,11 +65,11 @@ def sweep(
     """Run every combination of some settings and seeds, as `roadfuse sweep` does. Each takes one value or several.
 
     `set` has any other scenario keys, and wins over the TOML file `grid`. The result's `results` has a row for each
-    run, and its `groups` the means over seeds. A gate, model, fault or attack may be an object of your own, of which
-    each run gets a copy; a dict names gates and models. `faults` adds to the library, as it does for `simulate`.
+    run, and its `groups` the means over seeds. A gate, model, fault, attack or world may be an object of your own, of
+    which each run gets a copy; a dict names gates and models. `faults` adds to the library, as for `simulate`.
     """
     named = {"gate": gate, "alpha": alpha, "filter": filter, "particles": particles, "interval": interval}
-    given = flag_keys.by_key(set, **named, seed=seed, world_seed=world_seed)
+    given = flag_keys.by_key(set, **named, seed=seed, world=world, world_seed=world_seed)
     files = [] if grid is None else [user_path(grid)]
     values = (read_grid(files[0]) if files else {}) | {key: _several(key, each) for key, each in given.items()}
     expanded = expand(values, whole_number("--max-runs", max_runs, 0, 2**62))

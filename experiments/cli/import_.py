@@ -11,7 +11,10 @@ from roadfuse.experiments.cli.options import flag
 
 def import_(
     workbook: Annotated[
-        Path, typer.Argument(metavar="NETWORK", help="A SUMO network, a GMNS folder, or a workbook like I-210 West's.")
+        Path,
+        typer.Argument(
+            metavar="NETWORK", help="A SUMO network or .sumocfg, a GMNS folder, or a workbook like I-210 West's."
+        ),
     ],
     out: Annotated[Path, flag("The folder for the scenario.", metavar="DIR")],
     overwrite: options.Overwrite = False,

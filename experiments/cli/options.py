@@ -29,6 +29,7 @@ ScenarioPath = Annotated[
 Overwrite = Annotated[bool, flag("Replace what the folder holds.", "--overwrite")]
 Csv = Annotated[bool, flag("Also write the tables as CSV.", "--csv")]
 Units = Annotated[str | None, flag("km/h and km, or mph and miles. Default: as the input.", metavar="metric|us")]
+World = Annotated[str | None, flag("ctm, sumo or FILE.py:NAME.", metavar="WORLD", panel="Filter")]
 WorldSeed = Annotated[int | None, flag("Seed of the simulated day.", metavar="N", panel="Filter")]
 Gate = Annotated[
     str | None, flag("none, fisher, np, predictive, soft, trust or FILE.py:NAME.", metavar="GATE", panel="Filter")

@@ -10,6 +10,7 @@ def reproduce(
     changes: Changes,
     where: Where,
     scenario: options.ScenarioPath = None,
+    world: options.World = None,
     world_seed: options.WorldSeed = None,
     csv: options.Csv = False,
 ) -> None:
@@ -18,5 +19,5 @@ def reproduce(
         from roadfuse.experiments.api import simulations
         from roadfuse.experiments.api.delivery import Delivery
 
-        keys = changes.keys(world_seed=world_seed)
+        keys = changes.keys(world=world, world_seed=world_seed)
         show(simulations.reproduce(scenario, keys, where.placement(), Delivery(**vars(out), csv=csv)))

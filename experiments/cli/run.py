@@ -13,6 +13,7 @@ def run(
     scenario: options.ScenarioPath = None,
     gate: options.Gate = None,
     alpha: options.Alpha = None,
+    world: options.World = None,
     world_seed: options.WorldSeed = None,
     units: options.Units = None,
     csv: options.Csv = False,
@@ -24,7 +25,6 @@ def run(
         from roadfuse.experiments.jobs.twin_job import simulation_job
         from roadfuse.experiments.scenario.scenario import load_scenario
 
-        job = simulation_job(
-            load_scenario(scenario, changes.keys(gate=gate, alpha=alpha, world_seed=world_seed)), units=units
-        )
+        keys = changes.keys(gate=gate, alpha=alpha, world=world, world_seed=world_seed)
+        job = simulation_job(load_scenario(scenario, keys), units=units)
         show(simulations.run(job, where.placement(), Delivery(**vars(out), **vars(checkpoints), csv=csv)))

@@ -23,6 +23,7 @@ class Axes:
     particles: Annotated[list[str] | None, _values("Ensemble sizes.")] = None
     interval: Annotated[list[str] | None, _values("Seconds between updates.")] = None
     seed: Annotated[list[str] | None, _values("Seeds of the filter.")] = None
+    world: Annotated[list[str] | None, _values("Worlds, as in ctm,sumo,mine.py:MyWorld.")] = None
     world_seed: Annotated[list[str] | None, _values("Seeds of the simulated day.")] = None
     set: Annotated[list[str] | None, _values("Any scenario key. Repeatable.", "KEY=VALUES")] = None
     grid: Annotated[Path | None, _values("A TOML file of keys and lists. Flags win over it.", "FILE")] = None

@@ -71,9 +71,16 @@ def _take_labels(job: Job[Scenario], part: Tables) -> Keys:
     found = counts(probes=probe, loops=~probe, loop_errors=(rejected != faulty) & ~probe)
     value, true = (column(decisions, name)[probe] for name in ("value", "true_value"))
     oracle = oracle_rejects(value, true, healthy_model(keys), keys.faults, keys.fault_rate)
-    if oracle is not None and not job.scenario.settings.attacks:
+    if oracle is not None and _has_oracle(job):
         found |= counts(oracle_cases=len(oracle), oracle_errors=oracle != faulty[probe])
     return found | label_counts(rejected[probe], faulty[probe])
+
+
+def _has_oracle(job: Job[Scenario]) -> bool:
+    """Only where a healthy report is its link's speed plus the scenario's noise, and no attacker reports."""
+    settings = job.scenario.settings
+    plain = settings.world.model == "ctm" and not settings.world.spread and not settings.attacks
+    return plain and not job.about.get("day_settings", {}).keys() & {"probes.noise", "probes.noise_floor"}
 
 
 def _label_errors(job: Job[Scenario], totals: Totals) -> Keys:

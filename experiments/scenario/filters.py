@@ -8,6 +8,7 @@ import numpy as np
 from roadfuse.experiments.scenario.parts import OWN, own_copy
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKeys, StationKeys
+from roadfuse.experiments.scenario.simulated_stations import loop_stations
 from roadfuse.fusion.defence.guard import RoadGuard
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
@@ -171,6 +172,8 @@ def _is_smooth(group: SensorGroup) -> bool:
 def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None = None, tracked: bool = True) -> Setup:
     """Unless devices can be `tracked`, the defence has nothing to do."""
     settings, loops, probes = scenario.settings, scenario.settings.loops, scenario.settings.probes
+    if settings.world.model != "ctm":
+        return _other_world_setup(scenario, named_groups({} if own is None else own), tracked)
     jam = 1000 * float(scenario.corridor.jam_density_veh_m.max())
     groups = {
         LOOP_DENSITY: SensorGroup(DENSITY, expected_model(scenario, loops), make_gate(scenario, loops, gate_name, jam)),
@@ -183,6 +186,15 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
     setup = _setup(scenario, dynamics, groups, settings.time.start_s, interval_s(scenario))
     setup = replace(setup, taper_sites=taper_links(scenario))
     return _guarded(scenario, setup, LEAST_SPREAD_M_S, _REFERENCE_PARTICLES) if tracked else setup
+
+
+def _other_world_setup(scenario: Scenario, own: dict[str, SensorGroup], tracked: bool) -> Setup:
+    """A world that is not the filter's own model is filtered as a real road is."""
+    gates = {f"{kind}.gate": gate_name(scenario, getattr(scenario.settings, kind)) for kind in ("probes", "loops")}
+    scenario = scenario.changed(gates | {"time.interval_s": interval_s(scenario)})
+    stations = loop_stations(scenario, interval_s(scenario))
+    groups = {name: recorded_group(scenario, name, stations) for name in (PROBE, LOOP_FLOW, LOOP_SPEED)}
+    return recorded_setup(scenario, groups | own, scenario.settings.time.start_s, 0, tracked)
 
 
 def recorded_setup(

@@ -10,7 +10,7 @@ import numpy as np
 
 from roadfuse.experiments.scenario.number_tables import csv_text, read_numbers, require
 from roadfuse.experiments.scenario.road import WEEKEND
-from roadfuse.experiments.storage.versions import FORMAT_VERSION, refuse_later
+from roadfuse.experiments.storage.versions import PREDICTORS_VERSION, refuse_later
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.forecast import features
 from roadfuse.fusion.forecast.forest import Forest
@@ -34,7 +34,7 @@ class StoredHistory:
         keys = dict(zip(_KEYS, (weekend, period * history.period_s, station), strict=True))
         values = {name: history.usual[:, at].ravel() for at, name in enumerate(STATISTICS)}
         predictors = {
-            "format_version": FORMAT_VERSION,
+            "format_version": PREDICTORS_VERSION,
             "stations": list(history.names),
             "distance_m": history.position_m.tolist(),
             "roads": list(history.roads),

@@ -17,6 +17,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.formats.xml import is_xml
 from roadfuse.sensors.files.networks.road_graphs import FREEWAY, RAMP, Edge, read_gmns, read_sumo
+from roadfuse.sensors.files.networks.sumo_configuration import SUFFIX, read_configuration
 from roadfuse.sensors.files.text.log import ReadLog
 
 _STEP_S, _LINK_M, _SPEED_ROOM = 3.0, 200.0, 1.2
@@ -30,18 +31,23 @@ def is_network(path: Path) -> bool:
 
 
 def import_network(path: Path, log: ReadLog) -> Scenario:
+    """Of a SUMO configuration: that of its network, with the configuration as its world."""
+    if path.suffix == SUFFIX:
+        given = read_configuration(path)
+        keys = {"name": path.stem, "world.model": "sumo", "world.config": str(path.resolve())}
+        span = {"time.duration_s": given.end_s - given.begin_s} if given.end_s else {}
+        return import_network(given.network, log).changed(keys | span | {"time.start_s": given.begin_s})
     if not is_network(path):
         raise InputError(f"{path}: it is not a SUMO network, or a folder of GMNS tables. Give one of those.")
-    edges = _kept(path, *(read_gmns(path, log) if path.is_dir() else read_sumo(path)), log)
-    degree = Counter(node for edge in edges for node in (edge.from_node, edge.to_node))
     stretches, names = list[tuple[str, list[Edge]]](), Counter[str]()
-    for road in _roads(edges):
+    for own in freeway_roads(path, log):
+        road = [edge for stretch in own for edge in stretch]
         label = Counter(edge.name for edge in road if edge.name).most_common(1)
         names[name := label[0][0] if label else road[0].kind] += 1
         name = name if label and names[name] == 1 else f"{name} #{names[name]}"
-        stretches += [(name, stretch) for stretch in _between_junctions(road, degree)]
+        stretches += [(name, stretch) for stretch in own]
     if not 2 <= (count := sum(_link_count(stretch) for _, stretch in stretches)) <= MOST_LINKS:
-        longest = max(edges, key=lambda edge: edge.length_m)
+        longest = max((edge for _, stretch in stretches for edge in stretch), key=lambda edge: edge.length_m)
         raise InputError(
             f"{path}: its freeways make {count:,.0f} links, and the longest edge, from node {longest.from_node!r}, is "
             f"{longest.length_m:,.0f} m. Give a network that makes 2 to {MOST_LINKS:,} links of {_LINK_M:g} m."
@@ -61,6 +67,13 @@ def import_network(path: Path, log: ReadLog) -> Scenario:
         }
     )
     return Scenario(settings, _with_demand({name: np.array([row[name] for row in rows]) for name in rows[0]}, log))
+
+
+def freeway_roads(path: Path, log: ReadLog) -> list[list[list[Edge]]]:
+    """Each road's stretches between junctions, and each stretch's edges. The longest freeway is first."""
+    edges = _kept(path, *(read_gmns(path, log) if path.is_dir() else read_sumo(path)), log)
+    degree = Counter(node for edge in edges for node in (edge.from_node, edge.to_node))
+    return [_between_junctions(road, degree) for road in _roads(edges)]
 
 
 def _kept(path: Path, edges: list[Edge], signals: set[str], log: ReadLog) -> list[Edge]:

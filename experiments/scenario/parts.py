@@ -17,14 +17,17 @@ import numpy as np
 from roadfuse.fusion.errors import InputError, require_parts
 from roadfuse.sensors.kinds.faults import Fault
 
-OWN = "own:"  # begins the name of a gate, a model or an attack of the user's
+OWN = "own:"  # begins the name of a gate, a model, an attack or a world of the user's
 _ROLES = {
     "gate": ("a gate's name or a gate, such as Fisher(0.01)", "terms", "decide"),
     "model": ("a sensor model, such as Gaussian(1.0)", "log_density"),
     "fault_model": ("a fault model, such as Broad(50)", "log_density", "name", "share"),
     "kind": ("an attack's name, or a function of the situation", "__call__"),
+    "world": ("ctm, sumo or a world of your own", "start", "step"),
 }
-_KEY = re.compile(r"(?:filter|loops|probes|sensors)\.(gate|model|fault_model|faults)|attacks\.\d+\.(kind)")
+_KEY = re.compile(
+    r"(?:filter|loops|probes|sensors)\.(gate|model|fault_model|faults)|attacks\.\d+\.(kind)|(world)\.model"
+)
 _MOST_DEPTH, _LONGEST_NAME = 3, 70
 
 
@@ -43,8 +46,8 @@ class Own:
 
 
 def role_of(key: str) -> str | None:
-    """`gate`, `model`, `fault_model`, `faults` or an attack's `kind`, if this key takes a part."""
-    return found[1] or found[2] if (found := _KEY.fullmatch(key.strip())) else None
+    """`gate`, `model`, `fault_model`, `faults`, an attack's `kind` or `world`, if this key takes a part."""
+    return found[1] or found[2] or found[3] if (found := _KEY.fullmatch(key.strip())) else None
 
 
 def described(part: Any, depth: int = _MOST_DEPTH) -> str:

@@ -30,6 +30,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.smoothing.shape import Shape
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M
+from roadfuse.sensors.files.networks.sumo_configuration import read_configuration
 from roadfuse.sensors.files.text.decoding import read_text
 from roadfuse.sensors.files.text.nesting import parse_toml
 
@@ -107,6 +108,12 @@ class Scenario:
         """Those that it was read from."""
         return [path for path in (self.path, *_table_paths(self.settings, self.path).values()) if path]
 
+    @property
+    def sumo_config(self) -> Path | None:
+        """The file that `world.config` names. Like the tables, it is found from the scenario's own folder."""
+        name = self.settings.world.config
+        return ((self.path.parent if self.path else Path()) / user_path(name)).resolve() if name else None
+
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path or 'scenario'}: {problem}")
 
@@ -122,6 +129,8 @@ class Scenario:
         """All that results depend on: the settings, with a digest of each table in place of its path."""
         found = self.road.digests | (self.learned.digests if self.learned else {})
         digests = {_FILES[name]: digest for name, digest in found.items()}
+        if self.sumo_config and self.settings.world.model == "sumo":
+            digests["world.config"] = read_configuration(self.sumo_config).digest()
         own = {name: described(part) for name, part in self.parts.items()}
         return merge(self.settings.model_dump(mode="json"), digests) | {"own parts": own}
 
@@ -221,6 +230,8 @@ class Scenario:
         texts = self.road.texts() | (self.learned.texts if self.learned else {})
         toml, *tables = scenario_files(suffix, texts)
         paths = {_FILES[name]: file for name, file in zip(texts, tables, strict=True)}
+        if self.sumo_config:
+            paths["world.config"] = str(self.sumo_config)
         keys = merge(self.settings.model_dump(), paths | {"format_version": FORMAT_VERSION})
         document = tomlkit.document()
         _fill(document, Settings.model_validate(keys))

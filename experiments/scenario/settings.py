@@ -144,8 +144,21 @@ class ReadingKeys(Section):
     centre_line: dict[str, Any] = key({}, "The line that coordinates are matched to, as `estimate` stored it")
 
 
+WorldName: Any = or_own(Literal["ctm", "sumo"])
+Factor = Annotated[float, Field(ge=0.1, le=10)]
+Period = Annotated[float, Field(ge=0.1, lt=1e12)]
+
+
 class WorldKeys(Section):
+    model: WorldName = key("ctm", "What makes the true traffic: the filter's own model, SUMO, or a world of your own")
     seed: Seed = key(0, "Seed of the simulated day")
+    capacity: Factor = key(1.0, "Multiplies the links' true capacities. The filter is not told, nor of the next three")
+    free_speed: Factor = key(1.0, "Multiplies their true free speeds")
+    demand: Size = key(1.0, "Multiplies the true demands", le=10)
+    capacity_drop: Share = key(0.0, "The share of its capacity that a link loses at the head of a queue", lt=1)
+    spread: Share | None = key(None, "Relative spread of speed between drivers. Unset: 0.1 for sumo, else 0", le=0.5)
+    trucks: Share = key(0.05, "For sumo: the share of the vehicles that are trucks")
+    config: str | None = key(None, "For sumo: your own .sumocfg, in place of a road that is built from the scenario")
 
 
 class FaultModelKeys(Section):
@@ -178,7 +191,7 @@ class LoopKeys(GroupKeys):
     count: int = key(41, "Simulated loops, evenly spaced; at most one on a link", ge=0)
     positions_m: list[Place] | None = key(None, "Where the simulated loops stand, in place of `count`")
     roads: list[str] = key([], "On a network, the road of each of `positions_m`")
-    noise: Size = key(0.1, "Relative error of a healthy density")
+    noise: Size = key(0.1, "Relative error of a healthy density, or of one vehicle's speed at a loop that counts")
     noise_floor: Positive = key(0.1, "Its error on an empty road, in veh/km")
     flow_noise: Size = key(0.04, "Relative error of a recorded flow, beyond that of counting")
     speed_noise: Positive = key(4.5, "Error of a recorded speed, in m/s")
@@ -194,12 +207,21 @@ class LoopKeys(GroupKeys):
 class ProbeKeys(GroupKeys):
     mode: Literal["snapshot", "trips"] = key("snapshot", "Each device reports once, or drives and keeps reporting")
     penetration: Share = key(0.02, "Share of the vehicles that report")
-    every_s: Positive = key(30.0, "For trips: between a device's reports")
+    every_s: Period | Annotated[list[Period], Field(min_length=1)] = key(
+        30.0, "For trips: between a device's reports. From a list, each device takes one at random"
+    )
+    ids: Literal["kept", "rotated", "absent"] = key(
+        "kept", "Whether a simulated device keeps its id, takes a new one every `id_life_s`, or gives none"
+    )
+    id_life_s: Positive = key(300.0, "See `ids`", ge=0.01)
+    position_error_m: Size = key(0.0, "Error of a simulated device's position along the road", le=10_000)
+    delay_s: Size = key(0.0, "Mean time that a simulated report takes to arrive. It is stamped on arrival", le=3600)
     devices: int | None = key(
         None, "For trips: keep this many on the road, in place of `penetration`", ge=0, le=20_000_000
     )
     noise: Size = key(0.2, "Relative error of a healthy speed")
     noise_floor: Positive = key(0.1, "Its error at a standstill, in m/s")
+    speed_error_m_s: Positive = key(0.5, "In a world with vehicles, in place of those two: a device's own error")
     gate: GateName | None = key(None, "This group's gate, in place of filter.gate")
     fault_model: ProbeFaultModel = key(
         None, "The paper's two faults, its zeros alone, a broad default, or a list. Unset: right for np, else broad"

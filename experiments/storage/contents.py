@@ -50,6 +50,7 @@ FIGURES: dict[str, tuple[str, ...]] = {
     "system": ("states",),
 }
 ROAD_TABLES, LEARNED_FILES = ("links", "demand", "splits"), ("capacity", "usual", "predictors")
+DAY_FILES = ("loops.csv", "probes.csv", "truth.csv")  # of a simulated day
 
 
 def scenario_files(suffix: str = "", names: Iterable[str] = ROAD_TABLES) -> list[str]:
@@ -75,7 +76,7 @@ def scenarios_in(folder: Path) -> list[set[str]]:
 
 def is_output(name: str, others: Collection[str]) -> bool:
     """Whether roadfuse could have written a file of this name, beside the `others`."""
-    if name in SCENARIO_NAMES or name in (SUMMARY, REPORT, INDEX, PICTURE, READINGS, *SAMPLES):
+    if name in SCENARIO_NAMES or name in (SUMMARY, REPORT, INDEX, PICTURE, READINGS, *SAMPLES, *DAY_FILES):
         return True
     if re.fullmatch(r"\w+\.csv", name):
         return name.replace(".csv", ".parquet") in others

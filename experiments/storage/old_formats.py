@@ -33,6 +33,10 @@ from roadfuse.sensors.files.recorded import Recorded
 Stored = Mapping[str, Any]  # a summary, or the record of work under way
 _GRID = ["time_s", "link", "position_m"]
 _QUARTILES = [f"{SPEED}_p{level}" for level in (25, 50, 75)]
+_ONE_WORLD: dict[str, dict[str, Any]] = {
+    "world": {"model": "ctm", "capacity": 1, "free_speed": 1, "demand": 1, "capacity_drop": 0, "spread": None},
+    "probes": {"ids": "kept", "position_error_m": 0, "delay_s": 0},
+}
 _LEAST_FOUND = 0.9  # of the speeds and flows that format 1 had filtered
 
 
@@ -86,8 +90,10 @@ def saved_scenario(folder: Path, texts: Callable[[], dict[str, str]]) -> list[st
 
 
 def identity(stored: Stored) -> dict[str, Any]:
-    """Format 1 called an estimate a run."""
+    """Format 1 called an estimate a run. Formats 1 to 3 had one world and one kind of fleet, and no keys for others."""
     found = dict(stored["identity"])
+    if stored["format_version"] < 4:
+        found |= {name: keys | found[name] for name, keys in _ONE_WORLD.items() if isinstance(found.get(name), dict)}
     return found | {"command": "estimate"} if stored["format_version"] == 1 and _data_digest(stored) else found
 
 

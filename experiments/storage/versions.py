@@ -7,7 +7,8 @@ from typing import Any
 
 from roadfuse.fusion.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+PREDICTORS_VERSION = 3  # that in which predictors.json last changed. Resumed work knows the file by its text
 
 
 def refuse_later(source: object, version: object) -> None:

@@ -17,12 +17,11 @@ from roadfuse.fusion.errors import InputError, own_line
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.parallel.engine import BUSY_FACTOR
 from roadfuse.fusion.parallel.pool import ACTOR_BYTES, Pool, first_ended
-from roadfuse.sensors.source import Stored
+from roadfuse.sensors.source import MOST_HELD_REPORTS, Stored
 
 Scores = dict[str, Any]
 Save = Callable[[Run, Scores], None]
 _SHARDED_FROM = 32_768  # particles
-_MOST_SHARED_REPORTS = 5_000_000  # a larger day is made again by each run, rather than held
 
 
 def make_day(scenario: Twin) -> Stored | None:
@@ -30,7 +29,7 @@ def make_day(scenario: Twin) -> Stored | None:
     for update in range(feed.updates):
         emissions.append(feed.source.emit(update))
         reports += sum(map(len, emissions[-1].reports.values()))
-        if reports > _MOST_SHARED_REPORTS:
+        if reports > MOST_HELD_REPORTS:
             return None
     return Stored(emissions)
 

@@ -76,6 +76,11 @@ class Corridor:
         """The links that start at no junction or open end."""
         return np.flatnonzero(~self.network.heads) if self.network else np.arange(1, self.links)
 
+    @property
+    def pairs(self) -> Array:
+        """`[pairs, 2]`: each link, and one that it leads to."""
+        return self.network.pairs if self.network else np.column_stack([self.inner - 1, self.inner])
+
     @cached_property
     def centres_m(self) -> Array:
         return self.edges_m[:-1] + self.length_m / 2
@@ -91,8 +96,13 @@ class Corridor:
 
     def shares(self, period: int) -> Array:
         """Of the traffic that reaches each link's start, the usual share that takes that link."""
-        shares = np.ones(self.links)
-        shares[self.exits] = 1 - self.split[period]
+        split = np.zeros(self.links)
+        split[self.exits] = self.split[period]
+        return self.shares_of(split)
+
+    def shares_of(self, split: Array) -> Array:
+        """The same for any `split[links]`, which is 0 for a link that has none."""
+        shares = 1 - split
         for ins, outs in self.network.junctions if self.network else ():
             given, rest = 1 - shares[outs], self.unsplit_capacity_veh_s(outs)
             if len(ins) and len(outs):

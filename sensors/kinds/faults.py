@@ -100,6 +100,10 @@ class Faults:
                 values[rows] = reported
         return values
 
+    def steers(self, kind: Array) -> Array:
+        """Whether each device's fault moves it apart from its vehicle."""
+        return np.isin(kind, [index for index, name in enumerate(self.names) if self.library[name].drive])
+
     def speeds(self, kind: Array, traffic: Array, free: Array) -> Array:
         """How fast each device moves along the road."""
         speeds = traffic.copy()

@@ -77,15 +77,15 @@ class Attackers(Fleet):
         """With a lead-in, `ratio` of them set out for each other device that has just passed their start. With none,
         they appear on the stretch until there are `ratio` for each other device on it.
         """
-        attack, begin_s = self.attack, self.world.end_s(update - 1)
+        attack, begin_s = self.attack, self.plan.end_s(update - 1)
         if not attack.start_s - attack.lead_in_m / _SLOWEST_LEAD_IN_M_S <= begin_s < attack.end_s:
             self.devices["exit_m"][:] = 0
             return
-        random = self.world.random(f"{self.name} arrivals", update)
+        random = self.plan.random(f"{self.name} arrivals", update)
         entry_m = max(attack.from_m - attack.lead_in_m, attack.road_start_m + 1)
         if attack.lead_in_m:
             count = random.poisson(attack.ratio * public.count_past(entry_m))
-            position_m, enters_s = np.full(count, entry_m), begin_s + self.world.interval_s * random.random(count)
+            position_m, enters_s = np.full(count, entry_m), begin_s + self.plan.interval_s * random.random(count)
         else:
             wanted = attack.ratio * max(public.count_between(attack.from_m, attack.to_m), 1)
             count = max(int(np.ceil(wanted)) - len(self), 0)
@@ -98,7 +98,7 @@ class Attackers(Fleet):
 
     def claimed(self, rows: Rows, kind: Array, links: Array, traffic: Array, time_s: Array | float) -> Array:
         trait, age_s = self.devices["trait"][rows], np.broadcast_to(time_s - self.attack.start_s, traffic.shape)
-        speeds = traffic, self.world.corridor.free_speed_m_s[links], self.old_speed[links]
+        speeds = traffic, self.plan.corridor.free_speed_m_s[links], self.old_speed[links]
         lie = self.attack.lie(
             Situation(*speeds, self.devices["position_m"][rows] - self.attack.road_start_m, age_s, trait)
         )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,41 +10,40 @@ import pyarrow as pa
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.streams import fractions
-from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
 from roadfuse.sensors.kinds.faults import Fault, Faults
-from roadfuse.sensors.source import Labels
+from roadfuse.sensors.source import PROBE, Emission, Labels
 from roadfuse.sensors.worlds.attacks import Attack, Attackers
 from roadfuse.sensors.worlds.fleet import Fleet
+from roadfuse.sensors.worlds.riders import Riders
 from roadfuse.sensors.worlds.routing import exits_m, next_links
 from roadfuse.sensors.worlds.simulated_probes import Probes, device_names
-from roadfuse.sensors.worlds.world import Replay, World
+from roadfuse.sensors.worlds.simulation import Replay
+from roadfuse.sensors.worlds.world import DayPlan, Traffic
 
 
 class TripProbes:
     """With `devices`, that many are on the road at all times, whatever the demand: a synthetic load."""
 
-    every_step = True
+    def __init__(self, plan: DayPlan, probes: Probes, devices: int | None, attacks: Sequence[Attack]) -> None:
+        self.plan, self.probes, self.devices, self.attacks = plan, probes, devices, attacks
 
-    def __init__(
-        self, world: World, probes: Probes, every_s: float, devices: int | None, attacks: Sequence[Attack]
-    ) -> None:
-        self.world, self.probes, self.every_s, self.devices, self.attacks = world, probes, every_s, devices, attacks
-
-    def begin(self) -> None:
-        world, model = self.world, self.probes.model
-        self._public = Fleet(
-            world, "device", self.every_s, model, self.probes.faults, functools.partial(self._names, 0)
-        )
-        self._attackers, self._replay = [], Replay(world)
+    def begin(self, vehicles: bool) -> None:
+        plan, probes = self.plan, self.probes.in_world(vehicles)
+        public = Riders if vehicles and self.devices is None else Fleet
+        self._public = public(plan, "device", probes, functools.partial(self._names, 0))
+        self._attackers, self._replay = [], Replay(plan)
         for i, attack in enumerate(self.attacks):
             faults = Faults(1, {attack.kind: 1}, {attack.kind: Fault(lambda readings: readings.value)})
             naming = functools.partial(self._names, 1 + i)
-            self._attackers.append(Attackers(world, f"unit{i}", self.every_s, model, faults, naming, attack))
+            self._attackers.append(Attackers(plan, f"unit{i}", replace(probes, faults=faults), naming, attack))
 
-    def measure(self, update: int, trace: Array) -> tuple[Reports, Labels]:
-        speeds, begin_s = trace[:, QUANTITIES.index(SPEED)], self.world.end_s(update - 1)
+    def measure(self, update: int, trace: Sequence[Traffic]) -> Emission:
+        speeds = np.array([traffic.speed_m_s for traffic in trace])
         old_speed = self._replay.before(speeds[-1])
-        self._admit(update, begin_s)
+        if isinstance(self._public, Riders):
+            self._public.board(update, trace)
+        else:
+            self._admit(update, self.plan.end_s(update - 1))
         parts = [self._public.drive(update, speeds, old_speed)]
         for fleet in self._attackers:
             fleet.reinforce(self._public, update)
@@ -58,18 +58,18 @@ class TripProbes:
         if self.attacks:
             order = np.lexsort((reports.keys(), reports.time_s))
             reports, labels = reports.take(order), labels.take(order)
-        return reports, labels
+        return Emission({PROBE: reports}, {PROBE: labels})
 
     def _names(self, fleet: int, numbers: Array) -> tuple[pa.Array, pa.Array | None]:
         """Under attack, all fleets' numbers are scrambled into one range, so that no name gives an attacker away."""
         sources = self.probes.sources_of(numbers)
         if self.attacks:
-            numbers = (fractions(self.world.seed, fleet, numbers) * 2**52).astype(np.int64)
+            numbers = (fractions(self.plan.seed, fleet, numbers) * 2**52).astype(np.int64)
         return device_names(numbers), sources
 
     def _admit(self, update: int, begin_s: float) -> None:
         """Devices arrive with the demand, and draw their exit from the splits."""
-        world, road, random = self.world, self.world.corridor, self.world.random("arrivals", update)
+        plan, road, random = self.plan, self.plan.corridor, self.plan.random("arrivals", update)
         edges = road.edges_m
         if self.devices is not None:
             count, along_m = self.devices - len(self._public), np.append(0, np.cumsum(road.length_m))
@@ -81,13 +81,13 @@ class TripProbes:
             return
         period, _ = road.period_at(begin_s)
         demand = np.minimum(road.demand_veh_s[period], road.entry_capacity_veh_s)
-        entry = np.repeat(road.entries, random.poisson(self.probes.penetration * demand * world.interval_s))
+        entry = np.repeat(road.entries, random.poisson(self.probes.penetration * demand * plan.interval_s))
         if road.network:
             shares = road.shares(period)
             entry = np.append(entry, next_links(road, shares, self._public.exits_taken_m, random))
             exit_m = exits_m(road, shares, entry, random)
-            self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)
+            self._public.add(edges[entry], begin_s + random.random(len(entry)) * plan.interval_s, exit_m, random)
             return
         leaves = (random.random((len(entry), len(road.exits))) < road.split[period]) & (road.exits > entry[:, None])
         exit_m = np.where(leaves, edges[road.exits], edges[-1]).min(axis=1, initial=edges[-1])
-        self._public.add(edges[entry], begin_s + random.random(len(entry)) * world.interval_s, exit_m, random)
+        self._public.add(edges[entry], begin_s + random.random(len(entry)) * plan.interval_s, exit_m, random)

@@ -1,44 +1,34 @@
-"""The simulated truth: one draw of the traffic model, with incidents that the filter is not told of."""
+"""What a world is: a simulator of the true traffic, which is started from a plan and then stepped."""
 
-from collections import deque
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from roadfuse.fusion.gates.reports import Reports
-from roadfuse.fusion.numerics.arrays import Array, aligned
-from roadfuse.fusion.numerics.simd import TILE
-from roadfuse.fusion.numerics.streams import Noise
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
-from roadfuse.fusion.traffic.model import InputNoise, TrafficModel
-from roadfuse.sensors.kinds.faults import REPLAY_S
-from roadfuse.sensors.source import Emission, Labels
-
-_ROUNDING = 1e-6  # what float32 leaves on a link that has emptied
+from roadfuse.fusion.traffic.model import InputNoise
 
 
 @dataclass(frozen=True)
-class Incident:
-    link: int
-    start_s: float
-    end_s: float
-    capacity: float  # the share that is left
+class DayPlan:
+    """The day that a world is to simulate. `corridor` has the true links, demands and splits, in SI units.
 
+    Each step of the world lasts `step_s`, and the sensors' reports are gathered every `interval_s`.
+    """
 
-@dataclass(frozen=True)
-class World:
     corridor: Corridor
+    lanes: Array  # [links]
     noise: InputNoise
-    step_s: float
     start_s: float
+    duration_s: float
+    step_s: float
     interval_s: float
     seed: int
-    incidents: Sequence[Incident] = ()
 
     @property
     def steps(self) -> int:
+        """The number of steps in an update."""
         return round(self.interval_s / self.step_s)
 
     def end_s(self, update: int) -> float:
@@ -49,64 +39,49 @@ class World:
         return np.random.default_rng([self.seed, update, *purpose.encode()])
 
 
-class Replay:
-    """What a sensor read an hour ago, or at the start if that is nearer."""
+@dataclass(frozen=True)
+class Controls:
+    """What acts on a world from outside during one step."""
 
-    def __init__(self, world: World) -> None:
-        self._past: deque[Array] = deque(maxlen=1 + int(REPLAY_S / world.interval_s))
-
-    def before(self, now: Array) -> Array:
-        """Call it once an update, with the present readings."""
-        self._past.append(now.copy())
-        return self._past[0]
+    capacity: Array  # [links]: the share of each link's capacity that incidents and the capacity drop leave
 
 
-class SimulatedSensors(Protocol):
-    """One group of sensors that watches the world."""
+class Vehicles(NamedTuple):
+    """The vehicles that are on the links at one moment. Each field has a value for each vehicle."""
 
-    every_step: bool  # whether it needs the traffic after every step of an update, or only after the last
+    number: Array  # a whole number, 0 or more, that the vehicle keeps and no other ever has
+    link: Array
+    offset_m: Array  # from the start of that link
+    speed_m_s: Array
 
-    def begin(self) -> None:
-        """Put the sensors as they are at the start."""
+    def take(self, rows: Array) -> "Vehicles":
+        return Vehicles(*(column[rows] for column in self))
 
-    def measure(self, update: int, trace: Array) -> tuple[Reports, Labels]:
-        """`trace` is the true traffic, as `[steps, quantities, links]`."""
+    def positions_m(self, corridor: Corridor) -> Array:
+        """On the corridor's axis."""
+        return np.asarray(corridor.edges_m[self.link] + self.offset_m)
+
+    def numbers_by_road(self, corridor: Corridor) -> Array:
+        """Numbers that change when a vehicle turns onto another road of a network."""
+        if not (network := corridor.network):
+            return self.number
+        return np.asarray(self.number * len(network.names) + network.road[self.link])
 
 
-class Simulation:
-    """The source of a simulated day. It runs the world once, and every group of `sensors` measures that."""
+class Traffic(NamedTuple):
+    """The true traffic at the end of a step: three arrays `[links]`, and the vehicles if the world has any."""
 
-    def __init__(self, world: World, sensors: Mapping[str, SimulatedSensors]) -> None:
-        self.world, self.sensors = world, sensors
-        self._every_step = any(each.every_step for each in sensors.values()) or bool(world.incidents)
-        self._model = TrafficModel(world.corridor, world.noise, world.step_s, world.start_s, bool(world.incidents))
-        self._noise = Noise(-1 - world.seed, 0, 1)  # filters' seeds are never negative, so no particle is the truth
-        self._next = np.inf
+    density_veh_km: Array
+    flow_veh_h: Array
+    speed_m_s: Array
+    vehicles: Vehicles | None = None
 
-    def emit(self, update: int) -> Emission:
-        if update < self._next:
-            self._state, self._next = aligned((1, len(self._model.row_sites), TILE)), 0
-            self._model.start(self._state, self._noise)
-            for sensors in self.sensors.values():
-                sensors.begin()
-        for each in range(int(self._next), update + 1):
-            trace = self._advance(each)
-            emission = Emission({}, {}, trace[-1])
-            for name, sensors in self.sensors.items():
-                emission.reports[name], emission.labels[name] = sensors.measure(each, trace)
-        self._next = update + 1
-        return emission
 
-    def _advance(self, update: int) -> Array:
-        world, model, trace = self.world, self._model, []
-        stride = 1 if self._every_step else world.steps
-        for step in range(update * world.steps, (update + 1) * world.steps, stride):
-            if world.incidents:
-                capacity, now_s = self._state[0, model.capacity_rows], world.start_s + step * world.step_s
-                capacity[:] = 1
-                for incident in world.incidents:
-                    if incident.start_s <= now_s < incident.end_s:
-                        capacity[incident.link] *= incident.capacity
-            model.advance(self._state, range(step, step + stride), self._noise)
-            trace.append(model.observe(self._state, step + stride)[0, :, :, 0].astype(np.float64))
-        return np.where(np.abs(trace) < _ROUNDING, 0, trace)
+class World(Protocol):
+    """A simulator of the true traffic. The same plan and controls must always give the same traffic."""
+
+    def start(self, plan: DayPlan) -> None:
+        """Go to the start of the day. It is called again whenever the day is replayed."""
+
+    def step(self, controls: Controls) -> Traffic:
+        """Move on by `plan.step_s`."""

@@ -104,8 +104,8 @@ def test_any_value_of_any_key_works_or_is_refused(key, value, gate):
         (lambda: roadfuse.score({}), "assimilate"),
         (lambda: roadfuse.load_scenario(None, {"time.start_s": 1714550400000}), "time.start_s"),
         (
-            lambda: roadfuse.simulate(roadfuse.load_scenario(None, {"probes.mode": "trips", "probes.every_s": 1})),
-            "step",
+            lambda: roadfuse.simulate(roadfuse.load_scenario(None, {"probes.mode": "trips", "probes.every_s": 0})),
+            "probes.every_s",
         ),
         (lambda: use(gate=Scripted(lambda r: Verdict([1], [True])), reports={"value": [1.0] * 500}), "500 reports"),
         (lambda: use(gate=Scripted(lambda r: Verdict([1], [True], power=[np.nan]))), "not finite"),

@@ -19,6 +19,7 @@ Roads = dict[str | None, Observed]  # the readings by road. A single road is a n
 _SIMULATION_KEYS = (
     r"world|incidents|attacks|time\.(start|duration)_s|filter\.clean_floor|loops\.(count|positions_m|roads)"
     r"|(loops|probes)\.fault(s|_rate|_start_s|_end_s)|probes\.(mode|penetration|every_s|devices|part_way)"
+    r"|probes\.(ids|id_life_s|position_error_m|delay_s|speed_error_m_s)"
 )
 
 

@@ -39,6 +39,7 @@ class Edge(NamedTuple):
     speed_m_s: float
     capacity_veh_h_lane: float
     shape: Array
+    id: str = ""  # in a SUMO network
 
 
 def _kind(word: str, speed_m_s: float) -> str:
@@ -68,9 +69,8 @@ def read_sumo(path: Path) -> tuple[list[Edge], set[str]]:
         shape, length = lane_shape(path, lanes[0]), lane_number(path, lanes[0], "length")
         speed = max(lane_number(path, lane, "speed") for lane in lanes)
         kind = _kind(edge.get("type", ""), speed) or RAMP
-        edges.append(
-            Edge(edge.get("name", ""), edge["from"], edge["to"], kind, length, len(lanes), speed, np.nan, shape)
-        )
+        names = edge.get("name", ""), edge["from"], edge["to"]
+        edges.append(Edge(*names, kind, length, len(lanes), speed, np.nan, shape, edge.get("id", "")))
     if not edges:
         raise InputError(f"{path}: it has no edges with lanes for cars. Give a SUMO network, as netconvert writes it.")
     return edges, signals

@@ -49,7 +49,7 @@ def test_the_summary_s_scores_follow_from_the_files(done):
     probes = table(done, "decisions").filter(pc.field("kind") == "probe").to_pydict()
     assert found["label_error_pct"] == pytest.approx(100 * np.mean(np.equal(probes["accepted"], probes["faulty"])))
     assert all(bool(reason) != accepted for reason, accepted in zip(probes["reason"], probes["accepted"], strict=True))
-    assert found["format_version"] == 3 and not (done / "progress").exists()
+    assert found["format_version"] == 4 and not (done / "progress").exists()
 
 
 def test_the_stored_scenario_repeats_the_run(done, tmp_path):

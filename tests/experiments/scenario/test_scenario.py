@@ -33,7 +33,7 @@ def test_the_written_scenario_is_the_built_in_one_however_it_is_saved_again(fold
         ("links.csv", r"\n3,\d+", "\n3,-5", "links.csv, line 5: length_m is -5"),
         ("demand.csv", r"\n300,\d+", "\n300,many", "demand.csv, line 3: link_0 is many"),
         ("scenario.toml", "particles =", "particels =", "Did you mean filter.particles"),
-        ("scenario.toml", "format_version = 3", "format_version = 99", "later roadfuse"),
+        ("scenario.toml", "format_version = 4", "format_version = 99", "later roadfuse"),
         ("scenario.toml", r"\[filter\]", "[filter", "not valid TOML"),
     ],
 )

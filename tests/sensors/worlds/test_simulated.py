@@ -2,31 +2,20 @@ import numpy as np
 import pytest
 
 import roadfuse
-from roadfuse.experiments.jobs.twin_job import simulation_of
+from roadfuse.experiments.jobs.simulated_day import day_source
 from roadfuse.fusion.gates.reports import Reports
+from tests.sensors.worlds.small_worlds import hops
 
 MORNING = {"time.start_s": 5 * 3600, "probes.penetration": 0.05}
 
 
 def emitted(keys, group="probe", updates=range(20, 50)):
-    source = simulation_of(roadfuse.load_scenario(None, MORNING | keys))
+    source = day_source(roadfuse.load_scenario(None, MORNING | keys))
     parts = [source.emit(update) for update in updates]
     true, fault = (
         np.concatenate([getattr(part.labels[group], name) for part in parts]) for name in ("true_value", "fault")
     )
     return Reports.join([part.reports[group] for part in parts]), true, fault >= 0
-
-
-def hops(reports):
-    """For each report that follows one of the same device: its row, the row before, and the speed between."""
-    order = np.lexsort((reports.time_s, reports.keys()))
-    same = np.diff(reports.keys()[order]) == 0
-    now, before = order[1:][same], order[:-1][same]
-    return (
-        now,
-        before,
-        (reports.position_m[now] - reports.position_m[before]) / (reports.time_s[now] - reports.time_s[before]),
-    )
 
 
 def test_probes_follow_the_paper_s_models():
