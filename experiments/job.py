@@ -50,7 +50,8 @@ class Output(Generic[Subject]):
     """One thing that a run gives its user. It names its `tables`, and fills in the stages that it needs.
 
     `rows` makes its rows for some updates, as the run goes. `take` is shown all outputs' rows a part at a time, and
-    returns totals that merge with those of the other parts. `scores` turns the totals into keys of the summary.
+    returns totals that merge with those of the other parts. It may move rows into its own tables, and the outputs after
+    it then do not see those. `scores` turns the totals into keys of the summary.
     `finish` works from the stored tables: it may write more of them, and returns more keys.
     """
 

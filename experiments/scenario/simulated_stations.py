@@ -32,18 +32,22 @@ def loop_links(scenario: Scenario) -> Array:
         if keys.count > links and keys.count != LoopKeys().count:  # the default shrinks to fit
             raise scenario.error(f"loops.count is {keys.count}. Give at most one for each of the {links} links.")
         return evenly_spaced(min(keys.count, links), links)
-    roads: Sequence[str | None] = keys.roads or scenario.roads[:1] * len(keys.positions_m)
-    if (
-        len(roads) != len(keys.positions_m)
-        or not set(roads) <= set(scenario.roads)
-        or (len(scenario.roads) > 1 and not keys.roads)
-    ):
-        raise scenario.error("loops.roads must name a network's road for each of loops.positions_m, and only there.")
+    roads = _loop_roads(scenario, len(keys.positions_m))
     at = np.array([scenario.link_at(*place) for place in zip(keys.positions_m, roads, strict=True)], np.int64)
     for road, link in zip(roads, at, strict=True):
         if link < 0 or (at == link).sum() > 1:
-            low, high = scenario.ends_m(road)
-            raise scenario.error(
-                f"loops.positions_m must lie from {low:.0f} to {high:.0f}, with at most one on a link."
-            )
+            (low, high), key = scenario.ends_m(road), f"loops.positions_m on {road}" if road else "loops.positions_m"
+            raise scenario.error(f"{key} must lie from {low:.0f} to {high:.0f}, with at most one on a link.")
     return np.sort(at)
+
+
+def _loop_roads(scenario: Scenario, count: int) -> Sequence[str | None]:
+    given = scenario.settings.loops.roads
+    if unknown := [name for name in given if name not in scenario.roads]:
+        fix = f"Choose from: {', '.join(scenario.road_names[:12])}" if scenario.road_names else "Take the key out"
+        raise scenario.error(f"loops.roads names {unknown[0]!r}, which is no road of the links. {fix}.")
+    if not given and len(scenario.roads) == 1:
+        return scenario.roads * count
+    if len(given) != count:
+        raise scenario.error(f"loops.roads has {len(given)} names. Give the road of each of the {count} positions.")
+    return given

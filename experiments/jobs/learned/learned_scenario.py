@@ -14,7 +14,7 @@ from roadfuse.experiments.jobs.recorded.calibrating import calibrate
 from roadfuse.experiments.jobs.recorded.derive import for_recorded_data
 from roadfuse.experiments.jobs.recorded.derive_network import Surveyed, derive_network
 from roadfuse.experiments.jobs.recorded.feeds import groups_on, reading_keys, stations_of
-from roadfuse.experiments.jobs.recorded.request import span_of
+from roadfuse.experiments.jobs.recorded.request import time_span_s
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.fusion.traffic.corridor import DAY_S, Corridor
@@ -41,7 +41,7 @@ def learned_scenario(
     keys |= {"noise.unknown_ramps": 0.0, "drift.unknown_ramps_sd": base.settings.noise.unknown_ramps}
     scenario = scenario.changed(keys | _spreads(roads, own) | _FILTER_KEYS | changes)
     sound = {name: each.sound for name, each in surveyed.items()}
-    fitted, check = calibrate(scenario, groups_on(scenario, sound.items(), ReadLog()), span_of(sound.values())[0])
+    fitted, check = calibrate(scenario, groups_on(scenario, sound.items(), ReadLog()), time_span_s(sound.values())[0])
     return scenario.changed(fitted | changes), check
 
 

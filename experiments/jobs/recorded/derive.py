@@ -155,7 +155,7 @@ def _diagram(observed: Observed, centres_m: Array, units: Units, log: ReadLog) -
 
     free = np.array([free_speed_of(series.speed_m_s()) for series in loops])
     usual_speed = known_median(free, known_median([free_speed_of(speeds[:: 1 + len(speeds) // 10**6])], FREE_SPEED_M_S))
-    peak, capacity, wave = np.array([diagram_of(series, usual_speed) for series in loops]).reshape(-1, 3).T
+    peak, capacity, wave = np.array([station_diagram(series, usual_speed) for series in loops]).reshape(-1, 3).T
     lanes = np.array([lanes_of(series) for series in loops])
     basis = (
         "fitted to the loops" if np.isfinite(capacity).any() else "defaults, as no loop both counts and shows a queue"
@@ -177,5 +177,5 @@ def _diagram(observed: Observed, centres_m: Array, units: Units, log: ReadLog) -
     return diagram
 
 
-def diagram_of(series: Series, free_speed: float) -> tuple[float, float, float]:
+def station_diagram(series: Series, free_speed: float) -> tuple[float, float, float]:
     return fit_diagram(series.end_s, series.readings.get("flow", np.full(1, np.nan)), series.speed_m_s(), free_speed)

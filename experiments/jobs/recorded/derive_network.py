@@ -7,7 +7,7 @@ import numpy as np
 
 from roadfuse.experiments.jobs.recorded import interchanges
 from roadfuse.experiments.jobs.recorded.derive import derive_road, link_length_m
-from roadfuse.experiments.jobs.recorded.request import span_of
+from roadfuse.experiments.jobs.recorded.request import time_span_s
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.units import SYSTEMS, Units
 from roadfuse.fusion.numerics.arrays import Array
@@ -48,7 +48,7 @@ def derive_network(
     near = [
         (each, _points(places[each.station.road], np.array([each.station.position_m]))[0])
         for each in read_connectors(
-            inputs, [each.name for each in pieces], span_of(each.sound for each in roads.values())
+            inputs, [each.name for each in pieces], time_span_s(each.sound for each in roads.values())
         )
         if each.station.road in places
     ]

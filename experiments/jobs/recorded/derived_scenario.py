@@ -13,7 +13,7 @@ from roadfuse.experiments.jobs.recorded.derive_network import STATIONS, Surveyed
 from roadfuse.experiments.jobs.recorded.disputed_fixes import disputed_fixes, driver_spread
 from roadfuse.experiments.jobs.recorded.feeds import groups_on, matched, reading_keys, stations_of
 from roadfuse.experiments.jobs.recorded.fit_network import fitted_to_loops
-from roadfuse.experiments.jobs.recorded.request import Request, Roads, span_of
+from roadfuse.experiments.jobs.recorded.request import Request, Roads, time_span_s
 from roadfuse.experiments.jobs.recorded.suspects import faulty_stations, off_their_tracks
 from roadfuse.experiments.jobs.recorded.timing import Timing
 from roadfuse.experiments.scenario.network_import import import_network
@@ -30,18 +30,18 @@ _MOST_CALIBRATED_FIXES = 300_000
 def derived_scenario(
     request: Request, roads: Roads, fed: Roads, clock: Clock, units: Units, log: ReadLog
 ) -> tuple[Scenario, dict[str, Any] | None]:
-    """And its check at a sensor left out. Of what is held out from the `fed` readings, only the stations' places are
-    used. The user's changes stand.
+    """And its check at a sensor left out. Of what is held out from the `fed` readings, only places are used: those of
+    stations and, on a network, those of devices. The user's changes stand.
     """
     faulty = {name: note_faulty_stations(each, log) for name, each in fed.items()}
-    sound = {name: screened(each, faulty[name]) for name, each in fed.items()}
+    sound = {name: sound_readings(each, faulty[name]) for name, each in fed.items()}
     spreads = [_drop_disputed(each) for each in sound.values() if len(each.fixes)]
     keys = reading_keys(roads.get(None), request.inputs.hints.timezone, log)
     if spreads:
         keys["probes.spread_m_s"] = max(spreads)
     if request.network in (None, STATIONS):
         surveyed = {
-            name: Surveyed(sound[name], each.loops, extent_of(each.loops, fed[name].fixes))
+            name: Surveyed(sound[name], each.loops, extent_of(each.loops, (each if name else fed[name]).fixes))
             for name, each in roads.items()
         }
         road, axes = derive_network(surveyed, request.inputs, log, units)
@@ -50,7 +50,7 @@ def derived_scenario(
     listed = {name: (each.loops, faulty[name]) for name, each in fed.items()}
     on_roads = matched(for_recorded_data(road, axes), listed, ReadLog())
     keys["stations"] = [station.model_dump() for name, each in on_roads for station in stations_of(*each, name)]
-    scenario, span_s = for_recorded_data(road, axes | keys | request.changes), span_of(fed.values())
+    scenario, span_s = for_recorded_data(road, axes | keys | request.changes), time_span_s(fed.values())
 
     start_s = Timing.of(scenario, span_s, 0).start_s
     keys, check = calibrate(scenario, groups_on(scenario, matched(scenario, sound, ReadLog()), ReadLog()), span_s[0])
@@ -65,7 +65,7 @@ def note_faulty_stations(fed: Observed, log: ReadLog) -> dict[str, str]:
     return faulty
 
 
-def screened(fed: Observed, faulty: Collection[str]) -> Observed:
+def sound_readings(fed: Observed, faulty: Collection[str]) -> Observed:
     """Without ramps and faulty stations, with a bounded number of fixes, and none that contradict their own track."""
     fixes = replace(fed.fixes)
     fixes.keep(fixes.device % (1 + len(fixes) // _MOST_CALIBRATED_FIXES) == 0)

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.jobs.recorded.request import Roads
+from roadfuse.experiments.results.run_tables import road_column
 from roadfuse.experiments.scenario.filters import MEASURES
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import read_maps
@@ -22,6 +23,7 @@ from roadfuse.fusion.numerics.streams import fractions
 from roadfuse.sensors.files.cleaning.series import Series
 from roadfuse.sensors.files.inputs import Observed
 from roadfuse.sensors.files.recorded import Recorded, update_of
+from roadfuse.sensors.files.sensor_names import with_road
 from roadfuse.sensors.source import PROBE
 
 
@@ -75,9 +77,10 @@ def _picked(choice: str, roads: Roads) -> list[tuple[str | None, str, Array]]:
     if not found:
         raise InputError(f"--holdout {choice}: there are no {kind}. Write it like 0.2, devices=0.2 or stations=A,B.")
     if not is_share and (missing := [name for name in wanted if name not in known]):
-        raise InputError(
-            f"--holdout {choice}: {missing[0]!r} is none of the {kind}. Give names, or a share such as 0.2."
-        )
+        repeated = [with_road(missing[0], road) for road in roads if road]
+        names = [name for each in roads.values() for name in _names(each)[kind].to_pylist() if name in repeated]
+        fix = f"Add its road, as in {names[0]!r}." if names else "Give names, or a share such as 0.2."
+        raise InputError(f"--holdout {choice}: {missing[0]!r} is none of the {kind}. {fix}")
     if not known:
         count = sum(len(picked) for _, _, picked in found)
         raise InputError(f"--holdout {choice} picks none of the {count} {kind}. Give a larger share.")
@@ -117,7 +120,9 @@ def _score(held: dict[str, Recorded], job: Job[Scenario], staged: Staged) -> Key
             "position_m": scenario.position_m(each.distance_m),
         }
         tables.append(
-            pa.table(columns | {"value": each.value, "estimate": estimate}).filter(known := np.isfinite(each.value))
+            pa.table(columns | {"value": each.value, "estimate": estimate} | road_column(scenario, link)).filter(
+                known := np.isfinite(each.value)
+            )
         )
         error = float(np.abs(estimate - each.value)[known].mean())
         counts = {"sensors": len(np.unique(each.sensor)), "reports": int(known.sum())}

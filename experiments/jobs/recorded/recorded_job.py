@@ -10,7 +10,7 @@ from roadfuse.experiments.job import Job, Output
 from roadfuse.experiments.jobs.recorded import holdout
 from roadfuse.experiments.jobs.recorded.derived_scenario import derived_scenario, note_faulty_stations
 from roadfuse.experiments.jobs.recorded.feeds import groups_on, matched, note_gaps, stations_of
-from roadfuse.experiments.jobs.recorded.request import Request, Roads, span_of
+from roadfuse.experiments.jobs.recorded.request import Request, Roads, time_span_s
 from roadfuse.experiments.jobs.recorded.resuming import Earlier, storable
 from roadfuse.experiments.jobs.recorded.timing import Timing
 from roadfuse.experiments.jobs.road_job import road_job
@@ -39,7 +39,7 @@ from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE, RAMP, Feed
 def recorded_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier | None = None) -> Job[Scenario]:
     """`earlier` is the work that is being resumed."""
     clock, (fed, held) = Clock.of_data(next(iter(roads.values()))), holdout.split(roads, request.held_out)
-    span_s = span_of((roads if earlier and earlier.rules.spans_all_readings else fed).values())
+    span_s = time_span_s((roads if earlier and earlier.rules.spans_all_readings else fed).values())
     scenario, about = _scenario(request, roads, fed, clock, log, earlier)
     scenario = _on_clock(scenario, clock, log)
     placed = matched(scenario, fed, log)

@@ -91,6 +91,6 @@ def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
     return replace(inputs, direction=sign)
 
 
-def span_of(roads: Iterable[Observed]) -> tuple[float, float]:
+def time_span_s(roads: Iterable[Observed]) -> tuple[float, float]:
     firsts, lasts = zip(*(each.span_s() for each in roads), strict=True)
     return min(firsts), max(lasts)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.jobs.recorded.derive import derive_road, extent_of, link_length_m
-from roadfuse.experiments.jobs.recorded.derived_scenario import screened
+from roadfuse.experiments.jobs.recorded.derived_scenario import sound_readings
 from roadfuse.experiments.jobs.recorded.request import Roads
 from roadfuse.experiments.jobs.recorded.suspects import faulty_stations
 from roadfuse.experiments.scenario.keys import validate
@@ -53,7 +53,7 @@ class Earlier:
         settings, rules, data = validate(keys, "the stored scenario"), self.rules, fed[None]
         extent_m = extent_of(roads[None].loops, (roads[None] if rules.spans_all_readings else data).fixes)
         if rules.screened:
-            data = screened(data, faulty_stations(data.loops))
+            data = sound_readings(data, faulty_stations(data.loops))
         link_m = rules.link_m or link_length_m(data, extent_m)
         road, origin_m = derive_road(data, extent_m, link_m, SYSTEMS["metric"], ReadLog(), rules.ramps)
         return Scenario(settings, road) if abs(origin_m - settings.corridor.origin_m) <= 1 else None

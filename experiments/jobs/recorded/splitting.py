@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from roadfuse.experiments.jobs.recorded.network_reading import Survey, inputs_by_road, read_roads, survey, without
-from roadfuse.experiments.jobs.recorded.request import Request, Roads, span_of
+from roadfuse.experiments.jobs.recorded.request import Request, Roads, time_span_s
 from roadfuse.experiments.units import Clock
 from roadfuse.fusion.errors import InputError
 from roadfuse.sensors.files.inputs import Inputs
@@ -88,7 +88,7 @@ def _days(road: Part) -> Iterator[Part]:
     """From one local midnight to the next."""
     assert road.roads
     read = list(road.roads.values())
-    clock, (first_s, last_s) = Clock.of_data(read[0]), span_of(read)
+    clock, (first_s, last_s) = Clock.of_data(read[0]), time_span_s(read)
     times_s = [each.fixes.time_s for each in read] + [(s.start_s + s.end_s) / 2 for each in read for s in each.loops]
     start_s = clock.midnight_s(first_s)
     while start_s < last_s or start_s <= first_s:

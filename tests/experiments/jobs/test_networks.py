@@ -18,10 +18,10 @@ def test_loops_stand_at_given_positions_of_given_roads(tmp_path):
     keys = {"loops.positions_m": [300, 1100, 300], "loops.roads": ["B", "A", "A"]}
     scenario = interchange.scenario(tmp_path, keys)
     assert rf.simulate(scenario)[0]["loop"].site.tolist() == [1, 4, interchange.FIRSTS["B"] + 1]
-    for wrong in ([], ["A"], ["A", "B", "C"]):
-        with pytest.raises(rf.InputError, match=r"loops\.roads must name"):
+    for wrong, words in (([], "has 0 names"), (["A"], "has 1 names"), (["A", "B", "C"], "names 'C'")):
+        with pytest.raises(rf.InputError, match=words):
             rf.simulate(scenario.changed({"loops.roads": wrong}))
-    with pytest.raises(rf.InputError, match="from 0 to 8000"):
+    with pytest.raises(rf.InputError, match="on B must lie from 0 to 8000"):
         rf.simulate(scenario.changed({"loops.positions_m": [9000, 1100, 300]}))
 
 
@@ -58,3 +58,11 @@ def test_each_day_is_estimated_as_it_is_alone(tmp_path):
     assert_same(alone.estimate, table(tmp_path / result.runs["folder"][1].as_py(), "estimate"))
     with pytest.raises(rf.InputError, match="each road alone"):
         rf.estimate(loops=days([0]), each="freeway", **NETWORK)
+
+
+def test_a_station_whose_name_is_on_two_roads_is_held_out_with_its_road():
+    loops = days([0], hours=(7, 7.5))
+    with pytest.raises(rf.InputError, match=r"Add its road, as in 'S2 \(1 E\)'"):
+        rf.estimate(loops=loops, holdout="stations=S2", **NETWORK)
+    held = rf.estimate(loops=loops, holdout="stations=S2 (2 N)", **NETWORK).holdout
+    assert set(held["road"].to_pylist()) == {"2 N"} and set(held["position_m"].to_pylist()) == {1600}
