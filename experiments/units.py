@@ -1,5 +1,6 @@
 """How stored figures are put to a reader: in km/h or mph, in clock times and minutes. Tables keep their own units."""
 
+import bisect
 import datetime
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from roadfuse.sensors.files.text.log import Understood
 from roadfuse.sensors.files.text.times import DAY_S, time_zone
 
 MPH = 0.44704
+_WEEK_S, _WEEKS_OF_CHANGES = 7 * DAY_S, 20 * 52
 
 
 class Unit(NamedTuple):
@@ -102,6 +104,18 @@ class Clock:
             return seconds + FIRST_MONDAY_S * (not self.dated)
         quarters, quarter = np.unique(seconds // 900, return_inverse=True)
         return seconds + np.array([self.offset_s(900 * each) for each in quarters.tolist()])[quarter]
+
+    def changes(self, start_s: float) -> list[tuple[float, float]]:
+        """Each later change of the clocks, for decades: its time, and how far they have then moved since `start_s`."""
+        if not self.dated or not self.zone:
+            return []
+        found, first_s = [], start_s // 60 * 60
+        for week_s in (first_s + _WEEK_S * week for week in range(_WEEKS_OF_CHANGES)):
+            if (after_s := self.offset_s(week_s + _WEEK_S)) != self.offset_s(week_s):
+                minutes = range(int(week_s), int(week_s) + _WEEK_S + 1, 60)
+                at_s = minutes[bisect.bisect_left(minutes, True, key=lambda each: self.offset_s(each) == after_s)]
+                found.append((float(at_s), after_s - self.offset_s(start_s)))
+        return found
 
     def day_start_s(self, time_s: float) -> float:
         """The midnight before, from which a scenario's profiles count. Times with no date count from 0."""

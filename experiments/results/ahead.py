@@ -148,10 +148,12 @@ class Forecaster:
         return np.asarray(spread.swapaxes(1, 2).reshape(len(values), values.shape[2], -1))
 
 
-def ahead_output(forecaster: Forecaster) -> Output[Scenario]:
+def ahead_output(forecaster: Forecaster, heard: bool) -> Output[Scenario]:
+    """The day is compared with the usual one only if some learned station was `heard`."""
+
     def finish(job: Job[Scenario], staged: Staged) -> Keys:
         staged.write(_tables(forecaster, job, staged.folder))
-        return {"against_usual": unusual.departure(staged.folder, forecaster.history.period_s)}
+        return {"against_usual": unusual.departure(staged.folder, forecaster.history.period_s) if heard else None}
 
     return Output(("station_estimates", "ahead") if forecaster.ahead_s else ("station_estimates",), finish=finish)
 

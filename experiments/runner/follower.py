@@ -16,17 +16,18 @@ from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.scenario.filters import live_setup
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
+from roadfuse.experiments.units import Clock
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.traffic.diagrams import within_jam
 from roadfuse.sensors.files.recorded import update_of
 from roadfuse.sensors.files.text.times import DAY_S
-from roadfuse.sensors.live.reader import Reading, of_whole_stations
+from roadfuse.sensors.live.readings import Reading, of_whole_stations
+from roadfuse.sensors.live.watermark import FAR_S
 from roadfuse.sensors.source import LOOP_DENSITY, PROBE
 
-FAR_S = 7 * DAY_S  # from the feed's clock: a reading beyond it is of another time altogether
-_LONGEST_LAST_GAP_S = 6 * 3600.0
+_SHORT_GAP_S, _QUORUM = 3600.0, 3  # a longer gap at the start is crossed only for that many sensors
 
 
 class Follower:
@@ -63,18 +64,16 @@ class Follower:
 
     def first_s(self, clock_s: float) -> float | None:
         """Where `estimate` would start with what is held; or the scenario's own start, if that is as good as there."""
-        starts = [
-            each.start_s for held in self._waiting.values() for each in held if abs(each.time_s - clock_s) < DAY_S
-        ]
-        if not starts:
+        held = (each for readings in self._waiting.values() for each in readings if each.time_s - clock_s < DAY_S)
+        if (earliest_s := _earliest_s(held, clock_s)) is None:
             return None
-        first_s, own_s = math.floor(min(starts) / self.interval_s) * self.interval_s, self._setup.start_s
+        first_s, own_s = math.floor(earliest_s / self.interval_s) * self.interval_s, self._setup.start_s
         reach_s = max(group.window_s for group in self._setup.groups.values())
         return own_s if 0 <= first_s - own_s <= reach_s and not own_s % self.interval_s else first_s
 
     def start(self, start_s: float) -> None:
-        midnight_s = self.scenario.settings.time.midnight_s
-        midnight_s += (start_s - midnight_s) // DAY_S * DAY_S * bool(midnight_s)
+        settings = self.scenario.settings
+        midnight_s = Clock(bool(settings.time.midnight_s), settings.reading.timezone).day_start_s(start_s)
         self.runner.close()
         started = self.scenario.changed({"time.start_s": start_s, "time.midnight_s": midnight_s})
         self.runner = self._start(live_setup(started, None))
@@ -94,11 +93,11 @@ class Follower:
             else:
                 self._waiting[update].add(reading)
 
-    def last_s(self) -> float:
-        """The end of the last interval that holds a reading, short of any long after all the rest."""
+    def last_s(self, until_s: float) -> float:
+        """The end of the last interval that holds a reading from before that time."""
         last = self.done - 1
-        for update in sorted(self._waiting):
-            if (update - last) * self.interval_s > _LONGEST_LAST_GAP_S:
+        for update, held in sorted(self._waiting.items()):
+            if (update - last) * self.interval_s > FAR_S or min(each.time_s for each in held) > until_s:
                 break
             last = update
         return (self.start_s or 0) + (last + 1) * self.interval_s
@@ -109,7 +108,7 @@ class Follower:
 
     @cached_property
     def _stations(self) -> dict[str, StationKeys]:
-        return placed_stations(self.scenario)
+        return {each.name: each for each in self.scenario.settings.stations}
 
     def step(self) -> dict[str, Any]:
         """Run the next interval. Returns what is published of it."""
@@ -127,13 +126,21 @@ class Follower:
         return {"time_s": update.time_s} | counts | places | published | ahead
 
 
-def placed_stations(scenario: Scenario) -> dict[str, StationKeys]:
-    """By name. On a network, a reading's position is on the one axis of all the roads."""
-    stations = scenario.settings.stations
-    if scenario.road_names:
-        places_m = scenario.station_distances_m(stations).tolist()
-        stations = [each.model_copy(update={"position_m": at_m}) for each, at_m in zip(stations, places_m, strict=True)]
-    return {each.name: each for each in stations}
+def _earliest_s(readings: Iterable[Reading], clock_s: float) -> float | None:
+    """The start of the run of readings that leads up to the clock, without a few wrong clocks long before it."""
+    earliest_s, reached_s, beyond_gap = None, clock_s, set[str]()
+    latest_first = sorted(readings, key=lambda each: -each.time_s)
+    quorum = min(_QUORUM, len({each.sensor for each in latest_first}))
+    for each in latest_first:
+        if reached_s - each.time_s > DAY_S:
+            break
+        if beyond_gap or reached_s - each.time_s > _SHORT_GAP_S:
+            beyond_gap.add(each.sensor)
+        reached_s = min(reached_s, each.start_s)
+        if not 0 < len(beyond_gap) < quorum:
+            earliest_s = reached_s
+            beyond_gap.clear()
+    return earliest_s
 
 
 def batch_of(readings: Iterable[Reading], scenario: Scenario, stations: dict[str, StationKeys]) -> dict[str, Reports]:

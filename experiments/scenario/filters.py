@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from roadfuse.experiments.scenario.parts import OWN, own_copy
-from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.scenario import DATED_FROM_S, Scenario
 from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKeys, StationKeys
 from roadfuse.experiments.scenario.simulated_stations import loop_stations
+from roadfuse.experiments.units import Clock
 from roadfuse.fusion.defence.guard import RoadGuard
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
@@ -202,9 +203,12 @@ def recorded_setup(
 ) -> Setup:
     """The corridor's profiles count from `midnight_s`, unless they are weekly."""
     settings, interval = scenario.settings, recorded_interval_s(scenario)
-    weekly = scenario.corridor.weekly
-    profile_s = float(since_monday_s(scenario.local_s(np.array([start_s])))[0]) if weekly else start_s - midnight_s
-    model = scenario.corridor, input_noise(scenario, min(60.0, interval)), settings.time.step_s, profile_s
+    corridor, profile_s = scenario.corridor, start_s - midnight_s
+    if corridor.weekly:
+        profile_s = float(since_monday_s(scenario.local_s(np.array([start_s])))[0])
+        changes = Clock(start_s > DATED_FROM_S, settings.reading.timezone).changes(start_s)
+        corridor = replace(corridor, clock_changes=tuple((profile_s + at_s - start_s, by_s) for at_s, by_s in changes))
+    model = corridor, input_noise(scenario, min(60.0, interval)), settings.time.step_s, profile_s
     drift = Drift(**settings.drift.model_dump())
     dynamics = (RampModel if RAMP in groups else AdaptiveModel)(*model, drift, filled=True)
     setup = _setup(scenario, dynamics, groups, start_s, interval)

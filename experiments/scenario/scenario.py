@@ -35,7 +35,7 @@ from roadfuse.sensors.files.text.decoding import read_text
 from roadfuse.sensors.files.text.nesting import parse_toml
 
 _SIGNS = {"increasing": 1, "decreasing": -1}
-_DATED_FROM_S = 1e8  # 1973
+DATED_FROM_S = 1e8  # 1973
 _FILES = {name: f"corridor.{name}" for name in (*ROAD_TABLES, "capacity")}  # and the keys that name them
 _FILES |= {name: f"history.{name}" for name in ("usual", "predictors")}
 
@@ -196,7 +196,7 @@ class Scenario:
 
     def local_s(self, time_s: Array) -> Array:
         """Times of a real road's data, on the clock that its days were learned by."""
-        return Clock(bool(np.min(time_s, initial=np.inf) > _DATED_FROM_S), self.settings.reading.timezone).local_s(
+        return Clock(bool(np.min(time_s, initial=np.inf) > DATED_FROM_S), self.settings.reading.timezone).local_s(
             time_s
         )
 
@@ -262,6 +262,13 @@ def load_scenario(path: str | Path | None = None, changes: Mapping[str, Any] | N
     settings = validate(merge(raw, plain), str(file or "scenario"))
     road, learned = _tables(settings, file)
     return Scenario(settings, road, file, parts, learned)
+
+
+def in_zone(scenario: Scenario, zone: str | None) -> Scenario:
+    """For data of that time zone. Days that were learned with no zone were on the local clock, whatever that is."""
+    if scenario.history and not scenario.settings.reading.timezone:
+        return scenario.changed({"reading.timezone": zone})
+    return scenario
 
 
 def scenario_from(given: Scenario | str | Path | None, changes: Mapping[str, Any]) -> Scenario:

@@ -180,6 +180,15 @@ def listing(header: Stored) -> list[dict[str, Any]]:
     return [{"zone": 0} | each for each in header["listing"]]
 
 
+def clock_state(stored: list[Any], stations: Collection[str]) -> list[Any]:
+    """Of a live feed. Formats 2 and 3 kept its time and its last reports, with loops and devices together."""
+    if len(stored) > 2:
+        return stored
+    time_s, reports = stored
+    devices = [each for each in reports if each[0] not in stations]
+    return [time_s, devices, [each for each in reports if each[0] in stations], [], time_s]
+
+
 def upgraded(
     parts: Iterable[Tables], stored: Stored | None, tables: Collection[str], sourced: bool
 ) -> Iterator[Tables]:

@@ -1,5 +1,6 @@
 """A corridor and what enters and leaves it, as plain data in SI units."""
 
+import bisect
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -35,6 +36,7 @@ class Corridor:
     limit_veh_s: Array | None = None  # [periods, limited]
     weekly: bool = False  # the profiles are a weekday's and then a weekend day's, and time 0 is a Monday's start
     network: Network | None = None
+    clock_changes: tuple[tuple[float, float], ...] = ()  # rising: a time, and how far ahead of time the clocks then are
 
     @cached_property
     def links(self) -> int:
@@ -110,11 +112,16 @@ class Corridor:
         return shares
 
     def period_at(self, time_s: float) -> tuple[int, float]:
-        """The row of the profiles that holds at this time, and for how much longer it does."""
+        """The row of the profiles that holds at this time, and for how much longer it does. Weekly ones keep to
+        the local clock.
+        """
         left_s = np.inf
         if self.weekly:
-            day, of_day_s = divmod(time_s, DAY_S)
-            time_s, left_s = of_day_s + DAY_S * (day % 7 >= WEEKDAYS), DAY_S - of_day_s
+            changes = bisect.bisect(self.clock_changes, (time_s, np.inf))
+            if changes < len(self.clock_changes):
+                left_s = self.clock_changes[changes][0] - time_s
+            day, of_day_s = divmod(time_s + (self.clock_changes[changes - 1][1] if changes else 0), DAY_S)
+            time_s, left_s = of_day_s + DAY_S * (day % 7 >= WEEKDAYS), min(left_s, DAY_S - of_day_s)
         period = max(int(self.times_s.searchsorted(time_s, "right")) - 1, 0)
         return period, min(left_s, self.times_s[period + 1] - time_s if period + 1 < len(self.times_s) else np.inf)
 

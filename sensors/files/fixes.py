@@ -167,6 +167,11 @@ def _name_devices(rows: Rows, name: str, log: ReadLog) -> None:
         f"{rows.path}: no column names the device, so each fix counts as one. "
         f"Name it with {rows.layout.advice('device', 'COLUMN')}."
     )
+    name_each_fix(rows)
+
+
+def name_each_fix(rows: Rows) -> None:
+    """As a device of its own, by its time and position."""
     places = (pa.array(rows[role].round(1)).cast(pa.string()) for role in ("time", "position"))
     rows.names["device"], rows.values["device", None] = unify(
         [pc.binary_join_element_wise(*places, "@")], [np.arange(len(rows))]

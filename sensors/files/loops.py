@@ -213,8 +213,8 @@ def leave_out_imputed(rows: Rows, log: ReadLog) -> None:
         rows.keep(~imputed)
 
 
-def pieces_of(rows: Rows) -> Iterator[tuple[str, str, dict[str, Array]]]:
-    """The rows of each station and lane."""
+def pieces_of(rows: Rows, *also: str) -> Iterator[tuple[str, str, dict[str, Array]]]:
+    """The rows of each station and lane: their readings, start and end, and the roles in `also`."""
     lane = rows["lane"] if "lane" in rows else np.zeros(len(rows), np.int32)
     order = np.lexsort((lane, rows["station"]))
     numbers = sorted({column.lane for role in BY_LANE for column in rows.columns.get(role, [])} - {None}) or [None]  # type: ignore[type-var]
@@ -222,7 +222,7 @@ def pieces_of(rows: Rows) -> Iterator[tuple[str, str, dict[str, Array]]]:
         name = str(rows.names["station"][rows["station"][part[0]]])
         own = str(rows.names["lane"][lane[part[0]]]) if "lane" in rows else ""
         for number in numbers:
-            piece = {role: rows[role][part] for role in ("start", "end")}
+            piece = {role: rows[role][part] for role in ("start", "end", *also)}
             for role in BY_LANE:  # beside readings by lane, a speed or occupancy of the whole station holds for each
                 if (role, number) in rows.values or ((role, None) in rows.values and role in ("speed", "occupancy")):
                     piece[role] = rows.values.get((role, number), rows.values.get((role, None)))[part]  # type: ignore[index]

@@ -40,7 +40,7 @@ _ROLES = (
     "position_unit",
     IGNORE,
 )
-_MOVED_M = 50.0
+MOVED_M = 50.0  # further apart than this, two positions are not those of one station
 
 
 def roads_in(rows: Rows) -> tuple[list[tuple[str, str]], Array]:
@@ -78,7 +78,7 @@ def stations_in(rows: Rows) -> dict[str, Station]:
         )
     names, (roads, road) = rows.names["station"].to_pylist(), roads_in(rows)
     _, first, owner = np.unique(rows["station"], return_index=True, return_inverse=True)
-    if (moved := np.abs(position - position[first[owner]]) > _MOVED_M).any():
+    if (moved := np.abs(position - position[first[owner]]) > MOVED_M).any():
         row = int(moved.argmax())
         raise InputError(
             f"{rows.path}, line {rows.lines[row]}: station {names[rows['station'][row]]} has another position on line "

@@ -68,7 +68,9 @@ class Days:
     def start_s(self, day: int) -> float:
         """On the clock of the data."""
         local_s = float(self.number[day] * DAY_S)
-        return local_s - self.clock.offset_s(local_s) if self.clock.dated else local_s - FIRST_MONDAY_S
+        if not self.clock.dated:
+            return local_s - FIRST_MONDAY_S
+        return self.clock.midnight_s(local_s - self.clock.offset_s(local_s) + DAY_S / 2)
 
 
 def read_days(inputs: Inputs, log: ReadLog) -> Days:
@@ -82,7 +84,13 @@ def read_days(inputs: Inputs, log: ReadLog) -> Days:
             f"{inputs.loops[0]}: it has no speed, and no flow with an occupancy, so it shows no queue. If a column "
             "holds one, name it with --loop-columns."
         )
-    return gathered.days(direction, log)
+    days = gathered.days(direction, log)
+    if days.clock.zone and not inputs.hints.timezone:
+        log.note(
+            "The times name no local zone, so the days are learned in UTC. Rush hours then seem to move when the "
+            "clocks change, and weekends begin at the wrong hour. Add --timezone, as in --timezone America/Denver."
+        )
+    return days
 
 
 def read_network_days(inputs: Inputs, log: ReadLog) -> dict[str | None, Days]:
@@ -129,7 +137,7 @@ class _Gathering:
         key, periods = (kind, series.name), DAY_S // self.period_s
         longest = series.only(np.argmax(series.end_s - series.start_s, keepdims=True))
         self._stations[key] = max(longest, self._stations.get(key, longest), key=lambda s: s.end_s[0] - s.start_s[0])
-        cell = period_of(self._clock.local_s(series.end_s), self.period_s)
+        cell = period_of(self._clock.local_s(series.end_s - 1) + 1, self.period_s)  # the clocks may change at its end
         readings = series.speed_m_s(), series.readings.get("flow", np.full(len(cell), np.nan))
         for day in np.unique(cell // periods)[-MOST_DAYS - 1 :].tolist():
             rows = cell // periods == day

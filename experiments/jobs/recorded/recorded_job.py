@@ -1,6 +1,5 @@
 """From the readings of a road or a network to a job: its scenario, its filter, its feed and its outputs."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +9,11 @@ from roadfuse.experiments.job import Job, Output
 from roadfuse.experiments.jobs.recorded import holdout
 from roadfuse.experiments.jobs.recorded.derived_scenario import derived_scenario, note_faulty_stations
 from roadfuse.experiments.jobs.recorded.feeds import groups_on, matched, note_gaps, stations_of
+from roadfuse.experiments.jobs.recorded.on_learned_road import forecast_outputs, note_lacks, with_learned_names
 from roadfuse.experiments.jobs.recorded.request import Request, Roads, time_span_s
 from roadfuse.experiments.jobs.recorded.resuming import Earlier, storable
 from roadfuse.experiments.jobs.recorded.timing import Timing
 from roadfuse.experiments.jobs.road_job import road_job
-from roadfuse.experiments.results.ahead import Forecaster, ahead_output
 from roadfuse.experiments.results.hindsight_table import HINDSIGHT
 from roadfuse.experiments.results.measures import measures_output
 from roadfuse.experiments.scenario.filters import (
@@ -27,7 +26,7 @@ from roadfuse.experiments.scenario.filters import (
 )
 from roadfuse.experiments.scenario.keys import merge
 from roadfuse.experiments.scenario.parts import separated
-from roadfuse.experiments.scenario.scenario import Scenario
+from roadfuse.experiments.scenario.scenario import Scenario, in_zone
 from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.experiments.units import SYSTEMS, Clock, system_of
 from roadfuse.fusion.filter.protocols import SensorGroup
@@ -41,11 +40,15 @@ def recorded_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier 
     clock, (fed, held) = Clock.of_data(next(iter(roads.values()))), holdout.split(roads, request.held_out)
     span_s = time_span_s((roads if earlier and earlier.rules.spans_all_readings else fed).values())
     scenario, about = _scenario(request, roads, fed, clock, log, earlier)
-    scenario = _on_clock(scenario, clock, log)
+    scenario = in_zone(scenario, clock.zone)
     placed = matched(scenario, fed, log)
+    if scenario.history:
+        note_lacks(scenario, clock, log)
+        placed = with_learned_names(scenario, placed, log)
     if not (groups := groups_on(scenario, placed, log)):
         (low, high), place = scenario.ends_m(placed[0][0]), placed[0][0] or "the corridor"
         raise scenario.error(f"no reading is on {place}, from {low:.0f} to {high:.0f} m. Check its origin_m.")
+    forecasts = forecast_outputs(scenario, placed, request.ahead_s, log)
     note_gaps(fed, clock.text, log)
     if earlier:
         earlier.require_same_readings(groups)
@@ -67,7 +70,7 @@ def recorded_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier 
         scenario,
         setup,
         Feed(source, updates, scenario.settings.filter.feed, timing.ahead, sourced),
-        _outputs(scenario, groups, kept_out, request.ahead_s),
+        _outputs(scenario, groups, kept_out, forecasts),
         merge(request.identity(), {"inputs.updates": timing.updates, "inputs.forecast": timing.ahead}),
         [*scenario.files, *request.inputs.files()],
         about | {"gates": gate_names(scenario, sensors, recorded_gate_name)},
@@ -94,26 +97,13 @@ def _scenario(
 
 
 def _outputs(
-    scenario: Scenario, groups: dict[str, Recorded], kept_out: dict[str, Recorded], ahead_s: Sequence[float]
+    scenario: Scenario, groups: dict[str, Recorded], kept_out: dict[str, Recorded], forecasts: list[Output[Scenario]]
 ) -> list[Output[Scenario]]:
     counted = bool(groups.keys() & {LOOP_FLOW, LOOP_DENSITY}) and scenario.settings.filter.feed in ("all", "loops")
-    outputs = [HINDSIGHT, measures_output("hindsight", counted, on_record=True)]
-    if forecaster := Forecaster.of(scenario, ahead_s):
-        outputs.append(ahead_output(forecaster))
+    outputs = [HINDSIGHT, measures_output("hindsight", counted, on_record=True), *forecasts]
     if kept_out:
         outputs.append(holdout.holdout_output(kept_out))
     return outputs
-
-
-def _on_clock(scenario: Scenario, clock: Clock, log: ReadLog) -> Scenario:
-    """Days that were learned with no zone were on the local clock, whatever that is."""
-    if not scenario.history:
-        return scenario
-    for lack in scenario.settings.history.lacks:
-        log.note(f"Of the past days: {lack}")
-    if not clock.dated:
-        log.note("The times have no date, so they are taken to count from the start of a Monday.")
-    return scenario.changed({"reading.timezone": scenario.settings.reading.timezone or clock.zone})
 
 
 def _sensor_groups(scenario: Scenario, groups: dict[str, Recorded], read: list[StationKeys]) -> dict[str, SensorGroup]:

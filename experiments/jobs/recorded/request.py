@@ -81,8 +81,8 @@ def given_scenario(given: Scenario | str | Path | None, changes: dict[str, Any])
 def _along(inputs: Inputs, scenario: Scenario | None) -> Inputs:
     if not scenario:
         return inputs
-    zone = inputs.hints.timezone or (scenario.settings.reading.timezone if scenario.history else None)
-    inputs = replace(inputs, hints=replace(inputs.hints, timezone=zone))
+    if scenario.history:
+        inputs = replace(inputs, hints=inputs.hints.for_learned_road(scenario.settings.reading.timezone))
     if scenario.road_names:
         return inputs
     sign = 1 if scenario.settings.corridor.direction == "increasing" else -1

@@ -16,6 +16,15 @@ from roadfuse.sensors.files.text import times
 from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.files.text.times import TimeKind
 
+REPEAT = "repeat"
+_MAY_DIFFER = (
+    "The two clocks may differ by hours, and then so do the usual day, the forecasts and what is called unusual. Say "
+    "where the road is, as in --timezone America/Denver."
+)
+_OTHER_CLOCK = {  # by the times that a road was learned from
+    TimeKind.LOCAL: f"The road was learned from local times with no zone, and these times have a zone. {_MAY_DIFFER}",
+    TimeKind.ABSOLUTE: f"The road was learned in UTC, and these dates have no zone. {_MAY_DIFFER}",
+}
 _TIME_GAP_S, _PLACE_GAP_M = 6 * 3600.0, 10_000.0
 _UNSET_GAP_S, _MOST_UNSET = 366 * 86400.0, 0.5
 _ROLLOVER_S = 1024 * 7 * 86400  # a GPS receiver counts weeks in ten bits
@@ -83,9 +92,17 @@ def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:
         _leave_out_repeated_hour(rows, log)
 
 
-def localise(rows: Rows, who: Array, hints: Hints, log: ReadLog) -> None:
-    """Dates with no zone take that of a column, that of their heading, or else the user's."""
+def localise(rows: Rows, who: Array | None, hints: Hints, log: ReadLog) -> None:
+    """Dates with no zone take that of a column, that of their heading, or else the user's.
+
+    Where a time comes twice, the order of each sensor's rows tells which is meant: `who` numbers the sensors. With
+    None, the row takes the first, and its `REPEAT` is the wait until the second.
+    """
     first, *later = (role for role in TIMES if role in rows)
+    if hints.learned_on and rows.clock is not TimeKind.OWN:
+        zoned = rows.clock is TimeKind.ABSOLUTE or "zone" in rows or _heading_zone(rows, first, hints)
+        if hints.learned_on is not (TimeKind.ABSOLUTE if zoned else TimeKind.LOCAL):
+            log.note(_OTHER_CLOCK[hints.learned_on])
     if rows.clock is not TimeKind.LOCAL or not len(rows):
         return
     names, zone = [_heading_zone(rows, first, hints) or hints.timezone or ""], np.zeros(len(rows), np.int32)
@@ -93,15 +110,23 @@ def localise(rows: Rows, who: Array, hints: Hints, log: ReadLog) -> None:
         names, zone = [name or names[0] for name in rows.names["zone"].to_pylist()], rows["zone"]
     if not any(names):
         return
-    absolute = np.full(len(rows), np.nan)
+    absolute, lengths = np.full(len(rows), np.nan), {role: rows[role] - rows[first] for role in later}
     for code, name in ((code, name) for code, name in enumerate(names) if name):
         own, offset_s = zone == code, _offset_s(name)
         local = rows[first][own]
-        absolute[own] = local - offset_s if np.isfinite(offset_s) else times.to_absolute(local, who[own], name)
-    for role in later:  # an interval keeps its length, but for the hour that the clock jumped within it
-        length = rows[role] - rows[first]
-        usual = np.median(length)
-        rows.values[role, None] = absolute + np.where(np.abs(length - usual) == 3600, usual, length)
+        if np.isfinite(offset_s):
+            absolute[own] = local - offset_s
+            continue
+        early, late = times.utc_offsets_s(local, name)
+        if who is None:
+            absolute[own], rows[REPEAT][own] = np.where(early >= late, local - early, np.nan), early - late
+        else:
+            absolute[own] = times.to_absolute(local, who[own], name)
+        for role, length in lengths.items():  # an interval keeps its length, but for the clocks' jump within it
+            forward = np.maximum(times.utc_offsets_s(rows[role][own], name)[0] - early, 0)
+            length[own] += np.where(length[own] <= 0, early - late, -forward)
+    for role, length in lengths.items():
+        rows.values[role, None] = absolute + length
     rows.values[first, None], rows.clock = absolute, TimeKind.ABSOLUTE
     rows.skip(np.isnan(absolute), "the clocks changed, and its time came twice or never; give it a UTC offset", log)
 
@@ -213,18 +238,23 @@ def keep_part(rows: Rows, part: str, log: ReadLog) -> list[str]:
     return names
 
 
-def respell(rows: Rows, listed: Collection[str], log: ReadLog) -> None:
-    """A station that the table lacks is that whose name differs only in case, spaces, leading zeros or an -ML."""
+def spelt_alike(names: Collection[str], listed: Collection[str]) -> dict[str, str]:
+    """For each name that is not listed, the one that differs from it only in case, spaces, leading zeros or an -ML."""
 
     def key(name: str) -> str:
         return re.sub(r"(?<!\d)0+(?=\d)|\s|-ml$", "", name.casefold())
 
-    names = rows.names["station"].to_pylist()
     if not listed or not (unknown := [name for name in names if name not in listed]):
-        return
+        return {}
     keys, own = Counter(map(key, listed)), Counter(map(key, names))
     spelt = {key(name): name for name in listed if keys[key(name)] == own[key(name)] == 1}
-    if changes := {name: spelt[key(name)] for name in unknown if key(name) in spelt}:
+    return {name: spelt[key(name)] for name in unknown if key(name) in spelt}
+
+
+def respell(rows: Rows, listed: Collection[str], log: ReadLog) -> None:
+    """A station that the table lacks is the one that is `spelt_alike`."""
+    names = rows.names["station"].to_pylist()
+    if changes := spelt_alike(names, listed):
         rows.names["station"] = pa.array([changes.get(name, name) for name in names], pa.string())
         log.understanding.detectors |= {name: [other, ""] for name, other in changes.items()}
         log.note_file(

@@ -29,6 +29,13 @@ class Hints:
     most_rows: int | None = None  # of each file, for a quick trial
     part: str = "ML"  # the rows to read, as PeMS calls them: the main line, ramps (OR and FR) or connectors (FF)
     parsed: dict[str, Any] | None = field(default=None, repr=False)  # files that are kept, to be read many times
+    learned_on: TimeKind | None = None  # the times of a learned road's past days, if no local zone is known
+
+    def for_learned_road(self, zone: str | None) -> "Hints":
+        """Unless the user gave a zone, the files are in that of the road's past days."""
+        if self.timezone:
+            return self
+        return replace(self, timezone=zone, learned_on={None: TimeKind.LOCAL, "UTC": TimeKind.ABSOLUTE}.get(zone))
 
 
 @dataclass

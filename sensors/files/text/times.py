@@ -209,8 +209,10 @@ def from_numbers(values: Array, unit_s: float | None, typical: float) -> Moments
     return Moments(seconds, TimeKind.ABSOLUTE if typical / divisor > 3e8 else TimeKind.OWN)
 
 
-def to_absolute(local_s: Array, sensor: Array, zone: str) -> Array:
-    """NaN for a time that the clocks skipped, or that came twice where the order of the rows does not tell which."""
+def utc_offsets_s(local_s: Array, zone: str) -> tuple[Array, Array]:
+    """Of local times: the offset before any change of the clocks that they are in, and that after it. The first is the
+    greater where a time comes twice, and the less where it is skipped.
+    """
     minutes, row = np.unique(np.floor(np.nan_to_num(local_s) / 60).astype(np.int64), return_inverse=True)
     walls, found = (
         [datetime.datetime(1970, 1, 1) + datetime.timedelta(minutes=m) for m in minutes.tolist()],
@@ -225,6 +227,12 @@ def to_absolute(local_s: Array, sensor: Array, zone: str) -> Array:
         )[row]
         for fold in (0, 1)
     )
+    return early, late
+
+
+def to_absolute(local_s: Array, sensor: Array, zone: str) -> Array:
+    """NaN for a time that the clocks skipped, or that came twice where the order of the rows does not tell which."""
+    early, late = utc_offsets_s(local_s, zone)
     absolute, twice = np.where(early == late, local_s - early, np.nan), np.flatnonzero(early > late)
     by_sensor = twice[np.argsort(sensor[twice], kind="stable")]
     for rows in [twice, *np.split(by_sensor, np.flatnonzero(np.diff(sensor[by_sensor])) + 1)]:

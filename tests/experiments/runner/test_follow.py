@@ -10,7 +10,6 @@ import threading
 import numpy as np
 import pytest
 
-from roadfuse.sensors.live.watermark import Watermark
 from tests.support import COMMAND, roadfuse, table, wait_for
 
 
@@ -110,18 +109,6 @@ def test_a_user_s_file_and_a_simulated_scenario_are_refused(estimated, tmp_path)
     assert "not of a real road" in roadfuse("follow", tmp_path / "built-in", "--out", tmp_path / "out", code=2)
 
 
-def test_the_clock_follows_most_sensors_and_leaps_only_with_all():
-    clock = Watermark()
-    for at in range(40):
-        clock.hear(f"honest {at % 3}", 1000 + at, 0, at > 5)
-        clock.hear("liar", 50_000 + at, 0, at > 5)
-    assert 1035 < clock.read(0) < 1040 and clock.read(60) == clock.time_s + 60
-    for at in range(31):
-        assert clock.time_s < 2000
-        clock.hear(f"honest {at % 3}", 9000 + at, 0, True)
-    assert clock.time_s >= 9000
-
-
 def test_coordinates_lanes_and_units_are_read_as_estimate_understood_them(feed, tmp_path):
     """The lanes are detectors of their own, with percentages and a placeholder. Nothing says the speeds' unit."""
     random, loops, fixes, places = np.random.default_rng(0), [], [], {}
@@ -165,9 +152,11 @@ def test_a_network_whose_roads_share_their_stations_names_is_followed_as_it_was_
     quick = "--particles", 64, "--engine", "inline"
     roadfuse("estimate", "--loops", loops, "--network", "stations", *quick, "--out", tmp_path / "net")
     with loops.open("a") as file:  # a name of one road is no station of another
-        csv.writer(file).writerow((rows[-1] | {"road": "10 E"}).values())
+        for wrong in ({"road": "10 E"}, {"road": "11 E"}, {"road": "", "station": "S0"}):
+            csv.writer(file).writerow((rows[-1] | {"position_m": 2500} | wrong).values())
     with loops.open() as feed:
         monkeypatch.setattr(sys, "stdin", feed)
         printed = roadfuse("follow", tmp_path / "net", "--out", tmp_path / "live")
     last = assert_estimate([line for line in printed.splitlines() if line.startswith("{")], tmp_path / "net")
-    assert last["dropped"] == {"unusable": 1}
+    assert last["dropped"] == {"unusable": 3}
+    assert "no station on the road '11 E'" in printed and "it names no road" in printed

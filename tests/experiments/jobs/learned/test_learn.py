@@ -1,7 +1,11 @@
+import datetime
 import io
+import itertools
 import json
+import re
 import shutil
 import sys
+import zoneinfo
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +16,14 @@ from pyarrow import csv
 import roadfuse as rf
 from benchmarks import day_sets, learning
 from roadfuse.experiments.jobs.learned.past_days import read_days
+from roadfuse.experiments.scenario.filters import live_setup
 from roadfuse.experiments.storage.parquet import column
+from roadfuse.sensors.files.formats.rows import Hints
 from roadfuse.sensors.files.inputs import Inputs
 from roadfuse.sensors.files.text.log import ReadLog
 from tests.experiments.jobs.learned import made_up
 from tests.experiments.jobs.learned.made_up import DAY_S, MONDAY_S, day
-from tests.support import assert_same, roadfuse, summary, table
+from tests.support import assert_same, follow, roadfuse, summary, table
 
 INLINE = ("--engine", "inline", "--direction", "increasing")
 QUICK = {"engine": "inline", "particles": 64}
@@ -130,6 +136,86 @@ def test_follow_forecasts_as_estimate_does_across_a_restart(road, morning, tmp_p
             (pc.field("time_s") == lines[-1]["time_s"]) & (pc.field("ahead_s") == 3600)
         )
         assert lines[-1][key][-1]["speed_m_s"] == pytest.approx(column(stored, "speed_m_s"), rel=1e-6)
+
+
+def with_stations(loops, changes):
+    """`changes` has a new name and position for some stations."""
+    rows = loops.sort_by("end_s").to_pylist()
+    return [row | dict(zip(("station", "position_m"), changes.get(row["station"], ()), strict=False)) for row in rows]
+
+
+def test_stations_with_new_names_are_found_by_place(road, morning, tmp_path):
+    """Two have swapped their names."""
+    names = {f"S{at}": [f"VDS-{at}"] for at in range(2, 8)} | {"S0": ["S1"], "S1": ["S0"]}
+    rows = with_stations(day(10, hours=MORNING), names)
+    result = rf.estimate(road, loops=pa.Table.from_pylist(rows), ahead=[15, 60], **QUICK)
+    expected = table(morning, "station_estimates")
+    assert column(result.station_estimates, "speed_m_s") == pytest.approx(column(expected, "speed_m_s"), abs=1e-3)
+    lines, said = follow(rows[:192], road, "--particles", 64, "--out", tmp_path)
+    now = expected.filter((pc.field("time_s") == lines[-1]["time_s"]) & (pc.field("ahead_s") == 0))
+    assert lines[-1]["station_estimates"][0]["speed_m_s"] == pytest.approx(column(now, "speed_m_s"), abs=1e-3)
+    for told in (said, " ".join(result.summary["notes"])):
+        assert "VDS-2 as S2" in told and "S0 as S1" in told
+
+
+def test_stations_that_are_unknown_or_have_moved_are_named(road, tmp_path):
+    loops = day(12, size=1, hours=(7.5, 8))
+    rows = with_stations(loops, {"S1": ["S1", 900.0], "S2": ["new", 2000.0], "S7": ["S7", 2800.0]})
+    result = rf.estimate(road, loops=pa.Table.from_pylist(rows), **QUICK)
+    lines, said = follow(rows, road, "--particles", 64, "--out", tmp_path)
+    for told in (said, " ".join(result.summary["notes"])):
+        assert re.search(r"a little[^.]*S1 by 100 m", told) and re.search(r"far[^.]*S7 by 2,800 m", told)
+        assert re.search(r"unknown[^.]*\(new\)", told)
+    assert set(column(result.sensors, "sensor")) >= {"S1", "new", "S7 (moved)"}
+    assert lines[-1]["dropped"] == {"unusable": 12}
+    elsewhere = with_stations(loops, {f"S{at}": [f"X{at}", 800.0 * at + 150] for at in range(8)})
+    result = rf.estimate(road, loops=pa.Table.from_pylist(elsewhere), ahead=30, **QUICK)
+    assert "against_usual" not in result.summary and "ahead" not in result.tables
+    assert "None of the stations" in " ".join(result.summary["notes"])
+
+
+def test_times_on_another_clock_than_the_past_days_are_noted(road, tmp_path):
+    in_seconds = day(10, hours=(7, 7.25))
+    stamps = {name: column(in_seconds, f"{name}_s").astype("M8[s]").astype(str) for name in ("start", "end")}
+    local = pa.table(stamps | {name: in_seconds[name] for name in ("station", "position_m", "speed_m_s")})
+    rf.load_scenario(road, {"reading.timezone": None}).save(tmp_path / "no zone")
+    for number, (scenario, loops, zone, differs) in enumerate(
+        [
+            (tmp_path / "no zone", in_seconds, None, True),
+            (tmp_path / "no zone", in_seconds, "Europe/Paris", False),
+            (tmp_path / "no zone", local, None, False),
+            (road, local, None, True),
+        ]
+    ):
+        notes = rf.estimate(scenario, loops=loops, timezone=zone, **QUICK).summary["notes"]
+        flags = "--particles", 64, "--out", tmp_path / str(number), *(["--timezone", zone] if zone else [])
+        for told in (" ".join(notes), follow(loops.to_pylist(), scenario, *flags)[1]):
+            assert ("clocks may differ" in told) == differs
+
+
+@pytest.mark.parametrize("change_s", [1710061200, 1730620800])
+def test_the_model_keeps_the_local_time_when_the_clocks_change(road, change_s):
+    """Those of Denver in 2024, on a Sunday. The model starts on the Saturday, and runs into the Monday."""
+    zone, start_s = zoneinfo.ZoneInfo("America/Denver"), change_s - 8 * 3600
+    scenario = rf.load_scenario(road, {"reading.timezone": zone.key, "time.start_s": start_s})
+    model = live_setup(scenario, None).dynamics
+    for since_s in range(150, 40 * 3600, 1800):
+        local = datetime.datetime.fromtimestamp(start_s + since_s, zone)
+        row_s = DAY_S * (local.weekday() > 4) + 3600 * local.hour + 60 * (local.minute // 5 * 5)
+        assert model.corridor.times_s[model.corridor.period_at(model.start_s + since_s)[0]] == row_s
+
+
+@pytest.mark.parametrize("change_s", [1710061200, 1730620800])
+def test_past_days_are_gathered_by_local_time_when_the_clocks_change(tmp_path, change_s):
+    """Each reading's speed tells the local time at which it began."""
+    zone, rows = zoneinfo.ZoneInfo("America/Denver"), []
+    for start_s, at in itertools.product(range(change_s - DAY_S, change_s + DAY_S, 300), range(2)):
+        local = datetime.datetime.fromtimestamp(start_s, zone)
+        row = {"station": f"S{at}", "position_m": 800 * at, "start_s": start_s, "end_s": start_s + 300}
+        rows.append(row | {"speed_m_s": 5 + local.hour + local.minute / 60})
+    csv.write_csv(pa.Table.from_pylist(rows), tmp_path / "loops.csv")
+    days = read_days(Inputs([tmp_path / "loops.csv"], hints=Hints(timezone=zone.key)), ReadLog())
+    assert np.nanmax(np.abs(days.speed[..., 0] - 5 - np.arange(288) / 12)) < 1e-4
 
 
 def test_files_by_day_by_station_and_whole_read_alike(past, tmp_path):
