@@ -192,7 +192,9 @@ class Meddler:
         else:
             targets = {"link to a folder": "results", "link to a file": "notes.txt", "dangling link": "absent"}
             (self.out / name).symlink_to(self.outside / targets.get(kind, moved.name))
-        if kind != "hard link":  # which is lost only if the file outside changes
+        if kind == "hard link":  # which is lost only if the file outside changes
+            self.theirs.discard(name)
+        else:
             self.theirs.add(name)
 
     def edit(self):
