@@ -10,7 +10,7 @@ from roadfuse.cluster.coordinator_actor import CoordinatorActor
 from roadfuse.cluster.pool import RayPool
 from roadfuse.cluster.sensor_actor import RaySensors
 from roadfuse.cluster.shard_actor import ShardActor
-from roadfuse.cluster.wire import Watch, begin, call, failures
+from roadfuse.cluster.wire import Watch, call, call_with_code, failures, pack_with_code
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
@@ -77,6 +77,7 @@ class RayEngine(Engine):
     ) -> None:
         super().__init__(setup, [place.threads for place in places])
         self._watch, shards, coordinators = Watch(timeout_s), dict[int, Any](), dict[int, Any]()
+        self._sent_parts = b""
         self._actors = {"worker": shards, "region": shards if shards_only else coordinators}
         try:
             for at, (node, threads, reserved) in enumerate(places):
@@ -89,9 +90,10 @@ class RayEngine(Engine):
             for at, share in enumerate(self._shares):
                 zones = [self._zoning.zones[zone] for zone in share.zones]
                 work = zones, share, samples[share.zones[0]], BUSY_FACTOR * timeout_s
-                begun.append(begin(shards[at], *work, shards_only and at in self._roots, handles=[*shards.values()]))
+                coordinates = shards_only and at in self._roots
+                begun.append(call_with_code(shards[at], "begin", *work, coordinates, handles=[*shards.values()]))
                 if at in coordinators:
-                    begun.append(begin(coordinators[at], *work, handles=[shards[at]]))
+                    begun.append(call_with_code(coordinators[at], "begin", *work, handles=[shards[at]]))
             for answer in begun:
                 self._watch.get(answer)
         except BaseException:
@@ -105,6 +107,20 @@ class RayEngine(Engine):
         while waiting:
             done = self._watch.first_done(list(waiting))
             yield waiting.pop(done), functools.partial(self._watch.get, done)
+
+    def follow_changes(self) -> None:
+        zones = self._zoning.zones
+        parts = pack_with_code([(zone.setup.dynamics, zone.setup.groups) for zone in zones])
+        if parts == self._sent_parts:
+            return
+        sent = [
+            call_with_code(self._actors[role][at], f"{role}.adopt", [zones[zone] for zone in self._shares[at].zones])
+            for role, holders in (("worker", range(self.shards)), ("region", self._roots))
+            for at in holders
+        ]
+        for answer in sent:
+            self._watch.get(answer)
+        self._sent_parts = parts
 
     def close(self) -> None:
         self._watch.close()

@@ -2,7 +2,7 @@
 
 from roadfuse.cluster import nodes
 from roadfuse.cluster.actor import Actor
-from roadfuse.cluster.wire import Watch, begin, call
+from roadfuse.cluster.wire import Watch, call, call_with_code
 from roadfuse.sensors.source import Emission, Source, read_ahead
 
 
@@ -22,7 +22,11 @@ class RaySensors:
     def __init__(self, source: Source, timeout_s: float) -> None:
         self._watch, self._actor = Watch(timeout_s), SensorActor.start("sensors", nodes.pinned(nodes.own_node(), 0))
         self._watch.actors["the sensor actor"] = self._actor
-        self._pending = 0, begin(self._actor, source)
+        try:
+            self._pending = 0, call_with_code(self._actor, "begin", source)
+        except BaseException:
+            self.close()
+            raise
 
     def read(self, first: int, stop: int) -> list[Emission]:
         asked, answer = self._pending

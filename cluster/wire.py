@@ -9,6 +9,9 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
+from importlib.util import spec_from_file_location
 from types import ModuleType
 from typing import Any
 
@@ -33,21 +36,56 @@ def pack(value: Any) -> bytes:
 
 def pack_with_code(value: Any) -> bytes:
     """With the classes and functions of the user's own modules, which other nodes may lack. Where those cannot
-    travel, they go by their names, and must be installed there.
+    travel, as with a module that holds a pointer, they go by their names, and the other process imports their files.
     """
     with _REGISTRY:
         modules = [each for each in _users_modules(len(sys.modules)) if each.__name__ in sys.modules]
-        modules = [each for each in modules if each.__name__ not in registry.list_registry_pickle_by_value()]
-        for module in modules:
+        added = [each for each in modules if each.__name__ not in registry.list_registry_pickle_by_value()]
+        for module in added:
             cloudpickle.register_pickle_by_value(module)
         try:
             return pack(value)
-        except (pickle.PicklingError, TypeError):
-            pass
+        except Exception as error:  # each kind of handle refuses in its own way
+            why = str(error)
         finally:
-            for module in modules:
+            for module in added:
                 cloudpickle.unregister_pickle_by_value(module)
-    return pack(value)
+    try:
+        return pack(_ByName(pack(value), {each.__name__: str(each.__file__) for each in modules}, why))
+    except Exception as error:
+        raise InputError(
+            f"One of your own parts cannot be sent to Ray ({error}). Keep a pointer, a lock or an open file in a "
+            "variable of a module that you import, not in the object or your script. Or use --engine inline."
+        ) from None
+
+
+@dataclass(frozen=True)
+class _ByName:
+    """A packet that names some of the user's modules. It also finds their `files` for the process that unpacks it."""
+
+    packet: bytes
+    files: dict[str, str]
+    why: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack_by_name, (self.packet, self.files, self.why)
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        file = self.files.get(name, "")
+        return spec_from_file_location(name, file) if os.path.isfile(file) else None
+
+
+def _unpack_by_name(packet: bytes, files: dict[str, str], why: str) -> Any:
+    sys.meta_path.append(finder := _ByName(packet, files, why))
+    try:
+        return unpack(packet)
+    except ImportError as error:
+        raise InputError(
+            f"Your code cannot be sent to the nodes ({why}), and a node cannot import it ({error}). Put "
+            f"{files.get(error.name or '', 'it')} on every node, or use --engine inline."
+        ) from None
+    finally:
+        sys.meta_path.remove(finder)
 
 
 @functools.lru_cache(maxsize=1)
@@ -66,9 +104,9 @@ def _is_users_folder(folder: str) -> bool:
     return is_users_file(os.path.join(folder, ""))
 
 
-def begin(actor: Any, *arguments: Any, handles: Sequence[Any] = ()) -> ray.ObjectRef:
-    """The first call of an actor, which brings it the user's parts and the `handles` of other actors."""
-    return actor.call.remote("begin", pack_with_code(arguments), *handles)
+def call_with_code(actor: Any, method: str, *arguments: Any, handles: Sequence[Any] = ()) -> ray.ObjectRef:
+    """A call that brings an actor the user's parts, and the `handles` of other actors."""
+    return actor.call.remote(method, pack_with_code(arguments), *handles)
 
 
 def call(actor: Any, method: str, *arguments: Any) -> ray.ObjectRef:

@@ -13,6 +13,7 @@ from roadfuse.experiments.scenario.scenario import Scenario, load_scenario, requ
 from roadfuse.fusion.capabilities import capabilities_of
 from roadfuse.fusion.errors import InputError, own_line, require_parts
 from roadfuse.fusion.filter.layout import Setup, checked_dynamics
+from roadfuse.fusion.filter.part_copies import GateCopy, copied
 from roadfuse.fusion.filter.prediction import observe
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, checked
 from roadfuse.fusion.gates.reports import Reports
@@ -51,7 +52,7 @@ def check(part: Any, scenario: Scenario | None = None) -> str:
     (role, trial), name, problems = found[0], described(part).partition("(")[0], list[str]()
     try:
         with np.errstate(all="ignore"):
-            for problem in trial(copy.deepcopy(part)):
+            for problem in trial(copied(part)):
                 problems += [f"{problem}."] * (f"{problem}." not in problems)
     except Exception as error:  # whatever the user's code raises
         problems.append(
@@ -102,7 +103,8 @@ def _fault_model(model: Any) -> Iterator[str]:
 
 
 def _gate(gate: Any) -> Iterator[str]:
-    model, fresh = Gaussian(0.1, 0.2), copy.deepcopy(gate)
+    model, fresh, own = Gaussian(0.1, 0.2), copied(gate), GateCopy(gate)
+    gate = own.gate
     if not isinstance(terms := gate.terms(model, _VALUES, _predicted()), list | tuple):
         yield "terms must return a list of arrays"
         return
@@ -118,7 +120,7 @@ def _gate(gate: Any) -> Iterator[str]:
         if not all(isinstance(each, np.ndarray) and each.dtype != object for each in gate.memory().values()):
             yield "memory must return a dict of NumPy arrays of numbers"
         fresh.recall(copy.deepcopy(gate.memory()))
-    learnt = not isinstance(gate, Learning) and _state(gate) != _state(fresh)
+    learnt = own.unsaved()
     if learnt or not np.array_equal(_judged(gate, model, _UPDATES), _judged(fresh, model, _UPDATES), equal_nan=True):
         fix = (
             "Its memory() and recall(memory) must hold all of that"
@@ -126,10 +128,6 @@ def _gate(gate: Any) -> Iterator[str]:
             else "Give it memory() and recall(memory)"
         )
         yield f"It learns or draws random numbers, and a run that is resumed would not go on the same. {fix}"
-
-
-def _state(gate: Any) -> dict[str, str]:
-    return {name: described(value) for name, value in getattr(gate, "__dict__", {}).items()}
 
 
 def _judged(gate: Any, model: Gaussian, update: int) -> Array:

@@ -89,7 +89,7 @@ class Filter:
             for name, group in setup.groups.items()
             for part in ("model", "gate")
         }
-        self._closed = False
+        self._closed, self._layout = False, _layout(setup.dynamics)
         with contextlib.ExitStack() as stack:
             host = stack.enter_context(hosting_one(setup, placement, dict, logging.getLogger("roadfuse").warning))
             self._runner = stack.enter_context(contextlib.closing(Runner(setup, host, placement.shards)))
@@ -103,12 +103,14 @@ class Filter:
     def step(self, reports: Mapping[str, Reports] | None = None) -> Update:
         """Run one interval on, and fuse its reports, given by group. With none it is a forecast.
 
+        Changes to the dynamics or to a sensor model since the last step take effect, on either engine.
         If a gate or model raises part of the way, the filter refuses to go on until a state is loaded.
         """
         self._require_open()
         reports = {} if reports is None else reports
         if not isinstance(reports, Mapping) or not all(isinstance(each, Reports) for each in reports.values()):
             raise InputError("step takes the reports by group, as in {'probe': Reports(...)}.")
+        self._follow_changes()
         return self._runner.step([reports])[0]
 
     def save(self, path: str | Path) -> None:
@@ -126,7 +128,13 @@ class Filter:
         if "identity" not in header:
             raise InputError(f"{file} belongs to a run. Go on with that run by --resume.")
         require_same(file, header["identity"], self._identity, "Make the filter as it was then.")
+        self._follow_changes()
         self._runner.load(file, header)
+
+    def _follow_changes(self) -> None:
+        if _layout(self._runner.setup.dynamics) != self._layout:
+            raise InputError("The dynamics' sites, row_sites or quantities have changed. Make a new filter for them.")
+        self._runner.follow_changes()
 
     def _require_open(self) -> None:
         if self._closed:
@@ -141,3 +149,7 @@ class Filter:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+def _layout(dynamics: Dynamics) -> tuple[Any, ...]:
+    return dynamics.sites, np.asarray(dynamics.row_sites, np.int64).tobytes(), tuple(dynamics.quantities)

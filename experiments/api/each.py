@@ -26,7 +26,7 @@ from roadfuse.experiments.units import system_of
 from roadfuse.fusion.errors import InputError, own_line
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.parallel.engine import BUSY_FACTOR
-from roadfuse.fusion.parallel.pool import Pool, first_ended
+from roadfuse.fusion.parallel.pool import Pool
 from roadfuse.sensors.files.text.log import ReadLog
 
 Row = dict[str, Any]
@@ -133,7 +133,7 @@ class _Runs:
                 work = functools.partial(_files_of, self.parts[waiting[0]].cut(), self.to.command, self.to.csv)
                 under_way[pool.submit(work, [], _RUN_BYTES)] = waiting.pop(0)
                 continue
-            for future in first_ended(under_way, idle_s):
+            for future in pool.first_ended(under_way, idle_s):
                 number = under_way.pop(future)
                 try:
                     made = pool.result(future)

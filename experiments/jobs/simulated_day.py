@@ -1,6 +1,5 @@
 """From a scenario to a simulated day: its world, and the sensors that watch it."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from roadfuse.experiments.scenario.parts import OWN, own_copy
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.simulated_stations import loop_links
 from roadfuse.experiments.scenario.sumo_config import configured_road
+from roadfuse.fusion.filter.part_copies import copied
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.sensors.kinds.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
@@ -63,7 +63,7 @@ def simulation_of(scenario: Scenario, counting: bool) -> Simulation:
         interval,
         settings.world.seed,
     )
-    own = {name: copy.deepcopy(part) for name, part in scenario.parts.items() if isinstance(part, Fault)}
+    own = {name: copied(part) for name, part in scenario.parts.items() if isinstance(part, Fault)}
     loops = (CountingLoops if counting else DensityLoops)(
         plan, loop_links(scenario), healthy_model(settings.loops), _faults(scenario, "loops", LOOP_FAULTS | own)
     )

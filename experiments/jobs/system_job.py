@@ -1,6 +1,5 @@
 """From a `System` to the job that filters its simulation."""
 
-import copy
 from dataclasses import replace
 
 from roadfuse.experiments.job import Job
@@ -10,6 +9,7 @@ from roadfuse.experiments.scenario.parts import OWN, own_copy
 from roadfuse.experiments.scenario.system import System
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.part_copies import copied
 from roadfuse.fusion.gates.protocols import Gate
 from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, Predictive
 from roadfuse.sensors.kinds.faults import Faults
@@ -19,11 +19,9 @@ from roadfuse.sensors.worlds.simulated_system import SimulatedSystem
 
 def system_job(system: System) -> Job[System]:
     settings, keys, sensors = system.settings, system.settings.filter, system.settings.sensors
-    groups = {
-        name: replace(group, gate=_gate(system) or group.gate) for name, group in copy.deepcopy(system.groups).items()
-    }
+    groups = {name: replace(group, gate=_gate(system) or group.gate) for name, group in copied(system.groups).items()}
     setup = Setup(
-        copy.deepcopy(system.dynamics),
+        copied(system.dynamics),
         groups,
         keys.particles,
         settings.time.steps * system.dynamics.step_s,
@@ -36,7 +34,7 @@ def system_job(system: System) -> Job[System]:
     if sensors.fault_rate and not sensors.faults:
         raise InputError("system: sensors.fault_rate needs sensors.faults, as in {'wild': Fault(...)}.")
     faults = Faults(sensors.fault_rate, sensors.faults, {name: own_copy(system.parts, name) for name in sensors.faults})
-    source = SimulatedSystem(copy.deepcopy(setup), system.sites, faults, settings.world.seed)
+    source = SimulatedSystem(copied(setup), system.sites, faults, settings.world.seed)
     feed = Feed(source, settings.time.updates, keys.feed)
     return Job("system", system, setup, feed, [STATES, UPDATES], system.identity())
 

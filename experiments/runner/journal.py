@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from roadfuse.experiments.runner.stepping import Runner
+from roadfuse.experiments.runner.stepping import Runner, unsaved_note
 from roadfuse.experiments.storage import checksummed
 from roadfuse.experiments.storage.parquet import Tables
 from roadfuse.experiments.storage.shard_files import ShardFiles, without_secrets
@@ -75,6 +75,10 @@ class Journal:
         for path in self._checkpoints():
             try:
                 found = checksummed.verify(path)
+                if note := unsaved_note(found):
+                    tell(f"{note} So {path.name} is not used, and the run goes further back.")
+                    path.unlink()
+                    continue
                 for file in (file for part in found["parts"] for file in part.values()):
                     checksummed.verify(self.folder / file)
                 runner.load(path, found, self._shard_files_at(found.get("shares")))

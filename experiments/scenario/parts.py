@@ -3,7 +3,6 @@
 The settings hold only a part's name, and its object is kept beside them. So a stored scenario never leads to code.
 """
 
-import copy
 import hashlib
 import numbers
 import re
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from roadfuse.fusion.errors import InputError, require_parts
+from roadfuse.fusion.filter.part_copies import copied
 from roadfuse.sensors.kinds.faults import Fault
 
 OWN = "own:"  # begins the name of a gate, a model, an attack or a world of the user's
@@ -137,4 +137,4 @@ def own_copy(parts: Mapping[str, Any], name: str) -> Any:
             f"The scenario names {name.removeprefix(OWN)}, a part of your own, and a scenario never loads code. Give "
             "the part again: as an object in Python, or as in --gate mine.py:MyGate."
         )
-    return copy.deepcopy(parts[name])
+    return copied(parts[name])

@@ -16,7 +16,7 @@ from roadfuse.experiments.studies.grid import Run
 from roadfuse.fusion.errors import InputError, own_line
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.parallel.engine import BUSY_FACTOR
-from roadfuse.fusion.parallel.pool import ACTOR_BYTES, Pool, first_ended
+from roadfuse.fusion.parallel.pool import ACTOR_BYTES, Pool
 from roadfuse.sensors.source import MOST_HELD_REPORTS, Stored
 
 Scores = dict[str, Any]
@@ -97,7 +97,7 @@ class _Queue:
                 making = functools.partial(make_day, days[-1][0].scenario)
                 self._under_way[self.pool.submit(making, [], ACTOR_BYTES)] = days.pop()
             elif self._under_way:
-                for future in first_ended(self._under_way, idle_s):
+                for future in self.pool.first_ended(self._under_way, idle_s):
                     self._take(future)
             else:
                 run, day = self._large.popleft()

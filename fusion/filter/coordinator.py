@@ -1,6 +1,5 @@
 """The one filter loop. It calls the root of the tree of shards, and sees only sums."""
 
-import copy
 import itertools
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,6 +12,7 @@ from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.messages import Challenge, Plan, Root, Summary, Task
+from roadfuse.fusion.filter.part_copies import GateCopy, copied
 from roadfuse.fusion.filter.protocols import Estimate, Filtered, Finding, Judged
 from roadfuse.fusion.gates.incident_detection import flanked
 from roadfuse.fusion.gates.protocols import Learning, Reviewing, Verdict, checked
@@ -56,13 +56,7 @@ class Coordinator:
 
     def __init__(self, setup: Setup, root: Root, reference: Root | None = None, overlap: bool = False) -> None:
         self.setup, self._root, self._reference, self._overlap, self.updates = setup, root, reference, overlap, 0
-        self._gates = {name: copy.deepcopy(group.gate) for name, group in setup.groups.items()}
-        self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
-        self._learning: dict[str, Learning] = {n: gate for n, gate in self._gates.items() if isinstance(gate, Learning)}
-        self._correction = copy.deepcopy(setup.correction)
-        if self._correction:
-            self._learning["(correction)"] = self._correction
-        self._start_guard()
+        self._start_parts()
         wanted = setup.declared.interval_quantities
         wanted = setup.dynamics.quantities if wanted is None else wanted
         self._bounded = np.repeat([name in wanted for name in setup.dynamics.quantities], setup.dynamics.sites)
@@ -185,7 +179,7 @@ class Coordinator:
     def recall(self, memory: dict[str, Array]) -> None:
         self._root.forget()
         self.updates = int(memory["updates"][0])
-        self._start_guard()
+        self._start_parts()
         for name, part in self._learning.items():
             prefix = f"{name}/"
             own = {k.removeprefix(prefix): v.copy() for k, v in memory.items() if k.startswith(prefix)}
@@ -194,11 +188,20 @@ class Coordinator:
             else:
                 part.recall(own)
 
-    def _start_guard(self) -> None:
-        self._guard = copy.deepcopy(self.setup.guard)
+    def unsaved(self) -> list[str]:
+        """What its gates have learned that `memory` does not hold, each as CLASS.ATTRIBUTE."""
+        return [f"{type(each.gate).__name__}.{name}" for each in self._copies.values() for name in each.unsaved()]
+
+    def _start_parts(self) -> None:
+        """Its own copies of the gates, the correction and the guard, as they are before they learn."""
+        self._copies = {name: GateCopy(group.gate) for name, group in self.setup.groups.items()}
+        self._gates = {name: each.gate for name, each in self._copies.items()}
+        self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
+        self._correction, self._guard = copied(self.setup.correction), copied(self.setup.guard)
+        parts = {**self._gates, "(correction)": self._correction, GUARD: self._guard}
+        self._learning = {name: part for name, part in parts.items() if isinstance(part, Learning)}
         if self._guard:
             self._guard.attach(self._reference)
-            self._learning[GUARD] = self._guard
 
     def _challenges(self, finding: Finding | None) -> list[Challenge]:
         """Where sensors dispute the whole ensemble, unless fixed ones on both sides have just agreed with it."""

@@ -28,7 +28,8 @@ Chunks = Iterator[tuple[slice, Noise]]
 
 class Shard:
     def __init__(self, setup: Setup, tiles: range, threads: int = 1) -> None:
-        self.setup, self.tiles, self.zone = setup, tiles, setup.zone.number if setup.zone else 0
+        self.tiles, self.zone = tiles, setup.zone.number if setup.zone else 0
+        self.adopt(setup)
         self.disturbed = False  # whether the last update did more than run the dynamics
         self._pool = ThreadPool(max(1, min(threads, len(tiles) // setup.thread_tiles)) if setup.thread_safe else 1)
         size = min(CHUNK_TILES, -(-CHUNK_ROWS // len(setup.row_sites)), -(-len(tiles) // self._pool.threads))
@@ -44,14 +45,18 @@ class Shard:
         self._weights, self._weights_stale = aligned(self.log_weights.shape), True
         self._totals = np.empty((len(tiles), setup.blocks, 3), np.int64)
         self._output_blocks = np.tile(setup.site_blocks, len(setup.dynamics.quantities))
-        self._marginal = setup.dynamics if isinstance(setup.dynamics, Marginalising) else None
-        self._draws = bool(self._marginal and self._marginal.marginal_quantity)
-        self._reseedable = setup.dynamics if isinstance(setup.dynamics, Reseedable) else None
         self._resampler = Resampler(setup, tiles, self._pool)
         self._jitter: Jitter | None = None
         self._store, self._replaying = aligned((0,)), False
         self._new_outputs = setup.declared.observes_sites  # other dynamics may reuse their buffer
         self._outputs: dict[int, Array] = {}  # by the first tile of a chunk
+
+    def adopt(self, setup: Setup) -> None:
+        """Use these dynamics and sensor groups from now on. The layout of the particles must stay as it is."""
+        self.setup = setup
+        self._marginal = setup.dynamics if isinstance(setup.dynamics, Marginalising) else None
+        self._draws = bool(self._marginal and self._marginal.marginal_quantity)
+        self._reseedable = setup.dynamics if isinstance(setup.dynamics, Reseedable) else None
 
     def _start(self, chunks: Chunks) -> None:
         for chunk, noise in chunks:

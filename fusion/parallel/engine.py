@@ -71,6 +71,10 @@ class Engine(ABC):
     def _started(self, role: Role, calls: Calls) -> Answers: ...
 
     @abstractmethod
+    def follow_changes(self) -> None:
+        """Have the shards use the set-up's dynamics and sensor groups as they are now, in the caller's hands."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
     def _ask(self, role: Role, calls: Calls) -> list[Any]:
@@ -126,6 +130,11 @@ class Engine(ABC):
             for zone in share.zones
             for tiles in pieces_of(self._zoning.zones[zone].setup, share.tiles)
         )
+
+    def unsaved(self) -> list[str]:
+        """What the gates have learned that a snapshot does not hold."""
+        by_region = self._ask("region", dict.fromkeys(self._roots, ("unsaved",)))
+        return sorted({name for found in by_region for name in found})
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
         """From what any number of shards saved."""
@@ -187,6 +196,9 @@ class InlineEngine(Engine):
             return iter(work.items())
         started = {self._pool.submit(each): at for at, each in work.items()}
         return ((started[each], each.result) for each in as_completed(started))
+
+    def follow_changes(self) -> None:
+        """Its shards hold the caller's own objects."""
 
     def close(self) -> None:
         for each in self._workers:

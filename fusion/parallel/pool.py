@@ -19,6 +19,9 @@ class Pool(Protocol):
 
     def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]: ...
 
+    def first_ended(self, tasks: Iterable[Future[Any]], limit_s: float) -> set[Future[Any]]:
+        """Wait until at least one has ended. Wait only by this or `result`: they lend the caller's core meanwhile."""
+
     def result(self, future: Future[Any]) -> Any: ...
 
     def close(self) -> None: ...
@@ -35,6 +38,9 @@ class InlinePool:
     def submit(self, work: Callable[..., Any], shared: list[Any], memory_bytes: int) -> Future[Any]:
         return self._threads.submit(work, *shared)
 
+    def first_ended(self, tasks: Iterable[Future[Any]], limit_s: float) -> set[Future[Any]]:
+        return require_ended(wait(tasks, limit_s, FIRST_COMPLETED).done, limit_s)
+
     def result(self, future: Future[Any]) -> Any:
         return future.result()
 
@@ -42,8 +48,7 @@ class InlinePool:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
 
-def first_ended(tasks: Iterable[Future[Any]], limit_s: float) -> set[Future[Any]]:
-    """Wait until at least one of the tasks has ended."""
-    if not (ended := wait(tasks, limit_s, FIRST_COMPLETED).done):
+def require_ended(ended: set[Future[Any]], limit_s: float) -> set[Future[Any]]:
+    if not ended:
         raise ClusterError(f"No task has ended for {limit_s:g} s. Check the cluster, or raise --timeout.")
     return ended

@@ -81,6 +81,13 @@ class Region:
             raise AbandonedError
         return updates
 
+    def adopt(self, zones: Sequence[Zone]) -> None:
+        for zone in zones:
+            self._coordinators[zone.number].setup = zone.setup
+
+    def unsaved(self) -> list[str]:
+        return [name for each in self._coordinators.values() for name in each.unsaved()]
+
     def memory(self) -> dict[int, dict[str, Array]]:
         return {zone: each.memory() for zone, each in self._coordinators.items()}
 

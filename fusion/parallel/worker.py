@@ -1,6 +1,5 @@
 """What one shard holds, in a thread or a process of its own: some tiles of each zone of its region."""
 
-import copy
 import functools
 import itertools
 import operator
@@ -11,6 +10,7 @@ import numpy as np
 
 from roadfuse.fusion.filter.coordinator import GUARD
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.part_copies import copied
 from roadfuse.fusion.filter.shard import Shard
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.parallel.borders import Border, Mailbox, Post
@@ -79,9 +79,13 @@ class Worker:
             border = functools.partial(Border, zone.lent, zone.borrowed, self.mailbox, posts)
             self._branches[zone.number, FILTER] = Branch(self.shards[zone.number], below, border(FILTER))
             if zone.setup.guard and not share.tiles.start:
-                setup = copy.deepcopy(zone.setup.guard.setup)  # it may run beside the filter, so they share no part
+                setup = copied(zone.setup.guard.setup)  # it may run beside the filter, so they share no part
                 self._references[zone.number] = Shard(setup, range(setup.tiles))
                 self._branches[zone.number, REFERENCE] = Branch(self._references[zone.number], [], border(REFERENCE))
+
+    def adopt(self, zones: Sequence[Zone]) -> None:
+        for zone in zones:
+            self.shards[zone.number].adopt(zone.setup)
 
     def on_branch(self, zone: int, ensemble: int, method: str, *arguments: Any) -> Any:
         return operator.methodcaller(method, *arguments)(self._branches[zone, ensemble])

@@ -1,15 +1,17 @@
 """What is decided about Ray without starting it."""
 
 import shutil
+import sys
 from types import SimpleNamespace
 
 import pytest
 import ray
 
-from roadfuse import load_scenario
+from roadfuse import InputError, load_scenario
 from roadfuse.cluster import private, wire
 from roadfuse.cluster.nodes import Node
 from roadfuse.cluster.placing import placed
+from roadfuse.experiments.api.loading import loaded
 from roadfuse.experiments.scenario.filters import simulation_setup
 from roadfuse.fusion.parallel.worker import shares_of
 
@@ -39,6 +41,36 @@ def test_the_object_store_is_one_that_ray_accepts(platform, shm, most, monkeypat
     monkeypatch.setattr(private.sys, "platform", platform)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=shm * GIB))
     assert ray._private.ray_constants.OBJECT_STORE_MINIMUM_MEMORY_BYTES <= private.store_bytes() <= most * GIB
+
+
+HOLDER = """
+import ctypes, threading, roadfuse
+HANDLE = {handle}
+
+class Mine(roadfuse.Fisher):
+    def handle(self):
+        return HANDLE
+"""
+
+
+@pytest.mark.parametrize("handle", ["ctypes.pointer(ctypes.c_int(7))", "ctypes.CDLL(None)", "threading.Lock()"])
+def test_a_module_that_holds_a_handle_is_imported_from_its_file_or_that_file_is_asked_for(
+    handle, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (file := tmp_path / "holder.py").write_text(HOLDER.format(handle=handle))
+    gate = loaded("filter.gate", f"{file}:Mine(0.25)").part
+    packet, module = wire.pack_with_code(gate), type(gate).__module__
+    del sys.modules[module]  # as in another process
+    arrived = wire.unpack(packet)
+    assert arrived.alpha == 0.25 and arrived.handle() is not gate.handle()
+    del sys.modules[module]
+    file.unlink()  # as on another node
+    with pytest.raises(InputError, match=r"holder\.py on every node"):
+        wire.unpack(packet)
+    gate.held = gate.handle()
+    with pytest.raises(InputError, match="cannot be sent"):
+        wire.pack_with_code(gate)
 
 
 def test_why_an_actor_died_reaches_the_user():

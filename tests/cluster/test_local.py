@@ -134,6 +134,54 @@ print({each["reason"] for each in decisions if each["kind"] == "probe"})
     assert "{'roadfuse-coordinator-0 among roadfuse-coordinator-0 roadfuse-sensors roadfuse-shard-0'}" in printed
 
 
+@pytest.mark.slow
+def test_a_sweep_ends_inside_a_task_and_inside_an_actor_that_holds_the_only_cpu():
+    printed = on_a_ray_of_one_cpu("""
+def scores(**where):
+    keys = {"time.start_s": 25200, "time.duration_s": 900}
+    return roadfuse.sweep(gate=["none", "fisher"], particles=64, set=keys, **where).results["mape_pct"].to_pylist()
+
+class Caller:
+    def scores(self):
+        return scores(timeout=1)
+
+in_task = ray.get(ray.remote(num_cpus=1)(scores).remote(timeout=1))
+caller = ray.remote(num_cpus=1)(Caller).remote()
+print(in_task == ray.get(caller.scores.remote()) == scores(engine="inline"), len({*in_task} - {None}))
+""")
+    assert printed.split()[-2:] == ["True", "2"]
+
+
+@pytest.mark.slow
+def test_changes_between_steps_have_the_same_effect_on_ray_as_inline():
+    printed = on_a_ray_of_one_cpu("""
+import numpy as np
+
+class Ramp:
+    quantities, sites, row_sites, step_s, rate, factor = ("x",), 1, np.zeros(1, int), 1.0, 1, 1
+    def start(self, state, noise): pass
+    def advance(self, state, steps, noise): state += self.rate * self.factor + BONUS
+    def observe(self, state, step): return state[:, None]
+
+class Meter:
+    offset = 0
+    def log_density(self, values, predicted): return 0 * predicted
+    def residual(self, values, predicted): return 0 * predicted + self.offset
+
+for engine in ("inline", "ray"):
+    ramp, meter, Ramp.factor, BONUS, seen = Ramp(), Meter(), 1, 0, []
+    groups = {"meter": roadfuse.SensorGroup("x", meter, roadfuse.Fisher())}
+    with roadfuse.Filter(ramp, groups, particles=64, engine=engine) as live:
+        for change in ("", "ramp.rate = 10", "Ramp.factor = 2", "BONUS = 100", "meter.offset = 9"):
+            exec(change)
+            update = live.step({"meter": roadfuse.Reports("a", 0, 0.0)})
+            seen.append((round(update.mean["x"][0]), bool(update.verdicts["meter"].accepted[0])))
+    print(engine, seen)
+""")
+    expected = [(1, True), (11, True), (31, True), (151, True), (271, False)]
+    assert f"inline {expected}" in printed and f"ray {expected}" in printed
+
+
 def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
     sweep = ("sweep", "--gate", "none,soft", "--seed", "0..2", "--world-seed", "0,1", "--particles", 256)
     sweep += ("--set", "time.duration_s=21600")

@@ -13,7 +13,7 @@ from roadfuse.fusion.forecast.examples import Examples, examples_of
 from roadfuse.fusion.forecast.forest import Forest, averaged, fitted
 from roadfuse.fusion.forecast.predicting import MOST_AHEAD_S, History
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.parallel.pool import ACTOR_BYTES, Pool, first_ended
+from roadfuse.fusion.parallel.pool import ACTOR_BYTES, Pool
 
 _EXAMPLES, _INTERVAL_EXAMPLES, _LEAST_EXAMPLES = 150_000, 80_000, 200
 _MIDDLE = {"now": (300, 63, 0.08), "ahead": (250, 63, 0.07)}  # rounds, leaves and rate
@@ -41,7 +41,7 @@ def start_fitting(roads: Sequence[PastRoad], pool: Pool) -> Callable[[float], Hi
 
     def finish(limit_s: float) -> History:
         for future in itertools.chain(*tasks.values()):
-            first_ended([future], limit_s)
+            pool.first_ended([future], limit_s)
         forests = {name: averaged([pool.result(each) for each in group]) for name, group in tasks.items()}
         for task, own in examples.items():
             forests.setdefault(task, _NOTHING)
