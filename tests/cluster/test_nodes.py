@@ -83,7 +83,7 @@ def test_ray_lists_the_three_kinds_of_actor_of_each_run_by_name(network, tmp_pat
     run = "run", "--particles", 64, "--set", "time.duration_s=2592000", "--set", "filter.clean_floor=false"
     drivers = [on_head(network, *run, "--out", tmp_path / name) for name in "ab"]
     try:
-        wait_for(lambda: len(sabotage.actors(network.roots(), "CoordinatorActor.call")) == 2)
+        wait_for(lambda: len(sabotage.actors(network.roots(), "CoordinatorActor")) == 2)
         listed = call(network, RAY, "list", "actors", "--format", "json", "--filter", "state!=DEAD")
     finally:
         for driver in drivers:
