@@ -1,7 +1,9 @@
 """Calls between actors: how their arguments travel, and waiting for them within a time limit."""
 
 import contextlib
+import ctypes
 import functools
+import io
 import os
 import pickle
 import re
@@ -29,9 +31,17 @@ _START_S = 30.0  # the least that a new process is given to answer, whatever the
 _MOST_CAUSE_LETTERS = 400
 
 
+class _Pickler(registry.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, ctypes.CDLL):  # it would be packed without complaint, with an address of this process
+            raise pickle.PicklingError("a library that ctypes has loaded cannot be pickled")
+        return super().reducer_override(value)
+
+
 def pack(value: Any) -> bytes:
     """Ray hands arrays over read-only, for which numba would compile every kernel again. These arrive writable."""
-    return bytes(cloudpickle.dumps(value, protocol=4))
+    _Pickler(packet := io.BytesIO(), protocol=4).dump(value)
+    return packet.getvalue()
 
 
 def pack_with_code(value: Any) -> bytes:
@@ -39,7 +49,7 @@ def pack_with_code(value: Any) -> bytes:
     travel, as with a module that holds a pointer, they go by their names, and the other process imports their files.
     """
     with _REGISTRY:
-        modules = [each for each in _users_modules(len(sys.modules)) if each.__name__ in sys.modules]
+        modules = [sys.modules[name] for name in _users_modules(tuple(sys.modules))]
         added = [each for each in modules if each.__name__ not in registry.list_registry_pickle_by_value()]
         for module in added:
             cloudpickle.register_pickle_by_value(module)
@@ -89,14 +99,14 @@ def _unpack_by_name(packet: bytes, files: dict[str, str], why: str) -> Any:
 
 
 @functools.lru_cache(maxsize=1)
-def _users_modules(count: int) -> list[ModuleType]:
-    """`count` is the number of modules that have been imported, so that new ones are found."""
-    found = {}
-    for module in list(sys.modules.values()):
+def _users_modules(names: tuple[str, ...]) -> list[str]:
+    found = []
+    for name in names:
+        module = sys.modules.get(name)
         file = str(vars(module).get("__file__")) if isinstance(module, ModuleType) else ""
-        if file.endswith(".py") and _is_users_folder(os.path.dirname(file)):
-            found[module.__name__] = module
-    return list(found.values())
+        if file.endswith(".py") and _is_users_folder(os.path.dirname(file)) and vars(module).get("__name__") == name:
+            found.append(name)
+    return found
 
 
 @functools.cache

@@ -143,9 +143,9 @@ def scores(**where):
 
 class Caller:
     def scores(self):
-        return scores(timeout=1)
+        return scores()
 
-in_task = ray.get(ray.remote(num_cpus=1)(scores).remote(timeout=1))
+in_task = ray.get(ray.remote(num_cpus=1)(scores).remote())
 caller = ray.remote(num_cpus=1)(Caller).remote()
 print(in_task == ray.get(caller.scores.remote()) == scores(engine="inline"), len({*in_task} - {None}))
 """)
