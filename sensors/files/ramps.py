@@ -32,10 +32,10 @@ def read_ramps(inputs: Inputs, main: Observed, log: ReadLog, whole: bool = False
         if inputs.ramps and kind in found:
             log.take(own, broken=len(found) == 1)  # both kinds are read from the same lines
     if inputs.ramps and not any(found.values()):
-        error = errors[0] if errors else InputError(f"{inputs.ramps[0]}: it has no count on this road. Check the file.")
+        errors.append(InputError(f"{inputs.ramps[0]}: it has no count on this road. Check the file."))
         if not inputs.road:
-            raise error
-        log.note(f"No ramps' counts are used on the road {inputs.road}. {error}")
+            raise errors[0]
+        log.note(f"No ramps' counts are used on the road {inputs.road}. {errors[0]}")
     return found if whole else dict(replace(main, ramps=found).within(*main.span_s()).ramps)
 
 
