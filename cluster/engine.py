@@ -7,7 +7,7 @@ from typing import Any
 
 from roadfuse.cluster import nodes, placing
 from roadfuse.cluster.coordinator_actor import CoordinatorActor
-from roadfuse.cluster.pool import RayPool
+from roadfuse.cluster.ray_pool import RayPool
 from roadfuse.cluster.sensor_actor import RaySensors
 from roadfuse.cluster.shard_actor import ShardActor
 from roadfuse.cluster.wire import Watch, call, call_with_code, failures, pack_with_code

@@ -8,6 +8,7 @@ import os
 import pickle
 import re
 import sys
+import textwrap
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -143,7 +144,7 @@ def described(loss: BaseException) -> str:
     first, *rest = str(loss).strip().splitlines() or [type(loss).__name__]
     rest = [line.strip() for line in rest if line.strip() and not re.match(r"\t\w+: ", line)]
     raised = [line for line in rest if re.match(r"[\w.]+(Error|Exception)\b", line)]
-    return " ".join([first, *(raised[-1:] or rest)])[:_MOST_CAUSE_LETTERS].rstrip(". ")
+    return textwrap.shorten(" ".join([first, *(raised[-1:] or rest)]), _MOST_CAUSE_LETTERS).rstrip(". ")
 
 
 class Watch:

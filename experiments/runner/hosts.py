@@ -1,10 +1,12 @@
 """Where a filter runs: the choice of engine, and what must hold before anything starts."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+from roadfuse.fusion.capabilities import Capable
 from roadfuse.fusion.errors import InputError, whole_number
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
@@ -116,6 +118,12 @@ def hosting_one(
 ) -> Iterator[Host]:
     """Compiles here while Ray starts, so that actors find the kernels cached and a bad model fails in this process."""
     check_memory(setup.particles, setup.bytes_needed, placement)
+    large = setup.declared.edges is not None and setup.dynamics.sites > (setup.zone_sites or math.inf)
+    if large and isinstance(setup.dynamics, Capable) and not setup.declared.divisible:
+        tell(
+            f"{type(setup.dynamics).__name__} overrides a method of its base, so its network is not cut into zones. If "
+            "its part(sites) gives the model of those links alone, set divisible = True in the class."
+        )
     shards = setup.usable_shards(placement.shards or 1)
     actors = shards if recorded else shards + min(shards, setup.zones) + 1  # with coordinators and sensors
     with hosting(placement, actors, tell, recorded) as host:

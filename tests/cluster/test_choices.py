@@ -78,3 +78,4 @@ def test_why_an_actor_died_reaches_the_user():
     assert "ImportError: no llvmlite" in wire.described(ray.exceptions.ActorDiedError(error))
     text = "The actor died.\n\tactor_id: 01\n\tpid: 7\nThe node ran out of memory."
     assert wire.described(ray.exceptions.RayActorError(error_msg=text)) == "The actor died. The node ran out of memory"
+    assert wire.described(ray.exceptions.RayActorError(error_msg="unexpectedly " * 99)).endswith(" unexpectedly [...]")

@@ -55,6 +55,16 @@ def test_a_subclass_with_its_own_dynamics_is_cut_only_if_it_says_so_itself(netwo
     assert with_model(network, type("Mine", bases, {"divisible": True})).zones == 2
 
 
+def test_a_subclass_that_loses_its_zones_is_told_so(network, caplog):
+    class Mine(TrafficModel):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+
+    for dynamics, told in ((network.dynamics, False), (with_model(network, Mine).dynamics, True)):
+        rf.Filter(dynamics, {}, particles=64, block_sites=10, engine="inline").close()
+        assert ("Mine overrides a method" in caplog.text) == told
+
+
 def test_a_subclass_s_own_observe_is_used_for_a_report_within_an_update():
     class Slow(TrafficModel):
         def observe(self, state, step):
