@@ -30,7 +30,15 @@ from roadfuse.sensors.source import Emission, Kept, Labels
 
 _LOG = logging.getLogger("roadfuse")
 _BELIEFS = re.compile(r"noise\.|corridor\.(links|demand|splits|capacity)|(loops|probes)\.noise")
-_SCORES = ("rmse", "mape_pct", "clean_mape_pct", "label_error_pct", "oracle_label_error_pct", "coverage_90")
+_SCORES = (
+    "rmse",
+    "mape_pct",
+    "clean_mape_pct",
+    "label_error_pct",
+    "oracle_label_error_pct",
+    "coverage_90",
+    "attack_error_m_s",
+)
 
 
 class Day:

@@ -6,6 +6,7 @@ from typing import Any
 from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs.road_job import road_job
 from roadfuse.experiments.jobs.simulated_day import day_source, update_count
+from roadfuse.experiments.results.attack_scores import ATTACK_SCORES
 from roadfuse.experiments.results.measures import measures_output
 from roadfuse.experiments.results.run_tables import TRUTH
 from roadfuse.experiments.results.scores import ERRORS, LABEL_ERRORS, ROC_AREA
@@ -33,12 +34,15 @@ def simulation_job(
     feed = Feed(day_source(scenario), updates, settings.filter.feed, sourced=sourced)
     setup = simulation_setup(scenario, groups, tracked=settings.probes.mode == "trips")
     counted = loop_count(settings.loops) > 0 and settings.filter.feed not in ("probes", "nothing")
+    outputs = [TRUTH, ERRORS, LABEL_ERRORS, ROC_AREA]
+    if setup.guard or settings.attacks:
+        outputs.append(ATTACK_SCORES)
     job = Job(
         "simulation",
         scenario,
         setup,
         feed,
-        [TRUTH, ERRORS, LABEL_ERRORS, ROC_AREA, measures_output("estimate", counted)],
+        [*outputs, measures_output("estimate", counted)],
         {"command": "run"} | scenario.identity(),
         scenario.files,
         {"units": chosen(units) or "metric", "gates": gate_names(scenario, setup.groups, gate_name)},

@@ -46,8 +46,7 @@ def first_tables(summary: Summary) -> list[PageTable]:
 def _mostly_rejected(summary: Summary) -> Iterator[str]:
     devices, rejected = summary.get("devices", 0), (summary.get("rejected_pct") or 0) / 100
     doubted = summary.get("suspect_devices", 0) / max(devices, 1)
-    unexplained = 0 if summary.get("contests") else rejected
-    if summary["kind"] == "recorded" and max(unexplained, doubted) >= _NEARLY_ALL:
+    if summary["kind"] == "recorded" and max(rejected, doubted) >= _NEARLY_ALL:
         what = f"{rejected:.0%} of the reports were rejected"
         if doubted > rejected:
             what = f"{doubted:.0%} of the devices were not believed"
@@ -86,7 +85,12 @@ def _doubts(bottlenecks: Sequence[dict[str, Any]]) -> Iterator[str]:
     for row in bottlenecks:
         if row.get("contested"):
             yield f"Bottleneck {row['rank']} is contested: devices disagree about its queue."
-        elif row.get("sole_source"):
+        elif row.get("unconfirmed"):
+            yield (
+                f"Bottleneck {row['rank']} is unconfirmed: only devices claim its queue, and too few have passed to "
+                "expose a lie."
+            )
+        if row.get("sole_source") and not row.get("contested"):
             yield f"Bottleneck {row['rank']} rests on {_source(row)} alone: no loop or other source saw its queue."
 
 
@@ -154,8 +158,10 @@ def _bottleneck(summary: Summary, row: dict[str, Any]) -> dict[str, str]:
         cells["Head"] += f", spilling from {row['spills_from'][:MOST_LETTERS]}"
     if "recurring" in row:
         cells["Kind"] = "recurring" if row["recurring"] else "unusual"
-    if row.get("contested") or row.get("sole_source"):
-        cells["Doubt"] = "contested" if row.get("contested") else f"seen by {_source(row)} alone"
+    if doubts := [name for name in ("contested", "unconfirmed") if row.get(name)]:
+        cells["Doubt"] = doubts[0]
+    elif row.get("sole_source"):
+        cells["Doubt"] = f"seen by {_source(row)} alone"
     return cells
 
 

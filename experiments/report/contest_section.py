@@ -20,7 +20,7 @@ def sentences(summary: Summary) -> Iterator[str]:
         "Devices contradicted each other "
         + ("on one stretch, " if count == 1 else f"{count} times. The largest contest was ")
         + f"from {_stretch(summary, row)}, from {start} to {end}: {slow}, and {fast}. "
-        "The estimate there follows the agency's own sensors."
+        "The estimate there follows the side that the agency's own sensors, or an earlier queue, bear out."
     )
 
 
@@ -54,8 +54,8 @@ def table(summary: Summary, rows: Sequence[dict[str, Any]], named: bool = False)
         for row in rows
     ]
     note = (
-        "Here one side drove through the other. That is an attack, or lanes that really move at two speeds, such as a "
-        "carpool lane beside a queue. contest_devices.parquet lists every device."
+        "Here devices at one place and time gave two speeds. That is an attack, or lanes that really move apart, such "
+        "as a carpool lane beside a queue. contest_devices.parquet lists every device."
     )
     return PageTable.of("Contests", cells, note)
 

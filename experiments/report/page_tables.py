@@ -18,8 +18,13 @@ _SCORES = {
     "oracle_label_error_pct": ("  floor: an oracle that judges each alone", "{:.2f}%"),
     "roc_area": ("Area under the gate's ROC curve", "{:.3f}"),
     "coverage_90": ("90% intervals that hold the truth", "{:.1%}"),
+    "attack_error_m_s": ("Error of speed where attacked", "{:.2f} m/s"),
+    "attack_marked_share": ("  large lies marked", "{:.0%}"),
+    "attack_marked_after_s": ("  time to mark", "{:.0f} s"),
+    "false_contest_share": ("Contested with no attack near", "{:.2%}"),
     "reports": ("Reports", "{:,}"),
     "rejected_pct": ("  rejected", "{:.1f}%"),
+    "contested_pct": ("  set aside as contested", "{:.1f}%"),
     "filter_seconds": ("Time in the filter", "{:.2f} s"),
 }
 _COLUMNS = {"tp": "TP", "fp": "FP", "tn": "TN", "fn": "FN", "label_error_pct": "Label error %", "mape_pct": "MAPE %"}
@@ -138,6 +143,8 @@ def _sweep(summary: Summary) -> list[PageTable]:
     scores = [error, ("label_error_pct", "Label error %", ".2f"), ("coverage_90", "Coverage 90", ".3f")]
     if any(group.get("roc_area") is not None for group in summary["groups"]):
         scores.append(("roc_area", "ROC area", ".3f"))
+    if any("attack_error_m_s" in group for group in summary["groups"]):
+        scores += [("attack_error_m_s", "Attack error, m/s", ".2f"), ("attack_marked_share", "Marked", ".2f")]
 
     def cells(group: dict[str, Any], suffix: str = "", sign: str = "") -> dict[str, str]:
         return {

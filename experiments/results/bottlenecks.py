@@ -19,11 +19,11 @@ _RECOVERY_M_S, _RECOVERY_WITHIN_M = 20 * MPH, 4800.0
 _STANDING_SHARE, _STANDING_S, _SUSTAINED_S = 5 / 7, 420.0, 1500.0
 _SAME_QUEUE_M, _SAME_HEAD_M, _SAME_SPELL_S = 500.0, 300.0, 600.0
 _EARLY_S = 900.0
-_CONTESTED_SHARE = 0.1  # of a queue's delay
+_CONTESTED_SHARE, _UNCONFIRMED_SHARE = 0.1, 0.5  # of a queue's delay
 _SCHEMA = pa.schema(
     {"rank": pa.int32(), "link": pa.int32()}
     | dict.fromkeys(("position_m", "start_s", "end_s", "queue_m", "delay_veh_h", "probability"), pa.float64())
-    | dict.fromkeys(("sustained", "beyond_end", "contested"), pa.bool_())
+    | dict.fromkeys(("sustained", "beyond_end", "contested", "unconfirmed"), pa.bool_())
 )
 
 
@@ -40,6 +40,7 @@ class _Record:
     queue_m: float = 0.0
     delay_veh_h: float = 0.0
     contested_veh_h: float = 0.0
+    unconfirmed_veh_h: float = 0.0
 
 
 def bottlenecks(
@@ -50,6 +51,7 @@ def bottlenecks(
     delay_veh_h: Array,
     chance: Array,
     contested: Array,
+    unconfirmed: Array,
 ) -> pa.Table:
     """The worst first. The maps are `[updates, links]`, and `chance` is that of being queued."""
     road = scenario.corridor
@@ -75,6 +77,7 @@ def bottlenecks(
             record.queue_m = max(record.queue_m, float(road.edges_m[stop] - road.edges_m[first]))
             record.delay_veh_h += (delay := float(delay_veh_h[update, first:stop].sum()))
             record.contested_veh_h += float(delay_veh_h[update, first:stop] @ contested[update, first:stop])
+            record.unconfirmed_veh_h += float(delay_veh_h[update, first:stop] @ unconfirmed[update, first:stop])
             if spells[update, stop - 1]:
                 record.from_nothing |= not record.stood and update > 0 and queued[update - 1, first:stop].mean() < 0.5
                 record.stood.append((update, stop - 1, float(chance[update, first:stop].max()), delay))
@@ -137,6 +140,7 @@ def _row(rank: int, record: _Record, scenario: Scenario, times_s: Array, interva
         "sustained": len(set(updates)) * interval_s >= _SUSTAINED_S,
         "beyond_end": bool(_at_end(scenario.corridor)[link]),
         "contested": record.contested_veh_h > _CONTESTED_SHARE * record.delay_veh_h,
+        "unconfirmed": record.unconfirmed_veh_h > _UNCONFIRMED_SHARE * record.delay_veh_h,
     }
 
 

@@ -28,7 +28,7 @@ def _contests(job: Job[Any], staged: Staged) -> Keys:
     """The largest contest comes first."""
     folder = staged.folder
     road = ["road"] * ("road" in StoredTable(folder / "reference.parquet").schema.names)
-    maps = read_maps([folder / "reference.parquet"], ("contested", "least_m_s", "most_m_s", SPEED, *road))
+    maps = read_maps([folder / "reference.parquet"], ("contested", "slow_top_m_s", "fast_bottom_m_s", SPEED, *road))
     numbers = _numbered(maps, job.setup.interval_s)
     rows = [_row(number, box, numbers, maps) for number, box in enumerate(ndimage.find_objects(numbers), 1)]
     devices = _devices(StoredTable(folder / "decisions.parquet"), numbers, maps.times_s)
@@ -59,7 +59,7 @@ def _numbered(maps: Maps, interval_s: float) -> Array:
 
 def _row(number: int, box: tuple[slice, slice], numbers: Array, maps: Maps) -> dict[str, Any]:
     (updates, links), own = box, numbers[box] == number
-    speeds = {"slow_m_s": "least_m_s", "fast_m_s": "most_m_s", "reference_m_s": SPEED}
+    speeds = {"slow_m_s": "slow_top_m_s", "fast_m_s": "fast_bottom_m_s", "reference_m_s": SPEED}
     place: dict[str, Any] = {"from_m": float(maps.edges_m[links.start]), "to_m": float(maps.edges_m[links.stop])}
     if "road" in maps.columns:  # where edges are not known from the centres
         centres_m = maps["position_m"][0, links][maps["road"][0, links] == (name := maps["road"][0, links.start])]

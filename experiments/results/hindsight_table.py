@@ -17,6 +17,7 @@ from roadfuse.experiments.results.run_tables import (
     QUARTILES,
     REFERENCE_QUARTILES,
     bracket_in,
+    doubt_columns,
     estimate_columns,
     estimate_in,
     on_grid,
@@ -89,14 +90,15 @@ def _corrected(
         quartiles, times_s = np.array([column(table, name)[: len(rows)] for name in names]), column(rows, "time_s")
         return both[which].estimate(points[which], times_s[:: road.links], estimate_in(rows), quartiles)
 
-    estimate, contested = kriged(0, own, QUARTILES), np.zeros(len(rows), bool)
+    estimate, bracket = kriged(0, own, QUARTILES), None
     if guard:
         now, later = guard[0], guard[0][:0] if guard[1] is None else guard[1]
         bracket = centred(bracket_in(now), bracket_in(pa.concat_tables([later, now[len(later) :]])))
-        reference = kriged(1, now, REFERENCE_QUARTILES) if bracket.disputed.any() else estimate_in(rows)
-        estimate, contested = bounded(road, estimate, reference, bracket), bracket.contested
+        reference = kriged(1, now, REFERENCE_QUARTILES) if bracket.contested.any() else estimate_in(rows)
+        estimate = bounded(road, estimate, reference, bracket)
     grid = {name: rows[name] for name in ("time_s", "link", "position_m", "road") if name in rows.column_names}
-    return {"hindsight": pa.table(grid | estimate_columns(estimate) | {"contested": contested})}
+    doubts = doubt_columns(estimate.quantiles[SPEED][2], bracket)
+    return {"hindsight": pa.table(grid | estimate_columns(estimate) | doubts)}
 
 
 def _accepted_reports(job: Job[Scenario], folder: Path) -> Iterator[tuple[float, Batch, Batch]]:

@@ -10,7 +10,7 @@ from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.results import unusual
 from roadfuse.experiments.results.bottlenecks import queued_below
 from roadfuse.experiments.results.by_road import road_bottlenecks, road_trips
-from roadfuse.experiments.results.run_tables import estimate_in
+from roadfuse.experiments.results.run_tables import DOUBTS, estimate_in
 from roadfuse.experiments.results.source_records import sole_sources
 from roadfuse.experiments.results.travel_times import SPEEDS, trip_keys
 from roadfuse.experiments.scenario.scenario import Scenario
@@ -58,13 +58,13 @@ def _measures(job: Job[Scenario], counted: bool, path: Path, trips: pa.Table, on
     hour = (times_s - interval_s / 2 + clock.offset_s(times_s[0] - interval_s)) // 3600
     edges = [0, *np.flatnonzero(np.diff(hour)) + 1, len(hour)]
 
-    rows, maps = [], np.empty((4, len(times_s), road.links), np.float32)
+    rows, maps = [], np.empty((5, len(times_s), road.links), np.float32)
     hours = whole_updates(StoredTable(path), road.links, iter(np.diff(edges)))
     for first, stop, stored in zip(edges, edges[1:], hours, strict=False):
         cells = _cells(estimate := estimate_in(stored), road, interval_s)
         speeds = estimate.quantiles[SPEED].reshape(len(LEVELS), -1, road.links)
         maps[:3, first:stop] = speeds[2], cells["delay_veh_h"][0], _chance_below(speeds, queued_below(road))
-        maps[3, first:stop] = column(stored, "contested").reshape(-1, road.links)
+        maps[3:, first:stop] = [column(stored, name).reshape(-1, road.links) for name in DOUBTS]
         row = {"start_s": times_s[first] - interval_s, "end_s": times_s[stop - 1]}
         for name, (values, sd) in cells.items():
             total, margin = float(values.sum()), _SCORES[-1] * _sd_of_total(sd, road, interval_s)

@@ -22,7 +22,8 @@ from roadfuse.sensors.source import PROBE, Emission
 LEVELS = ("p05", "p25", "p50", "p75", "p95")
 QUARTILES = [f"{SPEED}_{level}" for level in LEVELS[1:4]]
 REFERENCE_QUARTILES = [f"filter_{name}" for name in QUARTILES]
-_CLAIMS = [f"{name}_m_s" for name in Bracket._fields[:-2]]
+DOUBTS = ("contested", "unconfirmed")
+_CLAIMS = [f"{name}_m_s" for name in Bracket._fields[:-1]]
 _DECISIONS = {
     "time_s": pa.float64(),
     "sensor": pa.string(),
@@ -42,8 +43,21 @@ _LABELS = {"faulty": pa.bool_(), "fault": pa.string(), "true_value": pa.float64(
 def _estimate(job: Job[Scenario], updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
     mean = {name: np.concatenate([update.mean[name] for update in updates]) for name in QUANTITIES}
     levels = {name: np.concatenate([update.quantiles[name] for update in updates], axis=1) for name in (DENSITY, SPEED)}
-    contested = np.concatenate([update.contested for update in updates])
-    return {"estimate": on_grid(job, updates, estimate_columns(Estimate(mean, levels)) | {"contested": contested})}
+    flags = [doubts_of(update) for update in updates]
+    doubts = {name: np.concatenate([each[name] for each in flags]) for name in DOUBTS}
+    return {"estimate": on_grid(job, updates, estimate_columns(Estimate(mean, levels)) | doubts)}
+
+
+def doubts_of(update: Update) -> dict[str, Array]:
+    bracket = update.finding.bracket if isinstance(update.finding, RoadFinding) else None
+    return doubt_columns(update.quantiles[SPEED][2], bracket)
+
+
+def doubt_columns(speed: Array, bracket: Bracket | None) -> dict[str, Array]:
+    """The `DOUBTS` of the cells with these published speeds. With no defence there are none."""
+    if bracket is None:
+        return dict.fromkeys(DOUBTS, np.zeros(len(speed), bool))
+    return dict(zip(DOUBTS, (bracket.contested, speed < bracket.unconfirmed_below), strict=True))
 
 
 def _truth(job: Job[Scenario], updates: Sequence[Update], emissions: Sequence[Emission]) -> Tables:
@@ -105,13 +119,13 @@ def _reference(job: Job[Scenario], updates: Sequence[Update], emissions: Sequenc
     quartiles = np.hstack([each.reference_quartiles for each in findings])
     bracket = Bracket(*map(np.hstack, zip(*(each.bracket for each in findings), strict=True)))
     names = SPEED, f"{SPEED}_p05", f"{SPEED}_p95", *REFERENCE_QUARTILES, *_CLAIMS
-    values = np.array([*speed[[2, 0, -1]], *quartiles, *bracket[:-2]], np.float32)
-    flags = {"disputed": bracket.disputed, "contested": bracket.contested}
+    values = np.array([*speed[[2, 0, -1]], *quartiles, *bracket[:-1]], np.float32)
+    flags = dict.fromkeys(("disputed", "contested"), bracket.contested)
     return {"reference": on_grid(job, updates, dict(zip(names, values, strict=True)) | flags)}
 
 
 def bracket_in(reference: pa.Table) -> Bracket:
-    return Bracket(*(column(reference, name) for name in (*_CLAIMS, "disputed", "contested")))
+    return Bracket(*(column(reference, name) for name in (*_CLAIMS, "contested")))
 
 
 def estimate_in(rows: pa.Table | pa.RecordBatch) -> Estimate:

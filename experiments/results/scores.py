@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from roadfuse.experiments.job import Job, Keys, Output, Totals
@@ -10,6 +11,7 @@ from roadfuse.experiments.results.roc import Tally
 from roadfuse.experiments.scenario.filters import healthy_model
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column
+from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 from roadfuse.sensors.kinds.oracle import oracle_rejects
@@ -32,12 +34,21 @@ def share(totals: Totals, part: float, whole: str, unit: float = 1.0) -> float |
     return float(unit * part / totals[whole]) if totals[whole] else None
 
 
+def set_aside(decisions: pa.Table) -> Array:
+    """Marks the reports from contested places. They were never judged, so they are neither accepted nor rejected."""
+    return np.asarray(pc.equal(decisions["reason"], CONTESTED).to_numpy())
+
+
 def _take_reports(job: Job[Scenario], part: Tables) -> Keys:
-    return counts(reports=len(part["decisions"]), rejected=~column(part["decisions"], "accepted"))
+    rejected, contested = ~column(part["decisions"], "accepted"), set_aside(part["decisions"])
+    return counts(reports=len(rejected), rejected=rejected & ~contested, set_aside=contested)
 
 
 def _rejections(job: Job[Scenario], totals: Totals) -> Keys:
-    return {"reports": totals["reports"], "rejected_pct": share(totals, totals["rejected"], "reports", 100)}
+    found = {"reports": totals["reports"], "rejected_pct": share(totals, totals["rejected"], "reports", 100)}
+    if job.setup.guard:
+        found["contested_pct"] = share(totals, totals["set_aside"], "reports", 100)
+    return found
 
 
 def _take_errors(job: Job[Scenario], part: Tables) -> Keys:
@@ -65,7 +76,7 @@ def _errors(job: Job[Scenario], totals: Totals) -> Keys:
 
 
 def _take_labels(job: Job[Scenario], part: Tables) -> Keys:
-    decisions, keys = part["decisions"], job.scenario.settings.probes
+    decisions, keys = part["decisions"].filter(~set_aside(part["decisions"])), job.scenario.settings.probes
     rejected, faulty = ~column(decisions, "accepted"), column(decisions, "faulty")
     probe = pc.equal(decisions["kind"], "probe").to_numpy()
     found = counts(probes=probe, loops=~probe, loop_errors=(rejected != faulty) & ~probe)

@@ -72,7 +72,7 @@ class Runner:
             shard_files.read(self._engine, old_formats.listing(header))
         memory, pieces = checkpoints.read(path, header)
         self._torn = True
-        self._engine.restore(memory, pieces)
+        self._engine.restore(old_formats.upgraded_memory(memory), pieces)
         self.done, self._torn = int(memory["updates"][0]), False
 
     def close(self) -> None:

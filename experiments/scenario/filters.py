@@ -10,6 +10,7 @@ from roadfuse.experiments.scenario.scenario import DATED_FROM_S, Scenario
 from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKeys, StationKeys
 from roadfuse.experiments.scenario.simulated_stations import loop_stations
 from roadfuse.experiments.units import Clock
+from roadfuse.fusion.capabilities import capabilities_of
 from roadfuse.fusion.defence.guard import RoadGuard
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
@@ -38,7 +39,8 @@ _GATE_NAMES: dict[type, str] = {
     Trust: "trust",
 }
 RECORDED_INTERVAL_S = 30.0
-LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 2.0, 9.0
+LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 5.0, 10.0
+_MOST_NOISE_FLOOR_M_S = 3.5  # for the defence: the filter's is fitted to devices, so attackers could raise it
 _REFERENCE_PARTICLES, _REAL_REFERENCE_PARTICLES = 1024, 256  # at the most
 MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
 _MOST_OVER_CAPACITY, _FASTEST_LOOP_M_S = 1.5, 45.0
@@ -143,7 +145,11 @@ def _guarded(scenario: Scenario, setup: Setup, spread_m_s: float, reference_part
         particles=min(setup.particles, reference_particles),
         correction=setup.correction and RealTime(reference_waves(scenario)),
     )
-    guard = RoadGuard(scenario.corridor, reference, PROBE, keys.spread_m_s or spread_m_s, tuple(keys.trusted_sources))
+    spread_m_s = max(keys.spread_m_s or spread_m_s, LEAST_SPREAD_M_S)
+    noise = Gaussian(min(keys.noise_floor, _MOST_NOISE_FLOOR_M_S), keys.noise).spread
+    if keys.model.startswith(OWN):
+        noise = capabilities_of(devices.model).spread or noise
+    guard = RoadGuard(scenario.corridor, reference, PROBE, spread_m_s, noise, tuple(keys.trusted_sources))
     return replace(setup, guard=guard)
 
 

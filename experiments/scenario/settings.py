@@ -233,7 +233,8 @@ class ProbeKeys(GroupKeys):
     sources: list[str] = key([], "Names of the providers that the simulated devices are dealt out to")
     trusted_sources: list[str] = key([], "For trust: sources whose reports the reference uses, as it does the loops'")
     spread_m_s: Positive | None = key(
-        None, "For trust: the most by which honest drivers side by side differ. Unset: 2, or 9 on a real road"
+        None,
+        "For trust: the most by which honest drivers side by side differ; at least 5. Unset: 5, or 10 on a real road",
     )
 
 

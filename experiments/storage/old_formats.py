@@ -25,7 +25,9 @@ from roadfuse.experiments.storage.csv_copies import write_csv
 from roadfuse.experiments.storage.parquet import StoredTable, Tables, column
 from roadfuse.experiments.storage.versions import dotted
 from roadfuse.fusion.defence.bracket import Bracket
+from roadfuse.fusion.defence.claims import Claims
 from roadfuse.fusion.errors import InputError
+from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
 from roadfuse.sensors.files.inputs import Observed
 from roadfuse.sensors.files.recorded import Recorded
@@ -37,6 +39,7 @@ _ONE_WORLD: dict[str, dict[str, Any]] = {
     "world": {"model": "ctm", "capacity": 1, "free_speed": 1, "demand": 1, "capacity_drop": 0, "spread": None},
     "probes": {"ids": "kept", "position_error_m": 0, "delay_s": 0},
 }
+_UNCONFIRMED = "unconfirmed_below_m_s"
 _LEAST_FOUND = 0.9  # of the speeds and flows that format 1 had filtered
 
 
@@ -206,14 +209,37 @@ def upgraded(
                 part["uncorrected"] = estimate.select([*_GRID, *_QUARTILES])
             if "reference" in tables and "reference" not in part:
                 part["reference"] = _as_reference(estimate)
+        if "unconfirmed" not in (estimate := part["estimate"]).column_names:
+            part["estimate"] = estimate.append_column("unconfirmed", pa.repeat(False, len(estimate)))
+        if "reference" in part and _UNCONFIRMED not in part["reference"].column_names:
+            part["reference"] = _with_sides(part["reference"])
         yield part
+
+
+def _with_sides(reference: pa.Table) -> pa.Table:
+    """Format 3 knew no unconfirmed queues, and gave the speeds of two sides only if they stood well apart."""
+    columns = dict(zip(reference.column_names, reference.columns, strict=True))
+    columns |= {"slow_top_m_s": columns["least_m_s"], "fast_bottom_m_s": columns["most_m_s"]}
+    never = pa.array(np.full(len(reference), np.nan, np.float32))
+    return pa.table(columns).add_column(reference.column_names.index("disputed"), _UNCONFIRMED, never)
+
+
+def upgraded_memory(memory: dict[str, Array]) -> dict[str, Array]:
+    """A checkpoint's arrays. In format 3 the defence kept devices' tracks, and it starts afresh without them."""
+    for prefix in [name.removesuffix("hops") for name in memory if name.endswith("(guard)/hops")]:
+        links = memory.pop(f"{prefix}loops").shape[1]
+        del memory[f"{prefix}hops"]
+        fresh = {"claims": Claims.none().stacked(), "settled_s": np.array([-np.inf])}
+        fresh |= {"usual": np.zeros((4, links)), "past": np.full((2, links), np.nan)}
+        memory |= {prefix + name: value for name, value in fresh.items()}
+    return memory
 
 
 def _as_reference(estimate: pa.Table) -> pa.Table:
     """The estimate itself stands for the reference, and nothing is disputed."""
     speeds = {name: column(estimate, name) for name in (SPEED, f"{SPEED}_p05", f"{SPEED}_p95")}
     speeds |= {f"filter_{name}": column(estimate, name) for name in _QUARTILES}
-    speeds |= {f"{name}_m_s": np.full(len(estimate), np.nan) for name in Bracket._fields[:-2]}
+    speeds |= {f"{name}_m_s": np.full(len(estimate), np.nan) for name in Bracket._fields[:-1]}
     columns = {name: estimate[name] for name in _GRID} | {
         name: each.astype(np.float32) for name, each in speeds.items()
     }

@@ -21,6 +21,14 @@ SCORES = (
     "tn",
     "fn",
 )
+_OCCASIONAL = (  # scores that only some runs have
+    "rmse",
+    "attack_error_m_s",
+    "attack_coverage_90",
+    "attack_marked_share",
+    "attack_marked_after_s",
+    "false_contest_share",
+)
 
 
 def summarise(rows: Sequence[Row]) -> list[Row]:
@@ -34,7 +42,7 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
         baseline = next(other for other in groups if groups[other].keys() & runs.keys())
         pairs = groups[baseline] if baseline != name else {}
         summary: Row = {"group": name, "runs": len(runs), "baseline": baseline if pairs else None}
-        for score in [*SCORES, *["rmse"] * ("rmse" in rows[0])]:
+        for score in [*SCORES, *(name for name in _OCCASIONAL if name in rows[0])]:
             values = {key: row[score] for key, row in runs.items() if row[score] is not None}
             changes = {k: v - pairs[k][score] for k, v in values.items() if pairs.get(k, {}).get(score) is not None}
             summary[score], summary[f"{score}_ci95"] = mean_and_margin(values)

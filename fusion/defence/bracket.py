@@ -1,4 +1,4 @@
-"""The bracket rule: what is published where devices' claims bound the speed. `docs/attacks.md` proves its bound."""
+"""The bracket rule: what is published where devices' claims are in doubt. `docs/attacks.md` states its bound."""
 
 from typing import NamedTuple
 
@@ -17,10 +17,11 @@ CLAIMS_AHEAD_S = 60.0  # a bracket holds the claims of the time before it
 
 
 class Bracket(NamedTuple):
-    """By cell, with speeds in m/s and NaN where there is no claim.
+    """By cell, with speeds in m/s that are NaN where they do not apply.
 
-    Claims that count lie from `low` to `slow_top` and from `fast_bottom` to `high`. Those of all devices lie from
-    `least` to `most`. `disputed` cells are kept from the filter, and `contested` ones are shown to the user.
+    The published speed lies from `low` to `high`, and its interval reaches from `least` to `most`. In a dispute, the
+    two sides claim `slow_top` and `fast_bottom`. Elsewhere the bracket holds only for a speed under
+    `unconfirmed_below`, which too few honest devices have passed to deny.
     """
 
     low: Array
@@ -29,48 +30,26 @@ class Bracket(NamedTuple):
     high: Array
     least: Array
     most: Array
-    disputed: Array
+    unconfirmed_below: Array
     contested: Array
 
 
-def nearest(speed: Array, low: Array, high: Array) -> Array:
-    """The point from `low` to `high` that is nearest to it. It is no further than `speed` from any other such point."""
-    return np.fmax(np.fmin(speed, high), low)
-
-
-def published_speed(fused: Array, levels: Array, bracket: Bracket) -> Array:
-    """`levels` are the reference's quantiles. Where there is no dispute, the fused speed may leave the bracket only
-    toward the reference. Where there is, it is the claim nearest the reference. If two sides stand well apart, one that
-    is both the further from the reference and beyond its 90% interval does not count.
-    """
-    low, high, reference, middle = bracket.low, bracket.high, levels[2], (bracket.slow_top + bracket.fast_bottom) / 2
-    slow = (reference < middle) & (levels[-1] < bracket.fast_bottom)
-    fast = (reference > middle) & (levels[0] > bracket.slow_top)
-    chosen = nearest(reference, np.where(fast, bracket.fast_bottom, low), np.where(slow, bracket.slow_top, high))
-    return np.where(bracket.disputed, chosen, nearest(fused, np.minimum(low, reference), np.maximum(high, reference)))
-
-
 def bounded(road: Corridor, fused: Estimate, reference: Estimate, bracket: Bracket) -> Estimate:
-    """For cells that are whole updates of the road. In a dispute, the intervals cover every claim."""
-    speeds = fused.quantiles[SPEED]
-    speed = published_speed(speeds[2], reference.quantiles[SPEED], bracket)
-    if not len(at := np.flatnonzero((speed != speeds[2]) | bracket.disputed | bracket.contested)):
+    """For cells that are whole updates of the road. One with a bracket gets its speed nearest to the reference."""
+    at = np.flatnonzero(bracket.contested | (fused.quantiles[SPEED][2] < bracket.unconfirmed_below))
+    if not len(at):
         return fused
-    speed, own, other, links = speed[at], speeds[:, at], reference.quantiles[SPEED][:, at], at % road.links
-    doubted, of_reference = (
-        (bracket.disputed | bracket.contested)[at],
-        np.abs(other[2] - speed) < np.abs(own[2] - speed),
-    )
+    own, other, links = fused.quantiles[SPEED][:, at], reference.quantiles[SPEED][:, at], at % road.links
+    speed = np.where(np.isnan(bracket.low[at]), own[2], np.clip(other[2], bracket.low[at], bracket.high[at]))
+    of_reference = np.abs(other[2] - speed) < np.abs(own[2] - speed)
 
     def nearer(ours: Array, theirs: Array) -> Array:
         return np.where(of_reference, theirs[..., at], ours[..., at])
 
     levels, densities = (nearer(fused.quantiles[name], reference.quantiles[name]) for name in (SPEED, DENSITY))
     density = nearer(fused.mean[DENSITY], reference.mean[DENSITY])
-    ends = (
-        np.fmin(np.minimum(levels[0], speed), np.where(doubted, bracket.least[at], np.nan)),
-        np.fmax(np.maximum(levels[-1], speed), np.where(doubted, bracket.most[at], np.nan)),
-    )
+    slowest = np.where(bracket.contested[at], bracket.least[at], own[0])
+    ends = np.min([levels[0], slowest, speed], axis=0), np.max([levels[-1], bracket.most[at], speed], axis=0)
     most, middle, least = (_density_at(road, links, density, levels[2], each) for each in (ends[0], speed, ends[1]))
     mean = {SPEED: speed, DENSITY: middle, FLOW: 3.6 * middle * speed}
     quantiles = {
@@ -104,7 +83,7 @@ def _replaced(arrays: dict[str, Array], at: Array, new: dict[str, Array]) -> dic
 
 def centred(own: Bracket, later: Bracket) -> Bracket:
     """For hindsight: each cell takes its bracket from `CLAIMS_AHEAD_S` later, unless a dispute has ended by then."""
-    ended = (own.disputed & ~later.disputed) | (own.contested & ~later.contested)
+    ended = own.contested & ~later.contested
     return Bracket(*(np.where(ended, *pair) for pair in zip(own, later, strict=True)))
 
 

@@ -1,170 +1,135 @@
-"""The rules that say where devices disagree, and whose claims count there. Results are by link unless they say not.
+"""Disputes: the links near which enough witnesses have lately been. It takes no estimate to find them.
 
-No rule is won by numbers: counts only have to reach a small quorum, so that one broken device raises no alarm.
+What is enough follows from how often devices usually pass, never from how many stand on the other side.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from roadfuse.fusion.defence import tracks
-from roadfuse.fusion.defence.bracket import Bracket
-from roadfuse.fusion.defence.tracks import (
-    BEFORE,
-    CAUGHT,
-    DEVICE,
-    FROM_M,
-    FROM_S,
-    LEAD,
-    PAIR_FROM_M,
-    PAIR_TO_M,
-    SOURCE,
-    SPEED,
-    TO_M,
-    TO_S,
-    VALUE,
-    Claims,
-)
+from roadfuse.fusion.defence import witnesses
+from roadfuse.fusion.defence.claims import Claims, new_claims
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 
-MEMORY_S = 420.0  # how long a place stays contested after the last sign
-RECENT_S = 120.0
-_PLACE_M = 400.0  # what is this near counts as one place
-_ALONE_M_S = 3.0  # beyond the spread, for one overtaking to dispute a place by itself
-_CLEAR_GAP = 0.5  # of the bracket
-_QUORUM, _TRACKLESS_QUORUM = 2, 3  # devices
-_TRACK_DUE_S = 65.0  # a device that has made no hop by then has no track
-_LATE_S = 60.0  # a hop may end this long after what it shows
-_LEAST_SOURCES, _MOST_SOURCES = 3, 16
+Noise = Callable[[Array], Array]  # the standard deviation of a report, at some speeds
+_NOISE_SDS = 3.0
+_USUAL_S, _USUAL_M, _USUAL_QUANTILE = 1800.0, 500.0, 0.25  # attackers must fill most of a road to raise the usual rate
+_PASSAGES_HELD, _REACH_RANGE_M, _MEMORY_S_M = 20.0, (400.0, 1200.0), 1.5  # seconds of memory for each metre of reach
+_LEAST_LOOK_M, _BEYOND_M = 500.0, 300.0
+_SLOW_FAULTS, _FAST_FAULTS, _FAULT_SDS = 3.0, 12.0, 3.0  # times the usual: in a queue, faults are dense and stand out
+_BETWEEN = 0.25  # of the claims of the smaller side: with fewer between them, two sides stand apart
+_LEAST, _SHARE = 3.0, 0.25  # passages of witnesses, where speeds lie between the sides
+_STANDING_M_S, _FULL_SPEED = 7.0, 0.92  # a lane passes a standing one at under this share of the free speed
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """The hops at one moment. Honest drivers at one place and time differ by at most `spread_m_s`."""
+class Dispute(NamedTuple):
+    """The speeds of its two sides and halfway between, and whether the sides stand apart."""
 
-    hops: Array
-    edges_m: Array
-    now_s: float
-    spread_m_s: float
-
-    def within(self, seconds: float) -> Array:
-        """By hop."""
-        return self.hops[:, TO_S] > self.now_s - seconds
-
-    def claims(self, chosen: Array, margin_m: float = 0.0) -> Claims:
-        """Each of the chosen hops claims its speed for the road that it covers."""
-        return self.around(chosen & (self.hops[:, SPEED] >= 0), FROM_M, TO_M, SPEED, margin_m)
-
-    def around(self, chosen: Array, from_m: int, to_m: int, speed: int, margin_m: float) -> Claims:
-        """Each claims the speed in one of its columns, between the places in two others."""
-        hops = self.hops[chosen].T
-        return tracks.claims(self.edges_m, hops[DEVICE], hops[from_m] - margin_m, hops[to_m] + margin_m, hops[speed])
-
-    def steady(self) -> Array:
-        """By hop: the recent ones whose speed is like that of the hop before."""
-        return self.within(RECENT_S) & (np.abs(self.hops[:, SPEED] - self.hops[:, BEFORE]) <= self.spread_m_s)
+    slow: float
+    middle: float
+    fast: float
+    apart: bool
 
 
-def observed(evidence: Evidence, fixes: Reports | None, interval_s: float) -> Evidence:
-    """With an update's fixes. Hops are compared for some time, since the other device's next fix may be needed."""
-    hops = tracks.extended(evidence.hops, fixes, evidence.now_s - max(MEMORY_S, 2 * interval_s))
-    tracks.note_overtakings(hops, evidence.now_s - interval_s - _LATE_S, evidence.spread_m_s)
-    return replace(evidence, hops=hops)
+class Watch:
+    """The claims on some links, and what is usual there. Honest drivers side by side differ by `spread_m_s`."""
 
+    def __init__(self, centres_m: Array, free_m_s: Array, spread_m_s: float, noise: Noise) -> None:
+        self.centres_m, self.free_m_s, self.spread_m_s, self.noise = centres_m, free_m_s, spread_m_s, noise
+        self.claims, self.now_s, self._settled_s = Claims.none(), -np.inf, -np.inf
+        self._keep_usual(np.zeros((4, len(centres_m))))
 
-def bracket_of(evidence: Evidence, noise: Callable[[Array], Array]) -> tuple[Bracket, Array]:
-    """All the rules together, and the source that is outvoted. `noise` is how far one report may be from a speed."""
-    counted, nobody = evidence.hops[:, CAUGHT] == 0, np.full(len(evidence.edges_m) - 1, np.nan)
-    least, most = witnessed(evidence, counted)
-    strays, (lately, lasting) = trackless(evidence, least, most, noise), overtakings(evidence)
-    contested = lasting | (strays.devices > 0)
-    if not (disputed := lately | contested).any():
-        return Bracket(least, nobody, nobody, most, nobody, nobody, disputed, contested), nobody
-    everyone, credible = evidence.claims(np.ones_like(counted)), evidence.claims(counted)
-    odd_source = np.where(disputed, outvoted(evidence, counted & evidence.within(MEMORY_S)), np.nan)
-    disputed &= np.isnan(odd_source)
-    for source in np.unique(odd_source[np.isfinite(odd_source)]):
-        others = witnessed(evidence, counted & (evidence.hops[:, SOURCE] != source))
-        least, most = np.where(odd_source == source, others, (least, most))
-    low, high = np.fmin(credible.low, strays.low), np.fmax(credible.high, strays.high)
-    steady = evidence.claims(counted & evidence.steady())
-    apart = (steady.fast_bottom - steady.slow_top > _CLEAR_GAP * (high - low)) & (strays.devices == 0)
-    camps = np.where(apart, (steady.slow_top, steady.fast_bottom), np.nan)
-    stories = np.fmin(everyone.low, low), np.fmax(everyone.high, high)
-    low, high = np.where(disputed, (low, high), (least, most))
-    return Bracket(low, camps[0], camps[1], high, *stories, disputed, contested), odd_source
+    def _keep_usual(self, sums: Array) -> None:
+        """`sums` fade with time. By link, they are of passages, seconds, claims with no track, and their witnesses."""
+        self._sums, (passages, seconds, alone, strays) = sums, sums
+        rates = np.sort(passages[passages > 0] / seconds[passages > 0]) / (2 * _USUAL_M)
+        self.rate = float(rates[int(_USUAL_QUANTILE * len(rates))]) if len(rates) else 0.0  # passages a metre-second
+        self._faults = np.median(strays[alone > 0] / alone[alone > 0]) if alone.any() else 0.0
+        reach_m = np.sqrt(_PASSAGES_HELD / 2 / _MEMORY_S_M / max(self.rate, 1e-12))
+        self.reach_m = float(np.clip(reach_m, *_REACH_RANGE_M))
+        self.memory_s = _MEMORY_S_M * self.reach_m
 
+    def expected(self, seconds: Array | float) -> Array | float:
+        """The passages of honest devices that are due within reach of a link in this time."""
+        return self.rate * 2 * self.reach_m * seconds
 
-def overtakings(evidence: Evidence) -> tuple[Array, Array]:
-    """Where devices have just passed each other too fast; and where two or more have been on each side of that."""
-    lead = evidence.hops[:, LEAD]
-    slow, fast, lately = (
-        evidence.around(chosen, PAIR_FROM_M, PAIR_TO_M, SPEED, _PLACE_M / 2).devices
-        for chosen in (
-            lead < 0,
-            lead > 0,
-            (np.abs(lead) > evidence.spread_m_s + _ALONE_M_S) & evidence.within(RECENT_S),
-        )
-    )
-    return lately > 0, np.minimum(slow, fast) >= _QUORUM
+    def gaps(self, speeds: Array) -> Array:
+        """How far from these speeds a report must be to contradict them."""
+        return np.maximum(self.spread_m_s, _NOISE_SDS * self.noise(speeds))
 
+    def observe(self, fixes: Reports | None, now_s: float, interval_s: float) -> dict[int, Dispute]:
+        """Take in an update's fixes. A claim is judged anew for as long as claims to compare it with may come."""
+        look_m, claims, self.now_s = max(self.reach_m, _LEAST_LOOK_M), self.claims, now_s
+        if fixes:
+            claims = claims.joined(new_claims(claims, fixes, self.centres_m))
+        oldest_s = min(now_s - self.memory_s, self._settled_s - witnesses.compared_s(look_m))
+        rows = np.flatnonzero(claims.time_s > oldest_s)
+        claims = claims.take(rows[np.argsort(claims.place_m[rows], kind="stable")])
+        judged, rival = claims.time_s > self._settled_s, claims.rival.copy()
+        compared = claims.time_s > self._settled_s - witnesses.compared_s(look_m)
+        some = claims.take(compared)
+        found = witnesses.rivals(some, judged[compared], self.gaps(some.speed), self.spread_m_s, look_m, now_s)
+        rival[judged] = found[judged[compared]]
+        self.claims = replace(claims, rival=rival)
+        self._settled_s = max(self._settled_s, now_s - witnesses.compared_s(look_m))
+        self._learn(self.claims.take(judged & (claims.time_s <= self._settled_s)), interval_s)
+        return self._disputes()
 
-def witnessed(evidence: Evidence, counted: Array) -> tuple[Array, Array]:
-    """The range of the recent claims nearby, widened by the spread. NaN unless a device has passed at a steady speed.
+    def _learn(self, settled: Claims, interval_s: float) -> None:
+        if len(settled) or self._sums.any():
+            alone = np.isnan(settled.hop) * settled.weight
+            values = np.array([settled.passage, alone, alone * np.isfinite(settled.rival)])
+            new = np.insert(settled.sums_near(values, self.centres_m, _USUAL_M), 1, interval_s, axis=0)
+            self._keep_usual(self._sums * np.exp(-interval_s / _USUAL_S) + new)
 
-    Where speeds are changing, a hop's mean says little about any one place on it.
-    """
-    recent, steady = counted & evidence.within(RECENT_S), evidence.claims(counted & evidence.steady()).devices
-    near, room = evidence.claims(recent, _PLACE_M), np.where(steady > 0, evidence.spread_m_s / 2, np.nan)
-    return near.low - room, near.high + room
+    def _disputes(self) -> dict[int, Dispute]:
+        """A dispute reaches a little beyond its witnesses, as far as their rivals are still heard."""
+        claims, centres_m, found = self.claims, self.centres_m, dict[int, Dispute]()
+        remembered, usual = claims.time_s > self.now_s - self.memory_s, self._faults * self.expected(self.memory_s)
+        for sign, faults in ((-1, _SLOW_FAULTS * usual), (1, _FAST_FAULTS * usual)):
+            alike = claims.take(remembered & (sign * (claims.speed - claims.rival) > 0))
+            values = np.array([np.isfinite(alike.hop), alike.passage])
+            tracked, passages = alike.sums_near(values, centres_m, self.reach_m)
+            quorums = np.flatnonzero((tracked > 1) | (passages > faults + _FAULT_SDS * np.sqrt(faults)))
+            for link, dispute in [(at, each) for at in quorums if (each := self._dispute(at, alike))]:
+                for near in np.flatnonzero(np.abs(centres_m - centres_m[link]) <= _BEYOND_M):
+                    heard = self.lately(centres_m[near], self.reach_m / 2)
+                    if (near == link or near not in found) and (sign * (heard - dispute.middle) < 0).any():
+                        found[int(near)] = dispute
+        return found
 
+    def lately(self, place_m: float, reach_m: float) -> Array:
+        """The speeds that were claimed near a place in the last half of the memory."""
+        rows = self.claims.near(place_m, reach_m)
+        return np.asarray(self.claims.speed[rows][self.claims.time_s[rows] > self.now_s - self.memory_s / 2])
 
-def trackless(evidence: Evidence, least: Array, most: Array, noise: Callable[[Array], Array]) -> Claims:
-    """The claims of devices that left no track, where most of them lie beyond what the tracks allow."""
-    hops = evidence.hops
-    alone = np.append(np.diff(hops[:, DEVICE]) != 0, True)[: len(hops)] & (hops[:, FROM_S] == hops[:, TO_S])
-    alone &= ~evidence.within(_TRACK_DUE_S)
-    link, value = evidence.edges_m[1:-1].searchsorted(hops[:, TO_M], "right"), hops[:, VALUE]
-    beyond = (value < (least - noise(least))[link]) | (value > (most + noise(most))[link])
-    against, everyone = (
-        evidence.around(chosen, TO_M, TO_M, VALUE, _PLACE_M) for chosen in (alone & beyond & (value > 0), alone)
-    )
-    stands = against.devices >= np.maximum(_TRACKLESS_QUORUM, everyone.devices / 2)
-    return Claims(against.devices * stands, *(np.where(stands, each, np.nan) for each in against[1:]))
+    def _dispute(self, link: int, alike: Claims) -> Dispute | None:
+        """It takes a share of all the devices that are due, at speeds that lanes do not explain. Fewer will do if they
+        are fast and the sides stand apart, or if they are slow and make up most of their side, as in no real queue.
+        """
+        alike = alike.take(alike.near(self.centres_m[link], self.reach_m))
+        slow, fast = np.sort([alike.speed, alike.rival], axis=0)
+        around = self.claims.take(self.claims.near(alike.place_m.mean(), self.reach_m))
+        third = (3 * (around.speed - slow.mean()) // (fast - slow).mean()).clip(0, 2).astype(np.int64)
+        if min(len(np.unique(alike.device)), len(np.unique(around.device[third == 0]))) < 2:
+            return None
+        lower, between, upper = np.bincount(third, around.weight, 3)
+        found = Dispute(slow.mean(), (slow + fast).mean() / 2, fast.mean(), between < _BETWEEN * min(lower, upper))
+        passages = alike.passage * ((slow > _STANDING_M_S) | (fast > _FULL_SPEED * self.free_m_s[link]))
+        for seconds in (self.memory_s, self.memory_s / 3):
+            if passages[alike.time_s > self.now_s - seconds].sum() >= max(_LEAST, _SHARE * self.expected(seconds)):
+                return found
+        if alike.speed[0] > alike.rival[0]:
+            return found if found.apart and (passages.any() or between < alike.weight.sum()) else None
+        since = around.weight[(third == 0) & (around.time_s >= alike.time_s.min())].sum()
+        return found if len(alike) > _LEAST and alike.weight.sum() > since / 2 else None
 
+    def memory(self) -> dict[str, Array]:
+        return {"claims": self.claims.stacked(), "usual": self._sums, "settled_s": np.array([self._settled_s])}
 
-def catch(evidence: Evidence, place_m: Array, start_s: Array, least: Array, most: Array) -> None:
-    """Mark, in place, the whole trip of each device that has overtaken or been overtaken, and passed a loop at a speed
-    outside its range. The arguments are by loop, with the start of its reading.
-    """
-    hops, spread = evidence.hops, evidence.spread_m_s
-    suspects = hops[np.isin(hops[:, DEVICE], hops[hops[:, LEAD] != 0, DEVICE])].T[..., None]
-    passing = (suspects[FROM_M] <= place_m) & (place_m <= suspects[TO_M]) & (suspects[FROM_S] >= start_s - _LATE_S)
-    own = suspects[[BEFORE, SPEED, VALUE]]
-    off = (own.max(axis=0) < least - spread) | (own.min(axis=0) > most + spread)
-    hops[np.isin(hops[:, DEVICE], suspects[DEVICE, (passing & off).any(axis=1)]), CAUGHT] = 1
-
-
-def were_caught(evidence: Evidence, fixes: Reports) -> Array:
-    """By fix."""
-    caught = evidence.hops[evidence.hops[:, CAUGHT] > 0, DEVICE]
-    return np.isin(tracks.numbers(fixes.keys()), caught) if len(caught) else np.zeros(len(fixes), bool)
-
-
-def outvoted(evidence: Evidence, voting: Array) -> Array:
-    """The source without which two or more others agree, and NaN where there is none. Each has one vote.
-
-    `voting` is by hop. Sources agree where their claims span less than half of what they do with the odd one.
-    """
-    hops, links = evidence.hops, len(evidence.edges_m) - 1
-    if not _LEAST_SOURCES <= len(sources := np.unique(hops[voting, SOURCE])) <= _MOST_SOURCES:
-        return np.full(links, np.nan)
-    each = [evidence.claims(voting & (hops[:, SOURCE] == source)) for source in sources]
-    low, high, present = (np.array([getattr(own, name) for own in each]) for name in ("low", "high", "devices"))
-    span = np.fmax.reduce(high) - np.fmin.reduce(low)
-    rest = [np.fmax.reduce(np.delete(high, at, 0)) - np.fmin.reduce(np.delete(low, at, 0)) for at in range(len(each))]
-    spans = np.nan_to_num(rest, nan=np.inf)
-    settled = ((present > 0).sum(axis=0) >= _LEAST_SOURCES) & (spans.min(axis=0) < span / 2)
-    return np.where(settled, sources[spans.argmin(axis=0)], np.nan)
+    def recall(self, memory: dict[str, Array]) -> None:
+        self.claims, self._settled_s = Claims(*memory["claims"]), float(memory["settled_s"][0])
+        self._keep_usual(memory["usual"])

@@ -156,7 +156,7 @@ class Coordinator:
         for run in self._runs(filtered):
             began, own = time.perf_counter(), [Estimate(update.mean, update.quantiles) for update, _ in run]
             steps = [
-                Filtered(update.time_s, estimate, judged, update.finding.disputed if update.finding else None)
+                Filtered(update.time_s, estimate, judged, update.finding.contested if update.finding else None)
                 for (update, judged), estimate in zip(run, own, strict=True)
             ]
             estimates = self._correction.correct(steps) if self._correction else own
@@ -215,7 +215,7 @@ class Coordinator:
                 continue
             stands = ~flanked(sites, np.concatenate([each.anchors(since_s) for each in gates.values()]))
             if finding and name in finding.withheld:
-                stands &= ~finding.disputed[sites]
+                stands &= ~finding.contested[sites]
             if stands.any():
                 raised.append(Challenge(groups[name].quantity, sites[stands], values[stands]))
         return raised

@@ -149,19 +149,15 @@ class Correction(Learning, Protocol):
 
 
 class Finding(Protocol):
-    """What a guard found in one update. The two maps are by site."""
+    """What a guard found in one update."""
 
     @property
     def withheld(self) -> Mapping[str, Array]:
         """By group, the reports that the filter must not see."""
 
     @property
-    def disputed(self) -> Array:
-        """Where no particle may be reseeded."""
-
-    @property
     def contested(self) -> Array:
-        """What the user is told."""
+        """By site, whether devices contradict each other. No particle is reseeded there."""
 
     def bounded(self, estimate: Estimate) -> Estimate: ...
 

@@ -29,7 +29,7 @@ _QUEUED_BELOW, _QUEUED_WIDTH = 0.62, 0.08  # of the free speed
 _FILTER_SHARE_OF_PASSING = 0.3
 _FASTEST = 1.25  # of the free speed, for an interval's end
 _LEAST_MEMORY_S, _MEMORY_WINDOWS = 1200.0, 6
-UNSEEN_DISPUTE_S = 120.0  # a dispute may go on this long before the tracks show it
+UNSEEN_DISPUTE_S = 300.0  # a dispute may go on this long before it is seen
 WINDOWS_NEAR, LEAST_SCALE_S, _LONE_STATION_M = 3.0, 20.0, 500.0
 _LEAST_KEPT, _MOST_KEPT = 200, 50_000  # points, however old or many
 

@@ -15,6 +15,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.files.axis import Axis
 from roadfuse.sensors.files.cleaning import direction, tracks
+from roadfuse.sensors.files.cleaning.far_fixes import near_loops
 from roadfuse.sensors.files.cleaning.geometry import CentreLine
 from roadfuse.sensors.files.cleaning.mixtures import check_labels, check_shared_places
 from roadfuse.sensors.files.cleaning.occupancy import with_density
@@ -34,6 +35,7 @@ UNKNOWN_DIRECTION = (
     "The data do not show the direction of travel, so positions are taken to rise along it. "
     "If they fall, add --direction decreasing."
 )
+_GAP_S, _MARGIN_S = 3600.0, 3 * 3600.0
 _FAR_APART_M = 10_000.0
 _CHOICES = {
     "--direction": ("increasing", "decreasing", "n", "s", "e", "w"),
@@ -148,6 +150,8 @@ def read_inputs(inputs: Inputs, log: ReadLog) -> Observed:
     clock = _one_clock(clocks, inputs, log)
     zone = {TimeKind.OWN: None, TimeKind.ABSOLUTE: hints.timezone or "UTC"}.get(clock, hints.timezone)
     observed = _cut(inputs, Observed([each for each in loops if each.readings], fixes, 0, clock, zone=zone))
+    if not (inputs.since or inputs.until):
+        _keep_near_loops(observed, log)
     observed = replace(observed, direction=_direction(inputs, observed.loops, fixes, axis, log), line=axis.known_line())
     _check_span(inputs, observed)
     log.understanding.freeway, log.understanding.heading = select.freeway, select.heading
@@ -206,6 +210,16 @@ def _cut(inputs: Inputs, whole: Observed) -> Observed:
     until = _moment("--until", inputs.until, whole.clock, inputs.hints, np.inf)
     whole.fixes.keep(~inputs.select.excludes(whole.fixes.position_m))
     return whole.within(since, until)
+
+
+def _keep_near_loops(observed: Observed, log: ReadLog) -> None:
+    ends_s = np.array([(each.start_s[0], each.end_s[-1]) for each in observed.loops]).ravel()
+    if not (near := near_loops(observed.fixes.time_s, ends_s, _GAP_S, _MARGIN_S)).all():
+        log.note(
+            f"Left out {np.sum(~near):,} fixes from long before or after the loops' readings. To keep them, give the "
+            "span with --since or --until."
+        )
+        observed.fixes.keep(near)
 
 
 def _direction(inputs: Inputs, loops: list[Series], fixes: Fixes, axis: Axis, log: ReadLog) -> int:

@@ -141,7 +141,9 @@ def recurring(scenario: Scenario, learned: PastRoad) -> pa.Table:
             for statistic, sound in ((MEDIAN, found.timing), (FLOW, found.counting))
         )
         lost_h = np.maximum(1 / np.maximum(speed, _LEAST_M_S) - 1 / road.free_speed_m_s, 0) * road.length_m / 3600
-        table = bottlenecks(scenario, ends_s, period_s, speed, lost_h * flow * period_s / 3600, 0 * speed, 0 * speed)
+        table = bottlenecks(
+            scenario, ends_s, period_s, speed, lost_h * flow * period_s / 3600, *np.zeros((3, *speed.shape))
+        )
         delay = table["delay_veh_h"].to_numpy()
         table = table.filter(table["sustained"].to_numpy() & (delay >= _LEAST_DELAY_SHARE * delay.sum()))
         alike, shares = past.ordinary & (is_weekend(past.midnight_s) == weekend), []
@@ -149,7 +151,7 @@ def recurring(scenario: Scenario, learned: PastRoad) -> pa.Table:
             near = near_head(at_m, found.timing, scenario.distance_m(row["position_m"]))
             then = (ends_s > row["start_s"]) & (ends_s <= row["end_s"])
             shares.append((past.speed[alike][:, then][..., near] < limit[near]).any(axis=(1, 2)).mean())
-        table = table.drop_columns(["probability", "contested", "sustained"]).append_column(
+        table = table.drop_columns(["probability", "contested", "unconfirmed", "sustained"]).append_column(
             "share_of_days", pa.array(shares, "f8")
         )
         tables.append(table.add_column(0, "weekend", pa.array([weekend] * len(table), pa.bool_())))

@@ -21,10 +21,12 @@ from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.units import Clock, Units
 from roadfuse.fusion.errors import user_path
+from roadfuse.sensors.files.cleaning.far_fixes import near_loops
 from roadfuse.sensors.files.inputs import Observed
 from roadfuse.sensors.files.text.log import ReadLog
 
 _MOST_CALIBRATED_FIXES = 300_000
+_GAP_M, _MARGIN_M = 3000.0, 10_000.0
 
 
 def derived_scenario(
@@ -33,6 +35,8 @@ def derived_scenario(
     """And its check at a sensor left out. Of what is held out from the `fed` readings, only places are used: those of
     stations and, on a network, those of devices. The user's changes stand.
     """
+    if request.network in (None, STATIONS):
+        fed = {name: _near_stations(each, log) for name, each in fed.items()}
     faulty = {name: note_faulty_stations(each, log) for name, each in fed.items()}
     sound = {name: sound_readings(each, faulty[name]) for name, each in fed.items()}
     spreads = [_drop_disputed(each) for each in sound.values() if len(each.fixes)]
@@ -56,6 +60,18 @@ def derived_scenario(
     keys, check = calibrate(scenario, groups_on(scenario, matched(scenario, sound, ReadLog()), ReadLog()), span_s[0])
     keys |= {"time.start_s": start_s, "time.midnight_s": clock.day_start_s(start_s)}
     return scenario.changed(keys | request.changes), check
+
+
+def _near_stations(fed: Observed, log: ReadLog) -> Observed:
+    """Without the fixes that would stretch the road far beyond its stations."""
+    fixes, places_m = replace(fed.fixes), np.array([each.station.position_m for each in fed.loops])
+    if not (near := near_loops(fixes.position_m, places_m, _GAP_M, _MARGIN_M)).all():
+        log.note(
+            f"The road does not reach to {np.sum(~near):,} fixes that lie far beyond the stations. To use them, "
+            "lengthen it in the scenario in the results folder, and pass that back."
+        )
+        fixes.keep(near)
+    return replace(fed, fixes=fixes)
 
 
 def note_faulty_stations(fed: Observed, log: ReadLog) -> dict[str, str]:

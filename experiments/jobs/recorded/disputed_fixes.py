@@ -1,57 +1,69 @@
-"""What devices' tracks show before anything is fitted: how much drivers differ, and which fixes are disputed."""
+"""What devices' claims show before anything is fitted: how much drivers differ, and which fixes are disputed."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from roadfuse.experiments.jobs.recorded.derive import FIELD_DEFAULTS, free_speed_of
 from roadfuse.experiments.scenario.filters import LEAST_SPREAD_M_S, REAL_SPREAD_M_S
-from roadfuse.fusion.defence import disputes, tracks
-from roadfuse.fusion.defence.disputes import RECENT_S, Evidence
+from roadfuse.fusion.defence.claims import Claims, new_claims
+from roadfuse.fusion.defence.disputes import Watch
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.sensors.files.cleaning.occupancy import FREE_SPEED_M_S
 from roadfuse.sensors.files.cleaning.tracks import Fixes
+from roadfuse.sensors.kinds.models import Gaussian
 
-_LINK_M, _MOST_LINKS = 150.0, 4000
-_SPREAD_OVER_RANGE = 2.0
-_REPORT_ERROR = 0.5  # of a speed: the most that one honest report is taken to be off, before its noise is fitted
+_LINK_M, _MOST_LINKS, _PERIOD_S = 150.0, 4000, 180.0
+_SPREAD_OVER_DIFFERENCE = 8.0
+_LEAST_MEETINGS = 20
+_EARLIER_PERIODS = 2  # a dispute may go on for so many before it is seen
 
 
 def driver_spread(fixes: Fixes, direction: int) -> float:
-    """From the range of the speeds that pass one place within two minutes. That is taken at the median place and time,
-    which an attack on less than half of them cannot move.
+    """From the difference between two steady devices that pass one link in one period. That is taken at the median
+    link and period, which an attack on less than half of them cannot move.
     """
-    ranges = [np.empty(0)]
-    for _, _, evidence in _periods(fixes, direction, np.inf):
-        passed = evidence.claims(evidence.within(RECENT_S))
-        ranges.append((passed.high - passed.low)[passed.devices > 1])
-    if not len(found := np.concatenate(ranges)):
+    centres_m, differences = _centres(fixes, direction), [np.empty(0)]
+    for _, reports, _ in _periods(fixes, direction, centres_m):
+        claims = new_claims(Claims.none(), reports, centres_m)
+        claims = claims.take(claims.steady > 0)
+        link = claims.place_m // _LINK_M
+        order = np.lexsort((claims.device, link))
+        claims, link = claims.take(order), link[order]
+        met = np.flatnonzero((np.diff(link) == 0) & (np.diff(claims.device) != 0))
+        differences.append(np.abs(np.diff(claims.speed))[met[np.unique(link[met], return_index=True)[1]]])
+    if len(found := np.concatenate(differences)) < _LEAST_MEETINGS:
         return REAL_SPREAD_M_S
-    return round(float(np.clip(_SPREAD_OVER_RANGE * np.median(found), LEAST_SPREAD_M_S, REAL_SPREAD_M_S)), 1)
+    return round(float(np.clip(_SPREAD_OVER_DIFFERENCE * np.median(found), LEAST_SPREAD_M_S, REAL_SPREAD_M_S)), 1)
 
 
 def disputed_fixes(fixes: Fixes, direction: int, spread_m_s: float) -> Array:
-    """Those at a place that is disputed in their period or the next."""
-    disputed, earlier = np.zeros(len(fixes), bool), (np.empty(0, np.int64),) * 2
-    for rows, links, evidence in _periods(fixes, direction, spread_m_s):
-        found = disputes.bracket_of(evidence, lambda speed: spread_m_s + _REPORT_ERROR * speed)[0].disputed
-        for its_rows, its_links in (earlier, (rows, links)):
-            disputed[its_rows] |= found[its_links]
-        earlier = rows, links
+    """Those on a link that is in dispute in their period, or soon after."""
+    centres_m, disputed = _centres(fixes, direction), np.zeros(len(fixes), bool)
+    free_m_s = np.full(len(centres_m), np.nan_to_num(free_speed_of(fixes.speed_m_s), nan=FREE_SPEED_M_S))
+    noise = Gaussian(FIELD_DEFAULTS["probes.noise_floor"], FIELD_DEFAULTS["probes.noise"]).spread
+    watch, recent = Watch(centres_m, free_m_s, spread_m_s, noise), list[tuple[Array, Array]]()
+    for rows, reports, end_s in _periods(fixes, direction, centres_m):
+        recent = [*recent[-_EARLIER_PERIODS:], (rows, reports.site)]
+        if links := list(watch.observe(reports, end_s, _PERIOD_S)):
+            for its_rows, its_links in recent:
+                disputed[its_rows] |= np.isin(its_links, links)
     return disputed
 
 
-def _periods(fixes: Fixes, direction: int, spread_m_s: float) -> Iterator[tuple[Array, Array, Evidence]]:
-    """Each period's fixes, as rows and their links on a grid of its own, and the tracks by its end."""
-    if not len(fixes):
-        return
-    distance_m, period = direction * fixes.position_m, fixes.time_s // RECENT_S
+def _centres(fixes: Fixes, direction: int) -> Array:
+    """Of links that cover the fixes, along the direction of travel."""
+    distance_m = direction * fixes.position_m
     links = int(np.clip(np.ptp(distance_m) / _LINK_M, 1, _MOST_LINKS))
-    edges_m, hops = np.linspace(distance_m.min(), distance_m.max(), links + 1), tracks.NO_HOPS
+    return np.linspace(distance_m.min(), distance_m.max(), 2 * links + 1)[1::2]
+
+
+def _periods(fixes: Fixes, direction: int, centres_m: Array) -> Iterator[tuple[Array, Reports, float]]:
+    """Each period's fixes, as rows and as reports, and its end."""
+    period, heads_m = fixes.time_s // _PERIOD_S, (centres_m[1:] + centres_m[:-1]) / 2
     order = np.argsort(period, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(period[order])) + 1):
-        at = edges_m[1:-1].searchsorted(distance_m[rows], "right")
-        columns = fixes.speed_m_s[rows], fixes.time_s[rows], np.nan, distance_m[rows]
-        before = Evidence(hops, edges_m, (period[rows[0]] + 1) * RECENT_S, spread_m_s)
-        evidence = disputes.observed(before, Reports(fixes.device[rows], at, *columns), RECENT_S)
-        hops = evidence.hops
-        yield rows, at, evidence
+        distance_m = direction * fixes.position_m[rows]
+        columns = heads_m.searchsorted(distance_m), fixes.speed_m_s[rows], fixes.time_s[rows], np.nan, distance_m
+        yield rows, Reports(fixes.device[rows], *columns), (period[rows[0]] + 1) * _PERIOD_S

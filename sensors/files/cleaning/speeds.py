@@ -15,6 +15,7 @@ NO_SPEED = (-1, -99, -999, -9999)  # what phones and loggers write where they ha
 FASTEST_M_S = 70.0
 _MANY_FIXES, _MOVED_M, _LEAST_TRACKS = 50, 20.0, 3
 _MOVING_M_S, _HABIT = 5.0, 0.6  # of the devices: a habit of the source, and no fault of a few
+_FEW = 0.005  # of the devices: in a large file with the wrong unit, fewer than this seem right by chance
 _ONE_STAMP_M, _LOOKED_AT = 60.0, 200_000
 
 
@@ -129,7 +130,7 @@ def _fill_speeds(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
 
 
 def _check_speed_unit(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
-    """Some devices may lie, so the stated unit stands unless most of them agree on another."""
+    """Attackers may be nearly all the devices, so the stated unit stands if even a few bear it out."""
     column = rows.columns["speed"][0]
     ratios = tracks.speed_ratios(fixes.device, fixes.time_s, fixes.position_m, fixes.speed_m_s, len(fixes.names))
     ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
@@ -138,6 +139,7 @@ def _check_speed_unit(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
         len(ratios) >= (_LEAST_TRACKS if column.unit and abs(np.log(typical)) < 0.4 else 1)
         and np.mean(np.abs(ratios / typical - 1) < 0.2) > 0.5
     )
+    borne_out = np.sum(np.abs(ratios - 1) < 0.1) >= max(min(_LEAST_TRACKS, len(ratios) / 4), _FEW * len(ratios))
     size = (column.unit or 1) / typical
     unit = next((name for name, each in unit_names("speed").items() if abs(size / each - 1) < 0.07), None)
     if column.unit is None:
@@ -151,7 +153,7 @@ def _check_speed_unit(fixes: Fixes, rows: Rows, log: ReadLog) -> None:
         log.note(f"{rows.path}: read {column.name!r} as {unit}, which is what the positions show.")
         log.understanding.units[column.name] = unit
         fixes.speed_m_s *= unit_names("speed")[unit]
-    elif agreed and not column.forced and not 0.75 < typical < 1.33 and np.mean(np.abs(ratios - 1) < 0.15) < 0.25:
+    elif agreed and not column.forced and not 0.75 < typical < 1.33 and not borne_out:
         raise QuestionError(
             f"{rows.path}, column {column.name!r}: read in its stated unit, it is {typical:.2f} times the speed that "
             "the positions show. "

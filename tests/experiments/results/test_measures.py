@@ -65,7 +65,7 @@ def test_a_queue_that_stands_is_a_bottleneck_and_one_that_travels_is_not(wave_m_
     head_m = scenario.corridor.edges_m[100] - wave_m_s * times_s[:, None]
     queued = (scenario.corridor.centres_m < head_m) & (scenario.corridor.centres_m > head_m - 1000)
     rows = bottlenecks(
-        scenario, times_s, 30, np.where(queued, 5.0, 29), queued * 0.5, queued * 0.8, 0 * queued
+        scenario, times_s, 30, np.where(queued, 5.0, 29), queued * 0.5, queued * 0.8, 0 * queued, 0 * queued
     ).to_pylist()
     assert len(rows) == found
     for row in rows:
