@@ -16,7 +16,7 @@ from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.network import ROAD_SPACING_M
 from roadfuse.sensors.kinds.faults import LOOP_FAULTS, PROBE_FAULTS, Fault, Faults
 from roadfuse.sensors.source import Kept, Source
-from roadfuse.sensors.worlds.attacks import Attack
+from roadfuse.sensors.worlds.attacks import ON_LOOPS, Attack
 from roadfuse.sensors.worlds.ctm import CtmWorld
 from roadfuse.sensors.worlds.own_world import OwnWorld
 from roadfuse.sensors.worlds.simulated_loops import CountingLoops, DensityLoops
@@ -64,8 +64,10 @@ def simulation_of(scenario: Scenario, counting: bool) -> Simulation:
         settings.world.seed,
     )
     own = {name: copied(part) for name, part in scenario.parts.items() if isinstance(part, Fault)}
+    faults = _faults(scenario, "loops", LOOP_FAULTS | own)
+    attacks = [_attack(scenario, each.model_dump()) for each in settings.attacks if each.kind.startswith(ON_LOOPS)]
     loops = (CountingLoops if counting else DensityLoops)(
-        plan, loop_links(scenario), healthy_model(settings.loops), _faults(scenario, "loops", LOOP_FAULTS | own)
+        plan, loop_links(scenario), healthy_model(settings.loops), faults, attacks
     )
     sensors = [loops, _probes(scenario, plan, PROBE_FAULTS | own)]
     incidents = [Incident(**incident.model_dump()) for incident in settings.incidents]
@@ -108,7 +110,8 @@ def _spread(scenario: Scenario) -> float:
 
 
 def _probes(scenario: Scenario, plan: DayPlan, library: Mapping[str, Fault]) -> SimulatedSensors:
-    keys, attacks = scenario.settings.probes, scenario.settings.attacks
+    keys = scenario.settings.probes
+    attacks = [each for each in scenario.settings.attacks if not each.kind.startswith(ON_LOOPS)]
     probes = Probes(
         keys.penetration,
         healthy_model(keys),

@@ -1,5 +1,6 @@
 """Each sensor's record over a whole run, from the decisions, in memory that does not grow with their number."""
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -7,24 +8,49 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy.ndimage import uniform_filter1d
 
 from roadfuse.experiments.job import Job, Keys, Output, Staged
-from roadfuse.experiments.storage.parquet import StoredTable, column
+from roadfuse.experiments.storage.parquet import StoredTable, column, read_maps
 from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.gates.reports import name_keys
+from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
 
 _SENSORS_A_PASS, _BATCH_ROWS = 1_000_000, 2**19
 _FOLD = {"reports": "sum", "first_s": "min", "last_s": "max", "link": "last", "trust": "last", "faulty_reports": "sum"}
+_BOTH = ("estimate", "reference")
+_CONTRADICTED_M_S, _CONTRADICTED_S, _MOSTLY = 10.0, 1200.0, 0.7
 
 
 def sensors_output(suspects: Mapping[str, str]) -> Output[Any]:
     """`suspects` are the loops whose files show a fault, and which."""
 
     def finish(job: Job[Any], staged: Staged) -> Keys:
-        staged.write({"sensors": table} for table in _sensor_tables(staged.folder / "decisions.parquet", suspects))
+        links = _contradicted_links(staged.folder, job.setup.interval_s) if job.setup.guard else []
+        tables = _sensor_tables(staged.folder / "decisions.parquet", suspects)
+        staged.write({"sensors": _with_contradicted(table, links)} for table in tables)
         return _summary(staged.folder / "sensors.parquet")
 
     return Output(("sensors",), finish=finish)
+
+
+def _contradicted_links(folder: Path, interval_s: float) -> list[int]:
+    """Where devices agreed among themselves, and for most of some 20 minutes took the estimate far from the loops'."""
+    published, reference = (read_maps([folder / f"{name}.parquet"], (SPEED, "contested")) for name in _BOTH)
+    apart = (np.abs(published[SPEED] - reference[SPEED]) > _CONTRADICTED_M_S) & ~published["contested"]
+    lately = uniform_filter1d(apart.astype(np.float32), math.ceil(_CONTRADICTED_S / interval_s), 0, mode="constant")
+    return list(map(int, np.flatnonzero(lately.max(axis=0) > _MOSTLY)))
+
+
+def _with_contradicted(sensors: pa.Table, links: list[int]) -> pa.Table:
+    """Loops that lie together bear each other out, so their records may be clean."""
+    if not links:
+        return sensors
+    at_loop = (column(sensors, "kind") == "loop") & np.isin(column(sensors, "quantity"), QUANTITIES)
+    named = at_loop & np.isin(column(sensors, "link"), links) & ~column(sensors, "suspect")
+    for name, value in (("suspect", True), ("likeliest_fault", "contradicted by devices")):
+        sensors = sensors.set_column(sensors.column_names.index(name), name, pc.if_else(named, value, sensors[name]))
+    return sensors
 
 
 def _sensor_tables(decisions: Path, suspects: Mapping[str, str]) -> Iterator[pa.Table]:

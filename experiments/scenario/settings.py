@@ -173,7 +173,7 @@ class FaultModelKeys(Section):
 LoopFaultModel: Any = or_own(Literal["broad"] | list[FaultModelKeys])
 ProbeFaultModel: Any = or_own(Literal["right", "wrong", "broad"] | list[FaultModelKeys] | None)
 ModelName: Any = or_own(Literal["gaussian"])
-AttackName: Any = or_own(Literal["ghost_jam", "masked_jam", "replay"])
+AttackName: Any = or_own(Literal["ghost_jam", "masked_jam", "replay", "loop_ghost_jam", "loop_masked_jam"])
 
 
 class GroupKeys(Section):
@@ -266,7 +266,7 @@ class IncidentKeys(Section):
 
 class AttackKeys(Section):
     kind: AttackName = key(
-        ..., "Slow devices on a free road, fast ones through a queue, or trips as they were driven an hour before"
+        ..., "Slow devices on a free road, fast ones in a queue, or trips from an hour ago. With loop_, the loops lie"
     )
     road: str | None = key(None, "On a network: the road that is attacked")
     from_m: Size = key(..., "Start of the stretch, from the upstream end")
@@ -307,4 +307,4 @@ class Settings(Section):
     stations: list[StationKeys] = key([], "The loop stations of a real road")
     ramps: list[RampKeys] = key([], "The ramps of a learned road whose counts the filter can use")
     incidents: list[IncidentKeys] = key([], "Losses of capacity in the truth, of which the filter is not told")
-    attacks: list[AttackKeys] = key([], "Coordinated attacks. They need probes.mode = trips")
+    attacks: list[AttackKeys] = key([], "Coordinated attacks. Those by devices need probes.mode = trips")

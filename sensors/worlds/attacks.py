@@ -1,4 +1,4 @@
-"""Simulated attackers: devices that act together, and whose tracks match what they claim."""
+"""Simulated attackers: devices that act together and whose tracks match what they claim, or loops that lie."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +9,15 @@ import pyarrow as pa
 
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.traffic.corridor import Corridor
+from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED
 from roadfuse.sensors.worlds.fleet import Fleet, Rows
+from roadfuse.sensors.worlds.world import Traffic
 
+ON_LOOPS = "loop_"  # the start of the name of an attack that loops make
 _GHOST_SPEED_M_S = 5.0
 _SLOWEST_LEAD_IN_M_S = 5.0  # they set out early enough to arrive through a queue this slow
+_SLOWEST_M_S = 0.1
 _IDS_A_DEVICE = 2**20
 
 
@@ -60,13 +65,28 @@ class Attack:
             return self.speed_share * traffic
         if self.speed_m_s is not None:
             return np.full_like(free, self.speed_m_s)
-        return {"ghost_jam": np.full_like(free, _GHOST_SPEED_M_S), "masked_jam": free, "replay": old}[self.kind]
+        kind = self.kind.removeprefix(ON_LOOPS)
+        return {"ghost_jam": np.full_like(free, _GHOST_SPEED_M_S), "masked_jam": free, "replay": old}[kind]
 
     def strength(self, time_s: Array | float) -> Array:
         """From 0 to 1."""
         age_s = np.asarray(time_s) - self.start_s
         rising = np.clip(age_s / self.onset_s, 0, 1) if self.onset_s else np.ones_like(age_s)
         return rising * (age_s % self.period_s < self.period_s / 2) if self.period_s else rising
+
+    def at_loops(self, road: Corridor, links: Array, traffic: Traffic, time_s: float) -> tuple[Array, dict[str, Array]]:
+        """Which loops lie, and the factor on each quantity that they read. They keep to the true flow, as far as the
+        road could carry that at the speed that they claim.
+        """
+        place_m, wave = road.centres_m[links], road.wave_speed_m_s[links]
+        strength = self.strength(time_s) * (self.start_s <= time_s < self.end_s)
+        true = np.maximum(traffic.speed_m_s[links], _SLOWEST_M_S)
+        lie = self.lie(Situation(true, road.free_speed_m_s[links], true, place_m, 0 * true, 0 * true))
+        speed = np.maximum(true + strength * (lie - true), _SLOWEST_M_S)
+        most_veh_h = 3600 * wave * road.jam_density_veh_m[links] * speed / (speed + wave)
+        flow = np.minimum(most_veh_h / np.maximum(traffic.flow_veh_h[links], 1), 1)
+        lying = (place_m >= self.from_m) & (place_m < self.to_m) & (strength > 0)
+        return lying, {LOOP_SPEED: speed / true, LOOP_FLOW: flow, LOOP_DENSITY: flow * true / speed}
 
 
 @dataclass

@@ -11,6 +11,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.sensors.kinds.faults import Faults
 from roadfuse.sensors.kinds.models import Gaussian
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, LOOP_SPEED, Emission, Labels
+from roadfuse.sensors.worlds.attacks import Attack
 from roadfuse.sensors.worlds.passings import Passings
 from roadfuse.sensors.worlds.simulation import Replay
 from roadfuse.sensors.worlds.world import DayPlan, Traffic
@@ -52,9 +53,18 @@ class _Loops:
     links: Array  # rising
     model: Gaussian
     faults: Faults
+    attacks: Sequence[Attack] = ()
 
     def __post_init__(self) -> None:
         self.names = pa.array(loop_names(self.links), pa.string())
+
+    def _attacked(self, name: str, update: int, traffic: Traffic, value: Array, labels: Labels) -> tuple[Array, Labels]:
+        """A group's values and labels, after the attacks on loops."""
+        for attack in self.attacks:
+            lying, factors = attack.at_loops(self.plan.corridor, self.links, traffic, self.plan.end_s(update))
+            value, fault = np.where(lying, factors[name], 1) * value, np.where(lying, len(labels.names), labels.fault)
+            labels = Labels(labels.true_value, fault, (*labels.names, attack.kind))
+        return value, labels
 
 
 class DensityLoops(_Loops):
@@ -67,6 +77,7 @@ class DensityLoops(_Loops):
         random, density = self.plan.random("loops", update), trace[-1].density_veh_km[self.links]
         healthy = np.maximum(density + self.model.spread(density) * random.standard_normal(len(density)), 0)
         value, labels = self._spoiling.of(update, healthy, density, random)
+        value, labels = self._attacked(LOOP_DENSITY, update, trace[-1], value, labels)
         reports = Reports(self.names, self.links, value, self.plan.end_s(update))
         return Emission({LOOP_DENSITY: reports}, {LOOP_DENSITY: labels})
 
@@ -95,6 +106,7 @@ class CountingLoops(_Loops):
         emission, window_s = Emission(), (plan.end_s(update), plan.end_s(update - 1))
         for name, (healthy, true) in readings.items():
             value, labels = self._spoiling[name].of(update, healthy, true, random)
+            value, labels = self._attacked(name, update, trace[-1], value, labels)
             read = np.flatnonzero(~np.isnan(value))
             reports = Reports(self.names, links, value, *window_s, plan.corridor.centres_m[links])
             emission.reports[name], emission.labels[name] = reports.take(read), labels.take(read)
