@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from roadfuse.experiments.results.ahead import Forecaster
-from roadfuse.experiments.results.run_tables import estimate_columns
+from roadfuse.experiments.results.run_tables import doubts_of, estimate_columns
 from roadfuse.experiments.runner.live_forecasts import PUBLISHED, LiveForecasts
 from roadfuse.experiments.runner.stepping import Runner
 from roadfuse.experiments.scenario.filters import live_setup
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.experiments.units import Clock
+from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Reports
@@ -117,11 +118,17 @@ class Follower:
         )
         self.done += 1
         accepted = np.concatenate([np.empty(0, bool), *(verdict.accepted for verdict in update.verdicts.values())])
-        counts = {"reports": len(accepted), "rejected": int((~accepted).sum()), "dropped": dict(self.dropped)}
+        set_aside = sum(np.sum(np.take(each.causes, each.cause) == CONTESTED) for each in update.verdicts.values())
+        counts = {
+            "reports": len(accepted),
+            "rejected": int((~accepted).sum() - set_aside),
+            "dropped": dict(self.dropped),
+        }
         columns = estimate_columns(Estimate(update.mean, update.quantiles))
         places = {"position_m": self.scenario.position_m(self.scenario.corridor.centres_m).tolist()}
         places |= {"road": list(self.scenario.road.links["road"])} if self.scenario.road_names else {}
-        published = {name: columns[name].tolist() for name in PUBLISHED} | {"contested": update.contested.tolist()}
+        published = {name: columns[name].tolist() for name in PUBLISHED}
+        published |= {name: flags.tolist() for name, flags in doubts_of(update).items()}
         ahead = self._forecasts.after(update, batch, self.interval_s) if self._forecasts else {}
         return {"time_s": update.time_s} | counts | places | published | ahead
 

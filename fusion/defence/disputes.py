@@ -94,7 +94,7 @@ class Watch:
             values = np.array([np.isfinite(alike.hop), alike.passage])
             tracked, passages = alike.sums_near(values, centres_m, self.reach_m)
             quorums = np.flatnonzero((tracked > 1) | (passages > faults + _FAULT_SDS * np.sqrt(faults)))
-            for link, dispute in [(at, each) for at in quorums if (each := self._dispute(at, alike))]:
+            for link, dispute in [(at, each) for at in quorums if (each := self._dispute(int(at), alike))]:
                 for near in np.flatnonzero(np.abs(centres_m - centres_m[link]) <= _BEYOND_M):
                     heard = self.lately(centres_m[near], self.reach_m / 2)
                     if (near == link or near not in found) and (sign * (heard - dispute.middle) < 0).any():
