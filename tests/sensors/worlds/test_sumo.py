@@ -41,12 +41,14 @@ def test_a_closed_link_lets_almost_no_one_pass_until_it_opens(tmp_path):
 
 
 def test_on_a_network_a_queue_spills_back_onto_the_other_road(tmp_path):
-    scenario = interchange.scenario(tmp_path, HEALTHY | {"time.duration_s": 1800, "noise.scale": 0})
+    scenario = interchange.scenario(
+        tmp_path, HEALTHY | {"time.duration_s": 1320, "noise.scale": 0, "world.demand": 1.2}
+    )
     ours, theirs = (roadfuse.simulate(scenario.changed({"world.model": name})) for name in ("ctm", "sumo"))
-    queued = [mean_truth(day, "speed_m_s", 27) < 15 for day in (ours, theirs)]
+    queued = [mean_truth(day, "speed_m_s", 20) < 15 for day in (ours, theirs)]
     assert queued[1][interchange.FIRSTS["A to B"]] and np.mean(queued[0] == queued[1]) > 0.85
     end = interchange.FIRSTS["B"] + 28
-    assert mean_truth(theirs, "flow_veh_h", 15)[end] == pytest.approx(interchange.LANE_VEH_H, rel=0.1)
+    assert mean_truth(theirs, "flow_veh_h", 12)[end] == pytest.approx(interchange.LANE_VEH_H, rel=0.1)
 
 
 def test_a_sweep_has_the_bits_of_a_sharded_run_and_leaves_no_process(tmp_path):

@@ -173,3 +173,35 @@ def test_without_sumo_one_line_says_how_to_get_it(tmp_path, monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     printed = support.roadfuse("run", "--world", "sumo", "--out", tmp_path / "out", code=2)
     assert "pip install '.[sumo]'" in " ".join(printed.split()) and not (tmp_path / "out").exists()
+
+
+class Stopped(TwoLanes):
+    """It is interrupted once, after ten minutes."""
+
+    armed = False
+
+    def step(self, controls):
+        if Stopped.armed and self._now_s >= 600:
+            Stopped.armed = False
+            raise KeyboardInterrupt
+        return super().step(controls)
+
+
+def test_a_stopped_run_replays_its_world_and_ends_with_the_same_bits(tmp_path, monkeypatch):
+    monkeypatch.setattr("roadfuse.sensors.source._UPDATES_AHEAD", 1)
+    fleet = {"probes.every_s": [1, 30], "probes.delay_s": 40, "probes.ids": "rotated", "filter.gate": "trust"}
+    lane_drop(tmp_path / "road", fleet).save(tmp_path / "saved")
+    run = ("run", tmp_path / "saved", "--world", f"{__name__}:Stopped", "--engine", "inline", "--checkpoint-every", 2)
+    support.roadfuse(*run, "--out", tmp_path / "whole")
+    monkeypatch.setattr(Stopped, "armed", True)
+    support.roadfuse(*run, "--out", tmp_path / "stopped", code=130)
+    assert "Going on from update" in support.roadfuse(*run, "--resume", "--out", tmp_path / "stopped")
+    support.assert_same_results(tmp_path / "whole", tmp_path / "stopped")
+
+
+def test_the_paper_s_study_runs_in_another_world(tmp_path):
+    lane_drop(tmp_path / "road", {"time.duration_s": 180, "probes.fault_rate": 0.3}).save(tmp_path / "saved")
+    flags = ("--world", f"{__name__}:TwoLanes", "--engine", "inline", "--out", tmp_path / "out")
+    support.roadfuse("reproduce", tmp_path / "saved", *flags)
+    assert support.summary(tmp_path / "out")["failed"] == 0
+    assert set(support.table(tmp_path / "out", "truth")["speed_m_s"].to_pylist()) == {24}
