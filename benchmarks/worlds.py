@@ -43,12 +43,17 @@ def active_minutes(speeds_m_s: Array, link: int) -> int:
 def likeness_rows(day: roadfuse.Day) -> Iterator[Sequence[object]]:
     counted = hourly(np.array([day[update]["loop_flow"].value for update in range(len(day))]))
     same_seed = day.scenario.changed({"world.model": "ctm"})
-    for name, scenario in ("with no noise", same_seed.changed({"noise.scale": 0})), ("of the same seed", same_seed):
-        flows = hourly(truth_of(roadfuse.simulate(scenario), "flow_veh_h"))[:, loop_links(scenario)]
-        yield (
-            f"Hourly flows at the loops within a GEH of 5 of `ctm` {name}",
-            f"{np.mean(geh(counted, flows) < _GOOD_GEH):.0%}",
-        )
+    paired, plain = (
+        hourly(truth_of(roadfuse.simulate(each), "flow_veh_h"))[:, loop_links(each)]
+        for each in (same_seed, same_seed.changed({"noise.scale": 0}))
+    )
+    pairs = {
+        "SUMO's loops, of `ctm` with the same seed": (counted, paired),
+        "SUMO's loops, of `ctm` with no noise in the demand": (counted, plain),
+        "`ctm` itself, of `ctm` with no noise": (paired, plain),
+    }
+    for name, flows in pairs.items():
+        yield f"Hourly flows within a GEH of 5: {name}", f"{np.mean(geh(*flows) < _GOOD_GEH):.0%}"
     speeds = [truth_of(each, "speed_m_s") for each in (day, roadfuse.simulate(same_seed))]
     for link in _BOTTLENECKS:
         minutes = (active_minutes(each, link) for each in speeds)

@@ -16,6 +16,7 @@ from roadfuse.experiments.report.page_tables import (
     time_of,
 )
 from roadfuse.experiments.results.source_records import UNNAMED
+from roadfuse.experiments.scenario.parts import OWN
 from roadfuse.experiments.units import duration, units_of
 
 _NEARLY_ALL = 0.75
@@ -130,8 +131,10 @@ def _trust(summary: Summary) -> Iterator[str]:
             f"{speed.text(check['smoothing_error_m_s'])} for plain smoothing."
         )
     elif summary.get("speed_error_m_s") is not None:
+        world = summary["settings"]["world"].get("model", "ctm").removeprefix(OWN)
         yield (
-            f"Against the simulated truth, the speed was off by {speed.text(summary['speed_error_m_s'])} on average, "
+            f"Against the simulated truth of the world {world}, the speed was off by "
+            f"{speed.text(summary['speed_error_m_s'])} on average, "
             f"and the 90% intervals of density held {summary['coverage_90']:.0%} of the time."
         )
     elif summary["kind"] == "recorded" and not summary.get("holdout"):
