@@ -13,7 +13,7 @@ from roadfuse.sensors.worlds.sumo.sumo_world import Stretch
 from roadfuse.sensors.worlds.world import DayPlan
 
 _OPTIONS = (
-    "--default.departlane best --default.departspeed avg --extrapolate-departpos --lanechange.overtake-right "
+    "--default.departlane free --default.departspeed avg --extrapolate-departpos --lanechange.overtake-right "
     "--collision.action none --time-to-teleport -1"
 )
 _DEEPEST_FOLDER = 64

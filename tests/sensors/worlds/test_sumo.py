@@ -103,3 +103,15 @@ def test_a_configuration_that_does_not_fit_is_explained(configuration, tmp_path)
     assert "world.trucks" in support.roadfuse(*run, tmp_path / "road", "--set", "world.trucks=0.5", code=2)
     (tmp_path / "n.rou.xml").write_text('<routes><trip id="t" depart="600" from="one" to="nowhere"/></routes>')
     assert "nowhere" in support.roadfuse(*run, tmp_path / "road", code=2)
+
+
+def test_a_wide_on_ramp_and_an_off_ramp_carry_their_demand(tmp_path):
+    (tmp_path / "scenario.toml").write_text('[corridor]\nlinks = "links.csv"\ndemand = "demand.csv"\n')
+    header = "length_m,lanes,free_speed_m_s,wave_speed_m_s,capacity_veh_h_lane,on_ramp_lanes"
+    rows = [f"250,{3 if link < 2 else 4},30,5.5,2000,{2 * (link == 2)}" for link in range(8)]
+    (tmp_path / "links.csv").write_text("\n".join([header, *rows]))
+    (tmp_path / "demand.csv").write_text("time_s,link_0,link_2\n0,2000,3400\n")
+    (tmp_path / "splits.csv").write_text("time_s,link_6\n0,0.4\n")
+    keys = {"corridor.splits": "splits.csv", "time.duration_s": 1200, "noise.scale": 0, "time.interval_s": 30}
+    flows = mean_truth(roadfuse.simulate(roadfuse.load_scenario(tmp_path, SUMO | HEALTHY | keys)), "flow_veh_h", 4)
+    assert (flows[4] - flows[0], flows[7] / flows[4]) == pytest.approx((3400, 0.6), rel=0.08)
