@@ -20,7 +20,7 @@ from roadfuse.experiments.results.run_tables import ESTIMATE, TRUTH
 from roadfuse.experiments.results.scores import ERRORS
 from roadfuse.experiments.runner import batch_driver
 from roadfuse.experiments.runner.batch_driver import Watcher
-from roadfuse.experiments.runner.hosts import InlineHost, Placement, check_memory, hosting, hosting_one, starting
+from roadfuse.experiments.runner.hosts import Host, InlineHost, Placement, check_memory, hosting, hosting_one, starting
 from roadfuse.experiments.runner.journal import Journal
 from roadfuse.experiments.storage import old_formats
 from roadfuse.experiments.storage.parquet import Tables, write_tables
@@ -86,8 +86,10 @@ def learn(
     return complete(Work("learned", scenario, identity, list(tables), inputs.files(), do), to)
 
 
-def run_job(job: Job[Any], placement: Placement, to: Destination, watcher: Watcher) -> dict[str, Any]:
-    """Run, store and score a job that is built. Returns the summary."""
+def run_job(
+    job: Job[Any], placement: Placement, to: Destination, watcher: Watcher, given: Host | None = None
+) -> dict[str, Any]:
+    """Run, store and score a job that is built, on the `given` host or on one of its own. Returns the summary."""
     check_memory(job.setup.particles, job.setup.bytes_needed, placement)
     events: list[str] = []
 
@@ -99,7 +101,8 @@ def run_job(job: Job[Any], placement: Placement, to: Destination, watcher: Watch
         shard_files = ShardFiles.under(to.checkpoint_to, to.folder) if to.checkpoint_to else None
         journal = Journal(progress.path, to.checkpoint_every, job.setup.bytes_needed // 2, shard_files)
         sample = functools.cache(lambda: sample_of(job.feed.emit(0).reports))
-        with hosting_one(job.setup, placement, sample, tell, job.kind == "recorded") as host:
+        with contextlib.ExitStack() as stack:
+            host = given or stack.enter_context(hosting_one(job.setup, placement, sample, tell, job.kind == "recorded"))
             summary = job.about | _clean_floor(job, placement)  # first, while Ray is still starting
             summary |= batch_driver.run(job, host, placement.shards, journal, replace(watcher, tell=tell), sample())
             spread = min(summary["shards"], job.setup.zones) > 1  # only then is the rest worth sending away too

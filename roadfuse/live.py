@@ -19,6 +19,7 @@ from roadfuse.fusion.capabilities import settings_of
 from roadfuse.fusion.errors import InputError, number, user_path, whole_number
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.layout import Setup, checked_dynamics
+from roadfuse.fusion.filter.particles import Particles
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.gates.reports import Reports
 
@@ -112,6 +113,11 @@ class Filter:
             raise InputError("step takes the reports by group, as in {'probe': Reports(...)}.")
         self._follow_changes()
         return self._runner.step([reports])[0]
+
+    def particles(self) -> Particles:
+        """A copy of the particles and their weights, as the last update left them."""
+        self._require_open()
+        return self._runner.particles()
 
     def save(self, path: str | Path) -> None:
         """Write the whole state to one file, atomically. It replaces no file but an earlier state."""

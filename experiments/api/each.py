@@ -16,10 +16,10 @@ from roadfuse.experiments.jobs.recorded.recorded_job import recorded_job
 from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.jobs.recorded.splitting import Part, folder_names, split
 from roadfuse.experiments.results.publishing import Destination, Work, complete
+from roadfuse.experiments.results.run_folders import files_in, keep_files, require_room_for_run
 from roadfuse.experiments.runner.batch_driver import Watcher
 from roadfuse.experiments.runner.hosts import Placement, hosting
 from roadfuse.experiments.storage import contents, files, old_formats
-from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.parquet import write_tables
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.units import system_of
@@ -116,10 +116,8 @@ class _Runs:
             if part.error:
                 self._failed(number, part.error)
             elif number not in self.rows:
-                with claimed(
-                    self.to.folder / name, RESULTS, part.request.inputs.files() if part.request else ()
-                ) as folder:
-                    folder.check(_expected(self.to.csv), self.to.overwrite or self.to.resume)
+                inputs = part.request.inputs.files() if part.request else ()
+                require_room_for_run(self.to.folder / name, "recorded", self.to, inputs)
                 waiting.append(number)
         if done := sum("error" not in row for row in self.rows.values()):
             self.watcher.tell(f"Going on with {len(waiting)} of {done + len(waiting)} runs.")
@@ -145,11 +143,8 @@ class _Runs:
                     self._keep(number, made)
 
     def _keep(self, number: int, made: dict[str, bytes]) -> None:
-        with claimed(self.to.folder / self.names[number]) as folder:
-            folder.check(made, overwrite=True)
-            folder.publish({})
-            folder.write(made)
-        summary = contents.read_summary(folder.path)
+        keep_files(folder := self.to.folder / self.names[number], made)
+        summary = contents.read_summary(folder)
         row = {"folder": self.names[number], **summary["measures"], "suspect_loops": len(summary["suspect_loops"])}
         row |= {name: summary.get(name) for name in ("bottlenecks", "reports", "counted", "travel_time_s_max")}
         row["worst_position_m"] = next((each["position_m"] for each in summary["worst_bottlenecks"]), None)
@@ -166,12 +161,6 @@ class _Runs:
         self.watcher.advance(len(self.rows), len(self.parts))
 
 
-def _expected(csv: bool) -> list[str]:
-    tables = [f"{name}.{ending}" for name in contents.ALL_TABLES for ending in ("parquet", "csv")[: 1 + csv]]
-    scenario = contents.scenario_files(names=contents.ROAD_TABLES + contents.LEARNED_FILES)
-    return [contents.SUMMARY, *scenario, *tables, *contents.report_files("recorded")]
-
-
 def _files_of(part: Part, command: Sequence[str], csv: bool) -> dict[str, bytes]:
     assert part.request and part.roads and part.log
     named = {} if part.request.scenario else {"name": f"{part.road} {part.day}".strip()}
@@ -180,4 +169,4 @@ def _files_of(part: Part, command: Sequence[str], csv: bool) -> dict[str, bytes]
         to = Destination(Path(scratch), checkpoint_every=job.feed.updates, command=command, csv=csv)
         pipeline.run_job(replace(job, files=()), Placement("inline", cores=1), to, Watcher())
         pipeline.draw(to.folder)
-        return {name: (to.folder / name).read_bytes() for name in Folder(to.folder, RESULTS, ()).written()}
+        return files_in(to.folder)

@@ -23,14 +23,21 @@ def loaded(key: str, value: Any, name: str | None = None) -> Any:
     arguments that follow its name.
     """
     if isinstance(value, str) and role_of(key) and (found := _REFERENCE.fullmatch(value.strip())):
-        try:
-            part = _made(getattr(_module(found["place"]), found["name"]), found["arguments"])
-        except Exception as error:  # whatever the user's code raises
-            problem = f"{type(error).__name__}: {error}. {own_line(error)}".strip()
-            raise InputError(f"{key} is {value}, which did not load. {problem}") from None
+        part = referenced(key, value)
         plain = type(part).__name__ != found["name"] or isinstance(part, Fault)
         return named(key, part, name or (found["name"] + (found["arguments"] or "") if plain else None))
     return named(key, value, name)
+
+
+def referenced(what: str, text: str) -> Any:
+    """What FILE.py:NAME or MODULE:NAME stands for. Any other text is returned as it is."""
+    if not (found := _REFERENCE.fullmatch(text.strip())):
+        return text
+    try:
+        return _made(getattr(_module(found["place"]), found["name"]), found["arguments"])
+    except Exception as error:  # whatever the user's code raises
+        problem = f"{type(error).__name__}: {error}. {own_line(error)}".strip()
+        raise InputError(f"{what} is {text}, which did not load. {problem}") from None
 
 
 def _made(found: Any, arguments: str | None) -> Any:

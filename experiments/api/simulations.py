@@ -13,6 +13,7 @@ from roadfuse.experiments.api import flag_keys
 from roadfuse.experiments.api.callbacks import SIMULATION
 from roadfuse.experiments.api.delivery import Delivery
 from roadfuse.experiments.api.loading import loaded
+from roadfuse.experiments.api.own_scores import scoring_of
 from roadfuse.experiments.api.result import Result
 from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs.twins import Twin
@@ -24,7 +25,7 @@ from roadfuse.experiments.scenario.system import System
 from roadfuse.experiments.studies import paper
 from roadfuse.experiments.studies.grid import expand, plan, read_grid
 from roadfuse.experiments.studies.study import run_study
-from roadfuse.fusion.errors import user_path, whole_number
+from roadfuse.fusion.errors import InputError, user_path, whole_number
 from roadfuse.sensors.kinds.faults import Fault
 
 
@@ -53,6 +54,8 @@ def sweep(
     faults: Mapping[str, Fault] | None = None,
     grid: str | Path | None = None,
     max_runs: int = 10_000,
+    scores: Any = None,
+    keep_tables: bool = False,
     out: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -67,6 +70,9 @@ def sweep(
     `set` has any other scenario keys, and wins over the TOML file `grid`. The result's `results` has a row for each
     run, and its `groups` the means over seeds. A gate, model, fault, attack or world may be an object of your own, of
     which each run gets a copy; a dict names gates and models. `faults` adds to the library, as for `simulate`.
+
+    `scores` are functions from a run's `Result` to a number, in a list or a dict by name. Each gets a column
+    `own_NAME`. With `keep_tables`, each run's tables stay in a folder of its own within `out`.
     """
     named = {"gate": gate, "alpha": alpha, "filter": filter, "particles": particles, "interval": interval}
     given = flag_keys.by_key(set, **named, seed=seed, world=world, world_seed=world_seed)
@@ -78,8 +84,11 @@ def sweep(
         scenario.changed(fixed) if isinstance(scenario, System) else scenario_from(scenario, fixed), faults
     )
     runs, placement = plan(base, expanded), Placement(engine, shards, address, timeout)
+    if keep_tables and out is None:
+        raise InputError("keep_tables needs a folder. Give it as out.")
+    scoring = scoring_of(scores, bool(keep_tables), placement)
     return Delivery(out, resume, overwrite, csv).filled(
-        SIMULATION, lambda to, watcher: run_study("sweep", base, runs, placement, to, watcher, files)
+        SIMULATION, lambda to, watcher: run_study("sweep", base, runs, placement, to, watcher, files, scoring)
     )
 
 

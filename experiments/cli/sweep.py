@@ -45,11 +45,12 @@ def sweep(
     scenario: options.ScenarioPath = None,
     max_runs: Annotated[int, flag("Refuse a larger grid. Default 10,000.", metavar="N")] = 10_000,
     csv: options.Csv = False,
+    score: Annotated[
+        list[str] | None, flag("A function of your own that scores a run's Result. Repeatable.", metavar="FILE.py:NAME")
+    ] = None,
+    keep_tables: Annotated[bool, flag("Keep each run's tables, in a folder of its own.", "--keep-tables")] = False,
 ) -> None:
     """Run every combination of some settings and seeds."""
     with terminal.working("Runs", SIMULATION) as show:
-        show(
-            roadfuse.sweep(
-                scenario, set=axes.values(), grid=axes.grid, max_runs=max_runs, csv=csv, **vars(out), **vars(where)
-            )
-        )
+        given: dict[str, Any] = {"set": axes.values(), "grid": axes.grid, "scores": score, "keep_tables": keep_tables}
+        show(roadfuse.sweep(scenario, max_runs=max_runs, csv=csv, **given, **vars(out), **vars(where)))

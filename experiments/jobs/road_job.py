@@ -36,4 +36,4 @@ def road_job(job: Job[Scenario], suspects: Mapping[str, str]) -> Job[Scenario]:
         "links": job.scenario.corridor.links,
         "holds_incidents": isinstance(setup.dynamics, Reseedable) and reviewed,
     }
-    return replace(job, outputs=[*outputs, *job.outputs, REJECTIONS], about=job.about | about)
+    return replace(job, outputs=[*outputs, *job.outputs, REJECTIONS, run_tables.LOG_EVIDENCE], about=job.about | about)

@@ -77,12 +77,8 @@ def simulation_of(scenario: Scenario, counting: bool) -> Simulation:
 def _true_corridor(scenario: Scenario) -> Corridor:
     """The scenario's, times the world's factors."""
     road, keys = scenario.corridor, scenario.settings.world
-    upstream = np.isin(road.entries, road.sources)
     return replace(
-        road,
-        capacity_veh_s=keys.capacity * road.capacity_veh_s,
-        entry_capacity_veh_s=np.where(upstream, keys.capacity, 1) * road.entry_capacity_veh_s,
-        limit_veh_s=None if road.limit_veh_s is None else keys.capacity * road.limit_veh_s,
+        road.with_capacities(keys.capacity),
         free_speed_m_s=keys.free_speed * road.free_speed_m_s,
         demand_veh_s=keys.demand * road.demand_veh_s,
     )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from roadfuse.experiments.job import Job
-from roadfuse.experiments.results.run_tables import UPDATES
+from roadfuse.experiments.results.run_tables import LOG_EVIDENCE, UPDATES
 from roadfuse.experiments.results.system_tables import STATES
 from roadfuse.experiments.scenario.parts import OWN, own_copy
 from roadfuse.experiments.scenario.system import System
@@ -36,7 +36,7 @@ def system_job(system: System) -> Job[System]:
     faults = Faults(sensors.fault_rate, sensors.faults, {name: own_copy(system.parts, name) for name in sensors.faults})
     source = SimulatedSystem(copied(setup), system.sites, faults, settings.world.seed)
     feed = Feed(source, settings.time.updates, keys.feed)
-    return Job("system", system, setup, feed, [STATES, UPDATES], system.identity())
+    return Job("system", system, setup, feed, [STATES, UPDATES, LOG_EVIDENCE], system.identity())
 
 
 def _gate(system: System) -> Gate | None:

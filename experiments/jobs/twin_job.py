@@ -54,7 +54,7 @@ def simulation_job(
 def day_key(scenario: Scenario) -> str:
     """The same for scenarios that simulate the same truth and reports."""
     judging = {"gate", "alpha", "prior_odds", "fault_model", "memory_s", "surprise", "spread_m_s", "trusted_sources"}
-    judging |= {"model", "flow_noise", "speed_noise"}
+    judging |= {"model", "learn_model", "flow_noise", "speed_noise"}
     apart: Any = {"name": True, "filter": True, "drift": True, "correction": True, "loops": judging, "probes": judging}
     return scenario.settings.model_dump_json(exclude=apart)
 

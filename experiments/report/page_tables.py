@@ -141,10 +141,12 @@ def _with_margin(mean: float | None, margin: float | None = None, form: str = ".
 def _sweep(summary: Summary) -> list[PageTable]:
     error = ("mape_pct", "MAPE %", ".2f") if "probes" in summary["settings"] else ("rmse", "RMSE", ".3g")
     scores = [error, ("label_error_pct", "Label error %", ".2f"), ("coverage_90", "Coverage 90", ".3f")]
-    if any(group.get("roc_area") is not None for group in summary["groups"]):
-        scores.append(("roc_area", "ROC area", ".3f"))
+    for name, heading, form in (("roc_area", "ROC area", ".3f"), ("log_evidence", "Log evidence", ",.1f")):
+        if any(group.get(name) is not None for group in summary["groups"]):
+            scores.append((name, heading, form))
     if any("attack_error_m_s" in group for group in summary["groups"]):
         scores += [("attack_error_m_s", "Attack error, m/s", ".2f"), ("attack_marked_share", "Marked", ".2f")]
+    scores += [(name, name, ".4g") for name in summary.get("own_scores", ())]
 
     def cells(group: dict[str, Any], suffix: str = "", sign: str = "") -> dict[str, str]:
         return {

@@ -1,5 +1,6 @@
 """Updates and their reports as the tables of the output. `docs/outputs.md` lists the columns."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from roadfuse.experiments.job import Job, Keys, Output, Staged
+from roadfuse.experiments.job import Job, Keys, Output, Staged, Totals
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.parquet import Tables, column
 from roadfuse.fusion.defence.bracket import Bracket
@@ -72,6 +73,7 @@ def _updates(job: Job[Any], updates: Sequence[Update], emissions: Sequence[Emiss
         "effective_size_min": [update.effective_size.min() for update in updates],
         "effective_size_mean": [update.effective_size.mean() for update in updates],
         "bytes_moved": [update.bytes_moved for update in updates],
+        "log_evidence": [update.log_evidence for update in updates],
     }
     seconds = {f"{phase}_s": [update.seconds[phase] for update in updates] for phase in PHASES}
     return {"updates": pa.table(columns | seconds)}
@@ -84,6 +86,16 @@ def _take_costs(job: Job[Any], part: Tables) -> Keys:
 def _costs(job: Job[Any], staged: Staged) -> Keys:
     seconds = {phase: staged.totals[f"{phase}_s"] for phase in PHASES}
     return {"phase_seconds": seconds, "bytes_moved": staged.totals["bytes_moved"]}
+
+
+def _take_evidence(job: Job[Any], part: Tables) -> Keys:
+    return {"log_evidence": column(part["updates"], "log_evidence").tolist()}
+
+
+def _evidence(job: Job[Any], totals: Totals) -> Keys:
+    """The sum is exact, and so the same however the rows were split. None if a part of it was never worked out."""
+    total = math.fsum(totals["log_evidence"])
+    return {"log_evidence": total if math.isfinite(total) else None}
 
 
 def _take_forecast(job: Job[Scenario], part: Tables) -> Keys:
@@ -202,4 +214,5 @@ DECISIONS = Output(("decisions",), _decisions)
 TRUTH = Output(("truth",), _truth)
 REFERENCE = Output(("reference",), _reference)
 UPDATES = Output(("updates",), _updates, _take_costs, finish=_costs)
+LOG_EVIDENCE = Output(take=_take_evidence, scores=_evidence)
 FORECAST = Output(("forecast",), take=_take_forecast)

@@ -12,6 +12,7 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.intake import RefusedBatchError
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.particles import Particles
 from roadfuse.fusion.gates.reports import Batch
 
 _LOG = logging.getLogger("roadfuse")
@@ -50,6 +51,10 @@ class Runner:
     def follow_changes(self) -> None:
         """Take up what the caller has changed in the set-up's dynamics and sensor models."""
         self._engine.follow_changes()
+
+    def particles(self) -> Particles:
+        self._require_whole()
+        return self._engine.particles()
 
     def save(self, path: Path, header: dict[str, Any], shard_files: ShardFiles | None = None) -> None:
         """With `shard_files`, the shards write their particles there, and the file at `path` only lists them."""

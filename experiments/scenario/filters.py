@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from roadfuse.experiments.scenario.parts import OWN, own_copy
+from roadfuse.experiments.scenario.real_roads import as_real_road
 from roadfuse.experiments.scenario.scenario import DATED_FROM_S, Scenario
 from roadfuse.experiments.scenario.settings import FilterKeys, LoopKeys, ProbeKeys, StationKeys
 from roadfuse.experiments.scenario.simulated_stations import loop_stations
@@ -16,13 +17,16 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.protocols import Dynamics, SensorGroup
 from roadfuse.fusion.forecast.usual import since_monday_s
+from roadfuse.fusion.gates.model_error import LearnedSpeeds
 from roadfuse.fusion.gates.protocols import FaultModel, Gate, SensorModel
 from roadfuse.fusion.gates.single_report import AcceptAll, Fisher, NeymanPearson, Predictive, Soft
+from roadfuse.fusion.gates.spread import DriverSpread
 from roadfuse.fusion.gates.trust import Trust
 from roadfuse.fusion.smoothing.correction import Waves, station_scales
 from roadfuse.fusion.smoothing.real_time import RealTime
 from roadfuse.fusion.smoothing.shape import Shape
 from roadfuse.fusion.traffic.adaptive import AdaptiveModel, Drift
+from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED, InputNoise, TrafficModel
 from roadfuse.fusion.traffic.ramp_model import RAMP_FLOW, RampModel
 from roadfuse.sensors.kinds import models
@@ -135,6 +139,19 @@ def _setup(
     )
 
 
+def _modelled_road(scenario: Scenario) -> Corridor:
+    factor = scenario.settings.filter.capacity
+    return scenario.corridor if factor == 1 else scenario.corridor.with_capacities(factor)
+
+
+def _learning(scenario: Scenario, setup: Setup) -> Setup:
+    """With the devices' healthy model learned, from the scenario's as a first guess. A user's own stays as it is."""
+    first = healthy_model(scenario.settings.probes)
+    if PROBE not in setup.groups or setup.groups[PROBE].model != first:
+        return setup
+    return replace(setup, learners={PROBE: LearnedSpeeds(DriverSpread(scenario.corridor.centres_m, first.spread))})
+
+
 def _guarded(scenario: Scenario, setup: Setup, spread_m_s: float, reference_particles: int) -> Setup:
     """With the defence against attacks, if devices are fed to a `trust` gate. `spread_m_s` is the default."""
     keys, devices = scenario.settings.probes, setup.groups.get(PROBE)
@@ -186,38 +203,47 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
         LOOP_DENSITY: SensorGroup(DENSITY, expected_model(scenario, loops), make_gate(scenario, loops, gate_name, jam)),
         PROBE: SensorGroup(SPEED, expected_model(scenario, probes), make_gate(scenario, probes, gate_name)),
     } | named_groups({} if own is None else own)
-    model = scenario.corridor, input_noise(scenario), settings.time.step_s, settings.time.start_s
+    model = _modelled_road(scenario), input_noise(scenario), settings.time.step_s, settings.time.start_s
     drift, trusting = Drift(**settings.drift.model_dump()), any(isinstance(g.gate, Trust) for g in groups.values())
     adaptive = drift != Drift() or (trusting if settings.filter.incidents is None else settings.filter.incidents)
     dynamics = AdaptiveModel(*model, drift, filled=False) if adaptive else TrafficModel(*model)
     setup = _setup(scenario, dynamics, groups, settings.time.start_s, interval_s(scenario))
     setup = replace(setup, taper_sites=taper_links(scenario))
+    if probes.learn_model:
+        setup = _learning(scenario, setup)
     return _guarded(scenario, setup, LEAST_SPREAD_M_S, _REFERENCE_PARTICLES) if tracked else setup
 
 
 def _other_world_setup(scenario: Scenario, own: dict[str, SensorGroup], tracked: bool) -> Setup:
     """A world that is not the filter's own model is filtered as a real road is."""
-    gates = {f"{kind}.gate": gate_name(scenario, getattr(scenario.settings, kind)) for kind in ("probes", "loops")}
-    scenario = scenario.changed(gates | {"time.interval_s": interval_s(scenario)})
     stations = loop_stations(scenario, interval_s(scenario))
+    gates = {f"{kind}.gate": gate_name(scenario, getattr(scenario.settings, kind)) for kind in ("probes", "loops")}
+    scenario = as_real_road(scenario, stations, interval_s(scenario)).changed(gates)
     groups = {name: recorded_group(scenario, name, stations) for name in (PROBE, LOOP_FLOW, LOOP_SPEED)}
-    return recorded_setup(scenario, groups | own, scenario.settings.time.start_s, 0, tracked)
+    return recorded_setup(scenario, groups | own, scenario.settings.time.start_s, 0, tracked, filled=False)
 
 
 def recorded_setup(
-    scenario: Scenario, groups: dict[str, SensorGroup], start_s: float, midnight_s: float, tracked: bool = True
+    scenario: Scenario,
+    groups: dict[str, SensorGroup],
+    start_s: float,
+    midnight_s: float,
+    tracked: bool = True,
+    filled: bool = True,
 ) -> Setup:
-    """The corridor's profiles count from `midnight_s`, unless they are weekly."""
+    """The corridor's profiles count from `midnight_s`, unless they are weekly. A road not `filled` starts empty."""
     settings, interval = scenario.settings, recorded_interval_s(scenario)
-    corridor, profile_s = scenario.corridor, start_s - midnight_s
+    corridor, profile_s = _modelled_road(scenario), start_s - midnight_s
     if corridor.weekly:
         profile_s = float(since_monday_s(scenario.local_s(np.array([start_s])))[0])
         changes = Clock(start_s > DATED_FROM_S, settings.reading.timezone).changes(start_s)
         corridor = replace(corridor, clock_changes=tuple((profile_s + at_s - start_s, by_s) for at_s, by_s in changes))
     model = corridor, input_noise(scenario, min(60.0, interval)), settings.time.step_s, profile_s
     drift = Drift(**settings.drift.model_dump())
-    dynamics = (RampModel if RAMP in groups else AdaptiveModel)(*model, drift, filled=True)
+    dynamics = (RampModel if RAMP in groups else AdaptiveModel)(*model, drift, filled=filled)
     setup = _setup(scenario, dynamics, groups, start_s, interval)
+    if settings.probes.learn_model is not False:
+        setup = _learning(scenario, setup)
     if settings.correction.enabled:
         setup = replace(setup, correction=RealTime(waves_of(scenario)))
     return _guarded(scenario, setup, REAL_SPREAD_M_S, _REAL_REFERENCE_PARTICLES) if tracked else setup
@@ -238,6 +264,7 @@ def waves_of(scenario: Scenario) -> Waves:
         keys.sd_factor,
         keys.filter_weight,
         offsets,
+        first_width=keys.first_width,
     )
 
 
@@ -248,7 +275,15 @@ def reference_waves(scenario: Scenario) -> Waves:
     if stations:
         places_m = scenario.station_distances_m(stations) if scenario.road_names else [s.position_m for s in stations]
         scales = station_scales(np.array(places_m), np.array([each.interval_s for each in stations]))
-    return replace(waves, shape=Shape(), scale_m=scales[0], scale_s=scales[1], sd_factor=1, offsets=0 * waves.offsets)
+    return replace(
+        waves,
+        shape=Shape(),
+        scale_m=scales[0],
+        scale_s=scales[1],
+        sd_factor=1,
+        first_width=None,
+        offsets=0 * waves.offsets,
+    )
 
 
 def recorded_group(scenario: Scenario, name: str, stations: Sequence[StationKeys]) -> SensorGroup:

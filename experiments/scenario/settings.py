@@ -83,6 +83,11 @@ class CorrectionKeys(Section):
     enabled: bool = key(True, "For recorded data: correct the filter's estimate by kriging the accepted reports")
     filter_weight: Share = key(1.0, "Multiplies the filter's share of the speed. 0 leaves the kriging alone")
     sd_factor: Positive = key(1.0, "Multiplies the width of the intervals of speed", le=1000)
+    first_width: Positive | None = key(
+        None,
+        "A first guess at one more such factor, learned from the loops. Unset: only other worlds learn one",
+        le=1000,
+    )
     scale_m: Positive = key(500.0, "Reports this far apart count as far as those `scale_s` apart")
     scale_s: Positive = key(100.0, "See `scale_m`")
     shape: dict[str, Annotated[float, Field(ge=1e-6, le=1e6)]] = key(
@@ -222,6 +227,9 @@ class ProbeKeys(GroupKeys):
     noise: Size = key(0.2, "Relative error of a healthy speed")
     noise_floor: Positive = key(0.1, "Its error at a standstill, in m/s")
     speed_error_m_s: Positive = key(0.5, "In a world with vehicles, in place of those two: a device's own error")
+    learn_model: bool | None = key(
+        None, "Learn the spread of healthy reports and the filter's own error. Unset: unless the world is ctm"
+    )
     gate: GateName | None = key(None, "This group's gate, in place of filter.gate")
     fault_model: ProbeFaultModel = key(
         None, "The paper's two faults, its zeros alone, a broad default, or a list. Unset: right for np, else broad"
@@ -244,6 +252,7 @@ class FilterKeys(Section):
     seed: Seed = key(0, "Seed of the filter")
     gate: GateName | None = key(None, "Unset: fisher for simulations, trust for recorded data")
     alpha: Alpha = key(0.01, "Level of fisher, np and predictive")
+    capacity: Factor = key(1.0, "Multiplies the capacities in the filter's model alone, to compare models on one day")
     block_links: int = key(10, "For local: links in a block", ge=1)
     taper_links: Size = key(4.0, "For local: how far a report reaches into other blocks")
     widen: bool | None = key(

@@ -9,8 +9,8 @@ from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
+from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs.twins import Twin, job_of
-from roadfuse.experiments.runner.batch_driver import score_job
 from roadfuse.experiments.runner.hosts import Host, InlineHost, Placement, Tell, check_memory, hosting
 from roadfuse.experiments.studies.grid import Run
 from roadfuse.fusion.errors import InputError, own_line
@@ -21,6 +21,7 @@ from roadfuse.sensors.source import MOST_HELD_REPORTS, Stored
 
 Scores = dict[str, Any]
 Save = Callable[[Run, Scores], None]
+Perform = Callable[[Job[Any], Host, int | None], Scores]  # does a job, on a host and its shards
 _SHARDED_FROM = 32_768  # particles
 
 
@@ -34,16 +35,16 @@ def make_day(scenario: Twin) -> Stored | None:
     return Stored(emissions)
 
 
-def _scores(scenario: Twin, host: Host, shards: int | None, day: Stored | None) -> Scores:
+def _scores(perform: Perform, scenario: Twin, host: Host, shards: int | None, day: Stored | None) -> Scores:
     job = job_of(scenario)
-    return score_job(replace(job, feed=replace(job.feed, source=day)) if day else job, host, shards)
+    return perform(replace(job, feed=replace(job.feed, source=day)) if day else job, host, shards)
 
 
 def _failure(error: Exception) -> Scores:
     return {"error": f"{type(error).__name__}: {error} {own_line(error)}".strip()}
 
 
-def do_runs(runs: Sequence[Run], placement: Placement, save: Save, tell: Tell) -> None:
+def do_runs(runs: Sequence[Run], perform: Perform, placement: Placement, save: Save, tell: Tell) -> None:
     """Calls `save` as each run ends, with its scores or its error."""
     if not (runs := [run for run in runs if _fits(run, placement, save)]):
         return
@@ -56,7 +57,7 @@ def do_runs(runs: Sequence[Run], placement: Placement, save: Save, tell: Tell) -
             return sharding or wide or run.memory_bytes + ACTOR_BYTES > pool.memory_bytes
 
         days = itertools.groupby(sorted(runs, key=lambda run: run.day), key=lambda run: run.day)
-        _Queue(pool, save, large, lambda scenario, day: _scores(scenario, host, placement.shards, day)).work(
+        _Queue(pool, perform, save, large, (host, placement.shards)).work(
             [list(same_day) for _, same_day in days], BUSY_FACTOR * placement.timeout_s
         )
 
@@ -74,13 +75,10 @@ class _Queue:
     """A day is made only when no run is ready, so few are held at once. A large run waits for the cores to clear."""
 
     def __init__(
-        self,
-        pool: Pool,
-        save: Save,
-        large: Callable[[Run], bool],
-        sharded: Callable[[Twin, Stored | None], Scores],
+        self, pool: Pool, perform: Perform, save: Save, large: Callable[[Run], bool], sharded: tuple[Host, int | None]
     ) -> None:
-        self.pool, self.save, self.large, self.sharded = pool, save, large, sharded
+        """`sharded` is where a large run goes: the host and the number of shards."""
+        self.pool, self.perform, self.save, self.large, self.sharded = pool, perform, save, large, sharded
         self._small: deque[tuple[Run, Any]] = deque()
         self._large: deque[tuple[Run, Stored | None]] = deque()
         self._under_way: dict[Future[Any], Run | list[Run]] = {}
@@ -91,7 +89,7 @@ class _Queue:
             room = len(self._under_way) < self.pool.slots
             if room and self._small:
                 run, day = self._small.popleft()
-                work = functools.partial(_scores, run.scenario, InlineHost(1), 1)
+                work = functools.partial(_scores, self.perform, run.scenario, InlineHost(1), 1)
                 self._under_way[self.pool.submit(work, [day], run.memory_bytes + ACTOR_BYTES)] = run
             elif room and days and not self._large:
                 making = functools.partial(make_day, days[-1][0].scenario)
@@ -102,7 +100,7 @@ class _Queue:
             else:
                 run, day = self._large.popleft()
                 try:
-                    scores = self.sharded(run.scenario, day)
+                    scores = _scores(self.perform, run.scenario, *self.sharded, day)
                 except Exception as error:  # whatever went wrong, the other runs go on
                     scores = _failure(error)
                 self.save(run, scores)

@@ -16,6 +16,7 @@ SCORES = (
     "roc_area",
     "coverage_90",
     "speed_error_m_s",
+    "log_evidence",
     "tp",
     "fp",
     "tn",
@@ -31,7 +32,7 @@ _OCCASIONAL = (  # scores that only some runs have
 )
 
 
-def summarise(rows: Sequence[Row]) -> list[Row]:
+def summarise(rows: Sequence[Row], own_scores: Sequence[str] = ()) -> list[Row]:
     """A row for each group. `_change` is the paired difference from `baseline`, the first group on the same days."""
     groups: dict[str, dict[tuple[int, int], Row]] = defaultdict(dict)
     for row in rows:
@@ -42,7 +43,7 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
         baseline = next(other for other in groups if groups[other].keys() & runs.keys())
         pairs = groups[baseline] if baseline != name else {}
         summary: Row = {"group": name, "runs": len(runs), "baseline": baseline if pairs else None}
-        for score in [*SCORES, *(name for name in _OCCASIONAL if name in rows[0])]:
+        for score in (name for name in (*SCORES, *_OCCASIONAL, *own_scores) if name in rows[0]):
             values = {key: row[score] for key, row in runs.items() if row[score] is not None}
             changes = {k: v - pairs[k][score] for k, v in values.items() if pairs.get(k, {}).get(score) is not None}
             summary[score], summary[f"{score}_ci95"] = mean_and_margin(values)

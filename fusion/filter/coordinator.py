@@ -11,6 +11,8 @@ import numpy as np
 from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.intake import Intake
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.likelihoods import SURVEYED, Survey
+from roadfuse.fusion.filter.log_evidence import log_evidence
 from roadfuse.fusion.filter.messages import Challenge, Plan, Root, Summary, Task
 from roadfuse.fusion.filter.part_copies import GateCopy, copied
 from roadfuse.fusion.filter.protocols import Estimate, Filtered, Finding, Judged
@@ -31,7 +33,8 @@ class Update:
     """The result of one update. `mean[quantity]` is by site, and `quantiles[quantity]` is `[5, sites]`.
 
     The quantiles are at 5, 25, 50, 75 and 95%. `seconds` is the time of each phase. `contested` is by site: with the
-    `trust` gate on a road, whether devices there contradict each other.
+    `trust` gate on a road, whether devices there contradict each other. `log_evidence` is the log of the density that
+    the filter gave the update's reports before it saw them.
     """
 
     time_s: float
@@ -43,6 +46,7 @@ class Update:
     bytes_moved: int
     uncorrected: Estimate | None = None  # the particles' own, where a correction has changed the estimate
     finding: Finding | None = None
+    log_evidence: float = 0.0
 
     @property
     def contested(self) -> Array:
@@ -89,7 +93,7 @@ class Coordinator:
     def _filter(self, intake: Intake, intake_s: float) -> tuple[Update, Judged]:
         """The particles' own estimate and, for a correction, the reports that were judged."""
         setup, clock = self.setup, [time.perf_counter() - intake_s]
-        task = Task(self.updates, intake.cells, intake.readings, self._challenges(intake.finding))
+        task = self._task(intake)
         clock.append(time.perf_counter())
 
         totals, bounds = self._root.predict([], task)
@@ -101,12 +105,15 @@ class Coordinator:
             )
             for name, each in intake.usable.items()
         }
+        for name in task.surveys:
+            self._learners[name].learn(totals[SURVEYED + name])
         clock.append(time.perf_counter())
 
         whole, moved = self._root.weigh({name: intake.factors(name, each) for name, each in verdicts.items()})
         clock.append(time.perf_counter())
 
         plan = self._plan(whole, bounds if moved is None else moved, verdicts)
+        evidence = log_evidence(setup, plan.scale, intake.usable, verdicts)
         clock.append(time.perf_counter())
 
         settled = self._root.settle(whole[:0], plan)
@@ -128,7 +135,16 @@ class Coordinator:
             seconds={phase: clock[i + 1] - clock[i] for i, phase in enumerate(PHASES)},
             bytes_moved=settled.bytes_moved,
             finding=intake.finding,
+            log_evidence=evidence,
         ), judged
+
+    def _task(self, intake: Intake) -> Task:
+        models, surveys = {}, {}
+        for name, learner in self._learners.items():
+            if name in intake.usable:
+                models[name] = learner.model()
+                surveys[name] = Survey(intake.placed(name, learner.choose(intake.usable[name])), *learner.span)
+        return Task(self.updates, intake.cells, intake.readings, self._challenges(intake.finding), models, surveys)
 
     def _plan(self, whole: Array, bounds: Array, judged: Iterable[str]) -> Plan:
         setup, scale, binned = self.setup, weights.normalise(whole), self._bounded & (bounds[0] < bounds[1])
@@ -193,12 +209,14 @@ class Coordinator:
         return [f"{type(each.gate).__name__}.{name}" for each in self._copies.values() for name in each.unsaved()]
 
     def _start_parts(self) -> None:
-        """Its own copies of the gates, the correction and the guard, as they are before they learn."""
+        """Its own copies of the gates, the learners, the correction and the guard, before they have learned."""
         self._copies = {name: GateCopy(group.gate) for name, group in self.setup.groups.items()}
         self._gates = {name: each.gate for name, each in self._copies.items()}
         self._reviewers = {name: gate for name, gate in self._gates.items() if isinstance(gate, Reviewing)}
         self._correction, self._guard = copied(self.setup.correction), copied(self.setup.guard)
-        parts = {**self._gates, "(correction)": self._correction, GUARD: self._guard}
+        parts: dict[str, object] = {**self._gates, "(correction)": self._correction, GUARD: self._guard}
+        self._learners = copied(self.setup.learners)
+        parts |= {f"(model) {name}": learner for name, learner in self._learners.items()}
         self._learning = {name: part for name, part in parts.items() if isinstance(part, Learning)}
         if self._guard:
             self._guard.attach(self._reference)

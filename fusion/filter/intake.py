@@ -87,6 +87,10 @@ class Intake:
             if name in setup.pooled and len(reports) >= pooling.CROWD:
                 self.readings[name], self._pools[name] = pooling.pooled(self.readings[name], setup.groups[name].model)
 
+    def placed(self, name: str, rows: Array) -> Placed:
+        """Some of a group's usable reports."""
+        return self.readings[name].take(self._pools[name][rows] if name in self._pools else rows)
+
     def means(self, name: str, totals: Array) -> Array:
         """`[terms, reports]`, from the shards' sums."""
         means = sums.to_floats(totals)

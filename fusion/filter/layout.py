@@ -1,6 +1,6 @@
 """How an ensemble is cut: particles into tiles, and sites into blocks and zones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -10,7 +10,7 @@ from scipy import sparse
 from roadfuse.fusion.capabilities import Capabilities, capabilities_of, is_thread_safe
 from roadfuse.fusion.errors import InputError, number, require_parts, whole_number
 from roadfuse.fusion.filter import partition
-from roadfuse.fusion.filter.protocols import Correction, Divisible, Dynamics, Guard, SensorGroup
+from roadfuse.fusion.filter.protocols import Correction, Divisible, Dynamics, Guard, ModelLearner, SensorGroup
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
@@ -33,6 +33,7 @@ class Setup:
     """All that fixes a filter's results. `block_sites` of None is the bootstrap filter: one block.
 
     In a crowded update, the reports of the groups in `pooled` are rounded to a small part of their model's spread.
+    A group that has one of the `learners` takes its healthy model from it.
     `jitter` is the share of the ensemble's spread that noise replaces in a block after it is resampled.
     Dynamics that are `divisible` are cut into zones of up to `zone_sites`. Each has a set-up of its own, with a `zone`.
     """
@@ -52,6 +53,7 @@ class Setup:
     jitter: float = 0.0
     zone_sites: int | None = 2048
     zone: ZoneBlocks | None = None
+    learners: dict[str, ModelLearner] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         checked_dynamics(self.dynamics)
@@ -162,6 +164,12 @@ class Setup:
             taper = taper.maximum(each * reached)
         taper.sort_indices()
         return taper.indptr.astype(np.int64), taper.indices.astype(np.int64), taper.data
+
+    @cached_property
+    def times_heard(self) -> Array:
+        """By site, the sum of a report's strengths in all the blocks."""
+        starts, _, strength = self.taper
+        return np.add.reduceat(strength, starts[:-1])
 
     @cached_property
     def _neighbours(self) -> sparse.csr_array:

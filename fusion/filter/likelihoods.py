@@ -9,13 +9,15 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter import weights
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.filter.prediction import gather
-from roadfuse.fusion.numerics import sums
+from roadfuse.fusion.gates.protocols import SensorModel
+from roadfuse.fusion.numerics import histograms, sums
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
-from roadfuse.fusion.numerics.simd import TILE, load, store
-from roadfuse.fusion.numerics.special import exp
+from roadfuse.fusion.numerics.simd import TILE, least, load, store
+from roadfuse.fusion.numerics.special import exp, log
 
 CHUNK_REPORTS = 192  # taken at a time, so that temporaries stay in cache
+SURVEYED = "(survey) "  # with a group's name, the name of its survey's histograms among the totals
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,37 @@ class Factors:
     log_floor: Array
 
 
+@dataclass(frozen=True)
+class Survey:
+    """Some reports, at each of which a histogram of the predicted ensemble is wanted, from `low` to `high`."""
+
+    placed: Placed
+    low: float
+    high: float
+
+    def histograms(self, setup: Setup, predicted: Array, weighted: Array) -> Array:
+        """These tiles' part of them, as integers."""
+        count, blocks = len(self.placed.cell), setup.site_blocks[self.placed.sites]
+        bounds, counts = histograms.no_range(count), np.zeros((count, histograms.BINS), np.uint32)
+        bounds[0], bounds[1] = self.low, self.high
+        seen = gather(predicted, self.placed.cell)
+        histograms.accumulate(sums.zeros(count), counts, seen, weighted, blocks, bounds, np.arange(count))
+        return counts
+
+
 def add_terms(
-    totals: dict[str, Array], setup: Setup, name: str, placed: Placed, predicted: Array, weighted: Array, first: bool
+    totals: dict[str, Array],
+    setup: Setup,
+    name: str,
+    model: SensorModel,
+    placed: Placed,
+    predicted: Array,
+    weighted: Array,
+    first: bool,
 ) -> None:
     """To `totals[name]`, the weighted sums of its gate's terms. The `first` tiles add those that are alike for all."""
-    group = setup.groups[name]
     for part, values, seen in placed.parts(predicted):
-        terms = group.gate.terms(group.model, values, seen)
+        terms = setup.groups[name].gate.terms(model, values, seen)
         if name not in totals:
             totals[name] = sums.zeros(len(terms), len(placed.sites))
         for total, term in zip(totals[name][:, part], terms, strict=True):
@@ -62,10 +88,16 @@ def add_terms(
 
 
 def weigh(
-    log_weights: Array, setup: Setup, name: str, placed: Placed, factors: Factors, predicted: Array, told: Array | None
+    log_weights: Array,
+    setup: Setup,
+    model: SensorModel,
+    placed: Placed,
+    factors: Factors,
+    predicted: Array,
+    told: Array | None,
 ) -> None:
     """Add one group's log-likelihoods; and to `told[2, tiles, sites, TILE]`, a precision and a pull for each site."""
-    model, placed = setup.groups[name].model, placed.take(factors.rows)
+    placed = placed.take(factors.rows)
     for part, values, seen in placed.parts(predicted):
         log_p0 = _full(model.log_density(values, seen), seen)
         each = log_p0, factors.log_floor[part], factors.power[part], placed.sites[part]
@@ -93,14 +125,19 @@ def _add_evidence(
     power: Array,
     sites: Array,
 ) -> None:
-    """Each report counts by its power, and by the chance that it is healthy if the particle is right."""
+    """Each report counts by its power, and by the chance that it is healthy if the particle is right.
+
+    One that only a heavy tail of the healthy model explains counts for little: Kalman's rule expects a normal error.
+    """
     for tile in range(len(seen)):
         for r in range(len(sites)):
             at, row = tile * len(sites) + r, tile * pulls.shape[1] + sites[r]
             odds = exp(log_floor[r] - load(log_p0, at))
-            precision = power[r] / (odds + 1.0) / (load(spread, at) * load(spread, at))
+            error, variance = values[r, 0] - load(seen, at), load(spread, at) * load(spread, at)
+            normal = exp(least((error * error / variance + log(variance)) * -0.5 - load(log_p0, at), 0.0))
+            precision = power[r] / (odds + 1.0) / variance * normal
             store(precisions, row, load(precisions, row) + precision)
-            store(pulls, row, load(pulls, row) + precision * (values[r, 0] - load(seen, at)))
+            store(pulls, row, load(pulls, row) + precision * error)
 
 
 def _shaped(array: Array, shape: tuple[int, ...]) -> Array:

@@ -8,10 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from roadfuse.fusion.filter.likelihoods import Factors, Placed
+from roadfuse.fusion.filter.likelihoods import Factors, Placed, Survey
 from roadfuse.fusion.filter.prediction import Cells
 from roadfuse.fusion.filter.resampling import Parcel
 from roadfuse.fusion.filter.weights import Normalised
+from roadfuse.fusion.gates.protocols import SensorModel
 from roadfuse.fusion.numerics.arrays import Array
 
 
@@ -24,10 +25,14 @@ class Challenge:
 
 @dataclass(frozen=True)
 class Task:
+    """`models` and `surveys` are for the groups whose healthy model is being learned."""
+
     update: int
     cells: Cells
     readings: dict[str, Placed]
     challenges: list[Challenge]
+    models: dict[str, SensorModel]
+    surveys: dict[str, Survey]
 
 
 @dataclass(frozen=True)

@@ -148,6 +148,24 @@ class Correction(Learning, Protocol):
         """Each from its own and earlier updates alone, so it does not matter how many are given at once."""
 
 
+class ModelLearner(Learning, Protocol):
+    """It learns a group's healthy model as the reports come. In an update: `model`, then `choose`, then `learn`."""
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The values that the histograms of `learn` cover."""
+
+    def part(self, sites: Array) -> "ModelLearner": ...
+
+    def model(self) -> SensorModel: ...
+
+    def choose(self, reports: Reports) -> Array:
+        """The rows of the reports at which it wants to see the predicted ensemble."""
+
+    def learn(self, predicted: Array) -> None:
+        """From `[chosen, BINS]` histograms of that ensemble."""
+
+
 class Finding(Protocol):
     """What a guard found in one update."""
 

@@ -7,12 +7,13 @@ import numpy as np
 from roadfuse.fusion.filter import likelihoods, weights
 from roadfuse.fusion.filter.jitter import Jitter
 from roadfuse.fusion.filter.layout import Setup
-from roadfuse.fusion.filter.likelihoods import Factors
+from roadfuse.fusion.filter.likelihoods import SURVEYED, Factors
 from roadfuse.fusion.filter.messages import Plan, Summary, Task, by_group, widest
 from roadfuse.fusion.filter.prediction import Prediction, observe, scatter
 from roadfuse.fusion.filter.protocols import Marginalising, Reseedable
 from roadfuse.fusion.filter.resampling import Parcel, Resampler
 from roadfuse.fusion.filter.thread_pool import ThreadPool
+from roadfuse.fusion.gates.protocols import SensorModel
 from roadfuse.fusion.numerics import histograms, sums
 from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.simd import TILE
@@ -87,6 +88,9 @@ class Shard:
             if self._weights_stale and task.readings:
                 weights.rescale(self.log_weights[chunk], nothing, nothing, self._weights[chunk])
             self._add_terms(totals, list(task.readings), chunk, predicted)
+            for name, survey in task.surveys.items():
+                counts = survey.histograms(setup, predicted, self._weights[chunk])
+                totals[SURVEYED + name] = totals.get(SURVEYED + name, 0) + counts
         return totals, bounds
 
     def weigh(self, factors: dict[str, Factors]) -> tuple[Array, Array | None]:
@@ -100,9 +104,9 @@ class Shard:
                 log_weights, predicted = self.log_weights[chunk], self._predicted(chunk, noise)
                 told = np.zeros((2, noise.tiles, setup.dynamics.sites * bool(telling), TILE), np.float32)
                 for name, each in factors.items():
-                    placed = self._task.readings[name]
+                    model, placed = self._model(name), self._task.readings[name]
                     likelihoods.weigh(
-                        log_weights, setup, name, placed, each, predicted, told if name in telling else None
+                        log_weights, setup, model, placed, each, predicted, told if name in telling else None
                     )
                 if marginal and telling:
                     gain = marginal.condition(self.state[chunk], self._end_step, told[0], told[1])
@@ -205,5 +209,8 @@ class Shard:
     def _add_terms(self, totals: dict[str, Array], names: Sequence[str], chunk: slice, predicted: Array) -> None:
         first = self.tiles.start + chunk.start == 0
         for name in names:
-            placed = self._task.readings[name]
-            likelihoods.add_terms(totals, self.setup, name, placed, predicted, self._weights[chunk], first)
+            model, placed = self._model(name), self._task.readings[name]
+            likelihoods.add_terms(totals, self.setup, name, model, placed, predicted, self._weights[chunk], first)
+
+    def _model(self, name: str) -> SensorModel:
+        return self._task.models.get(name, self.setup.groups[name].model)

@@ -14,6 +14,8 @@ from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 
+_OPTIONAL = ("power", "floor", "trust", "prior")  # of a verdict's fields
+
 
 class SensorModel(Protocol):
     """What a healthy sensor reports, given each particle's value of the quantity that it measures."""
@@ -52,6 +54,8 @@ class Verdict:
 
     A report multiplies a particle's weight by `(p0 + floor) ** power`: by default p0 if accepted, and 1 if not.
     A rejected report's reason is `causes[cause]`. `trust` is the belief that its sensor is healthy.
+    Where `floor` stands for a fault model, `prior` is the chance of a fault that it was made from: the report's density
+    is then `(1 - prior) (p0 + floor)`, which the log evidence needs.
     """
 
     statistic: Array
@@ -61,6 +65,7 @@ class Verdict:
     power: Array | None = None
     floor: Array | None = None
     trust: Array | None = None
+    prior: Array | None = None
 
 
 class Gate(Protocol):
@@ -103,7 +108,7 @@ def checked(verdict: Verdict, count: int, gate: object) -> Verdict:
         raise InputError(f"{who} returned {verdict!r:.80}. Return a Verdict.")
 
     def column(name: str, kind: type) -> Any:
-        if (given := getattr(verdict, name)) is None and name in ("power", "floor", "trust"):
+        if (given := getattr(verdict, name)) is None and name in _OPTIONAL:
             return None
         try:
             values: Array = np.asarray(given, kind)
@@ -125,5 +130,5 @@ def checked(verdict: Verdict, count: int, gate: object) -> Verdict:
         accepted,
         tuple(verdict.causes),
         cause,
-        *(column(name, float) for name in ("power", "floor", "trust")),
+        *(column(name, float) for name in _OPTIONAL),
     )

@@ -178,8 +178,9 @@ class Soft(_Rated, MixtureGate):
         return self.mixture.density_terms(model, values, predicted)
 
     def decide(self, means: Array, reports: Reports) -> Verdict:
-        floor = self.rate.value / (1 - self.rate.value) * self.mixture.density(means[1:])
+        prior = np.full(len(reports), self.rate.value)
+        floor = prior / (1 - prior) * self.mixture.density(means[1:])
         faulty = floor / (floor + means[0])
         self.rate.learn(faulty)
         causes, cause = self.mixture.likeliest(means[1:])
-        return Verdict(faulty, faulty <= 0.5, causes, cause, power=np.ones(len(reports)), floor=floor)
+        return Verdict(faulty, faulty <= 0.5, causes, cause, power=np.ones(len(reports)), floor=floor, prior=prior)

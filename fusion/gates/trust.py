@@ -60,9 +60,10 @@ class Trust(MixtureGate):
         sources = self.sources.numbers(reports)
         odds = self._updated(sensors.copy(), reports, sources, np.empty((0, 0)))[reputation.BEFORE]
         rate = rules.report_rate(odds)
-        floor = (rate / (1 - rate) + self.surprise) * terms.p1
+        ratio = rate / (1 - rate) + self.surprise
+        floor, power = ratio * terms.p1, rules.votes(sensors, odds, reports.site, sources)
         faulty = floor / (floor + terms.fit)
-        return Verdict(faulty, faulty <= 0.5, power=rules.votes(sensors, odds, reports.site, sources), floor=floor)
+        return Verdict(faulty, faulty <= 0.5, power=power, floor=floor, prior=ratio / (1 + ratio))
 
     def review(self, means: Array, reports: Reports) -> Verdict:
         """Judge each report against the ensemble that all the others have shaped, and bring the records up to date."""

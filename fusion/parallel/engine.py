@@ -13,9 +13,10 @@ import numpy as np
 from roadfuse.fusion.filter.coordinator import Update
 from roadfuse.fusion.filter.intake import refuse_unfit
 from roadfuse.fusion.filter.layout import Setup
+from roadfuse.fusion.filter.particles import Particles
 from roadfuse.fusion.filter.shard import Shard
 from roadfuse.fusion.gates.reports import Batch
-from roadfuse.fusion.numerics.arrays import Array
+from roadfuse.fusion.numerics.arrays import Array, aligned
 from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.numerics.simd import TILE
 from roadfuse.fusion.parallel.borders import AbandonedError
@@ -135,6 +136,21 @@ class Engine(ABC):
         """What the gates have learned that a snapshot does not hold."""
         by_region = self._ask("region", dict.fromkeys(self._roots, ("unsaved",)))
         return sorted({name for found in by_region for name in found})
+
+    def particles(self) -> Particles:
+        """The whole ensemble, gathered in this process."""
+        setup, (memory, pieces) = self._setup, self.snapshot()
+        state, log_weights = (
+            aligned((setup.tiles, len(setup.row_sites), TILE)),
+            np.empty((setup.tiles, setup.blocks, TILE)),
+        )
+        for piece in pieces:
+            tiles = slice(piece.first_tile, piece.first_tile + len(piece.state))
+            for whole, part, (places, own) in zip(
+                (state, log_weights), (piece.state, piece.log_weights), self._zoning.places(piece.zone), strict=True
+            ):
+                whole[tiles, places[own]] = part[:, own]
+        return Particles.of(setup, int(memory["updates"][0]), state, log_weights)
 
     def restore(self, memory: dict[str, Array], pieces: Iterable[Piece]) -> None:
         """From what any number of shards saved."""

@@ -79,6 +79,14 @@ class Zoning:
                         Overlap(other, rows[one].searchsorted(shared), rows[one].searchsorted(outer), own_blocks)
                     )
 
+    def places(self, zone: int) -> list[tuple[Array, Array]]:
+        """For a zone's rows and then for its blocks: which of the whole's each is, and whether the zone owns it."""
+        whole, part = self._setup, self.zones[zone].setup
+        if not part.zone:
+            return [(np.arange(count), np.ones(count, bool)) for count in (len(whole.row_sites), whole.blocks)]
+        rows, blocks = _rows_in(whole, part, self._held[zone]), np.unique(whole.site_blocks[self._held[zone]])
+        return [(rows, whole.site_zones[whole.row_sites[rows]] == zone), (blocks, part.zone.own)]
+
     def split(self, batch: Batch) -> tuple[list[Batch], Routes]:
         """Each zone's reports. Those that lie on no site go to the first, to be rejected there."""
         batches, routes = [dict[str, Reports]() for _ in self.zones], [dict[str, Route]() for _ in self.zones]
@@ -120,6 +128,7 @@ class Zoning:
             bytes_moved=sum(each.bytes_moved for each in updates),
             uncorrected=Estimate.joined(uncorrected, gather) if any(each.uncorrected for each in updates) else None,
             finding=guard.gathered([each.finding for each in updates], gather) if guard else None,
+            log_evidence=sum(each.log_evidence for each in updates),
         )
 
 
@@ -138,6 +147,7 @@ def _narrowed(setup: Setup, number: int, held: Array, heard: Array, owners: Arra
         groups=groups,
         correction=setup.correction and setup.correction.part(held),
         guard=setup.guard and setup.guard.part(held, lambda other: _narrowed(other, number, held, heard, owners)),
+        learners={name: learner.part(held) for name, learner in setup.learners.items()},
         zone_sites=None,
         zone=ZoneBlocks(number, blocks, owners[held[first]] == number),
     )

@@ -11,15 +11,15 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.smoothing import kriging
 from roadfuse.fusion.smoothing.correction import (
     LEAST_SCALE_S,
-    LEVELS_SD,
     WINDOWS_NEAR,
     Waves,
-    remembered_since,
     station_scales,
+    trial_queries,
 )
-from roadfuse.fusion.smoothing.evidence import DISTANCE, KNOWN, SENSOR, SPEED_M_S, TIME, WINDOW
+from roadfuse.fusion.smoothing.evidence import DISTANCE, SENSOR, SPEED_M_S, TIME, WINDOW
 from roadfuse.fusion.smoothing.neighbours import by_query
 from roadfuse.fusion.smoothing.shape import Shape
+from roadfuse.fusion.smoothing.widths import EDGE_SD, HOLDS, link_share
 from roadfuse.fusion.traffic.corridor import Corridor
 
 _MOST_TRIALS, _LEAST_TRIALS, _LEAST_SENSORS = 3000, 30, 3
@@ -32,8 +32,7 @@ _OFFSET_SHARE, _LEAST_FREE_READINGS = 0.5, 10
 _FREE_ABOVE = 0.75  # of the free speed; below it a station may stand at the edge of a queue
 _NOISE_OVER_ERROR, _NOISE_RANGE_M_S = 1.7, (2.0, 6.0)  # the filter's model errs more than the kriging does
 _SMOOTH_M_S = 0.3  # rounds the corner of the absolute error, for the optimiser
-_SD_FACTOR_RANGE = (0.4, 4.0)
-_WIDER_GAP = 0.85  # a station left out opens a gap of twice the width, in which errors outgrow the kriging variance
+_WIDTH_RANGE = (0.4, 4.0)
 _SCALE_RANGE_S, _WAVE_M_S = (LEAST_SCALE_S, 300.0), 5.0
 # Treiber and Helbing's values, in m/s: the two waves, the speed between the regimes and the width of that step.
 _PLAIN_WAVES, _PLAIN_MIDDLE, _PLAIN_WIDTH = (-4.2, 22.2), 16.7, 5.6
@@ -49,11 +48,7 @@ class Trials:
 
     @staticmethod
     def of(waves: Waves, known: Array, points: Array) -> "Trials":
-        """A station's reading is compared with the estimate at its end, as users of real time would."""
-        at_s = points[TIME] + points[WINDOW] / 2
-        queries = np.array(
-            [points[DISTANCE], at_s, remembered_since(known, points[KNOWN]), points[KNOWN], points[SENSOR]]
-        )
+        queries = trial_queries(known, points)
         seen = waves.neighbours(known, queries)[0][:, 0] >= 0
         return Trials(waves, points[:, seen], waves.neighbours(known, np.ascontiguousarray(queries[:, seen]))[1])
 
@@ -140,12 +135,23 @@ def fitted_shape(trials: Trials) -> Shape:
     return found if gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(sensors) else usual
 
 
-def sd_factor(trials: Trials, shape: Shape) -> float:
-    """What the kriging's spread must be multiplied by, for its 90% intervals to hold."""
-    scores = trials.errors(shape) / trials.predicted(shape).sd
-    factor = np.clip(np.quantile(scores, 0.9) / LEVELS_SD[-1, 0], *_SD_FACTOR_RANGE)
-    trusted = trials.sensors / (trials.sensors + _PRIOR_SENSORS)
-    return float(factor**trusted * _WIDER_GAP ** np.mean(trials.points[WINDOW] > 0))
+def first_width(trials: Trials, shape: Shape) -> float:
+    """What the kriging's spread must be multiplied by, for its 90% intervals to hold.
+
+    A device's error has the spread between drivers in it, so the stations alone decide if they ask for less.
+    """
+    scores, fixed = trials.errors(shape) / trials.predicted(shape).sd, trials.points[WINDOW] > 0
+    shares = np.where(fixed, link_share(trials.points[WINDOW]), 1)
+
+    def asked_by(rows: Array) -> float:
+        factor, sensors = (
+            np.clip(np.quantile(scores[rows], HOLDS) / EDGE_SD, *_WIDTH_RANGE),
+            len(set(trials.sensor[rows])),
+        )
+        return float(factor ** (sensors / (sensors + _PRIOR_SENSORS)) * shares[rows].mean())
+
+    width = asked_by(np.arange(len(scores)))
+    return min(width, asked_by(fixed)) if fixed.sum() >= _LEAST_TRIALS else width
 
 
 def noise_m_s(errors: Array) -> float | None:

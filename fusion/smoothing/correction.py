@@ -11,20 +11,22 @@ from roadfuse.fusion.filter.protocols import Estimate
 from roadfuse.fusion.gates.reports import Batch
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.smoothing import evidence, kriging
-from roadfuse.fusion.smoothing.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SPEED_M_S, WINDOW
+from roadfuse.fusion.smoothing.evidence import DISTANCE, KNOWN, NO_POINTS, PASSING, SENSOR, SPEED_M_S, TIME, WINDOW
 from roadfuse.fusion.smoothing.neighbours import AT_M, AT_S, SINCE_S, UNTIL_S, WITHOUT, in_tiles, nearest
 from roadfuse.fusion.smoothing.shape import Blend, Shape
+from roadfuse.fusion.smoothing.widths import EDGE_SD, Widths, link_share, regimes
 from roadfuse.fusion.traffic.corridor import Corridor
 from roadfuse.fusion.traffic.model import DENSITY, FLOW, SPEED
 
-LEVELS_SD = np.array([-1.645, -0.53, 0, 0.53, 1.645])[:, None]  # errors are more peaked than a normal's
+LEVELS_SD = np.array([-EDGE_SD, -0.53, 0, 0.53, EDGE_SD])[:, None]  # errors are more peaked than a normal's
 _SPEED_REACH_M = 6000.0  # with no report this near, the filter has most of the say
 _SPILLBACK_REACH_M = 700.0  # the same, in the filter's queue before a diverge, whose cause this road's reports miss
 _SCALES_REACHED = 5
 _AGEING_SD = 0.12  # of the free speed: what the spread gains in the first hour with no report
 _FRESH_S, _MOST_AGE_H = 300.0, 6.0
 _LEAST_FREE_SPEED_M_S = 25.0  # a road that is never seen flowing freely is taken to be queued
-_PASSING_SD = 0.17  # of its logarithm
+_HIDDEN_SD = 0.1  # of the logarithm of the passing flow: what a mean over five minutes does not show
+_MEAN_OVER_S = 30.0  # the density that intervals are to hold is a mean over this long
 _QUEUED_BELOW, _QUEUED_WIDTH = 0.62, 0.08  # of the free speed
 _FILTER_SHARE_OF_PASSING = 0.3
 _FASTEST = 1.25  # of the free speed, for an interval's end
@@ -38,6 +40,7 @@ _LEAST_KEPT, _MOST_KEPT = 200, 50_000  # points, however old or many
 class Waves:
     """`quantities` is what each sensor group measures, and `devices` is the group that moves. `scale_m` and `scale_s`
     say which points count as near, `sd_factor` widens the intervals, and `offsets` are the stations' own, by link.
+    With a `first_width`, the intervals are that much wider again until the stations have shown how wide they must be.
     """
 
     road: Corridor
@@ -50,10 +53,15 @@ class Waves:
     filter_weight: float
     offsets: Array
     blend: Blend = field(default_factory=Blend)
+    first_width: float | None = None
 
     @cached_property
     def free_speed(self) -> float:
         return max(float(np.median(self.road.free_speed_m_s)), _LEAST_FREE_SPEED_M_S)
+
+    @property
+    def first_widths(self) -> Widths:
+        return Widths.first(self.first_width or 1.0)
 
     @property
     def reach_m(self) -> float:
@@ -92,9 +100,11 @@ class Waves:
         prior: Estimate,
         quartiles: Array,
         forecast: tuple[Array, Array] | None = None,
+        widths: Widths | None = None,
     ) -> Estimate:
         """At every link for each of `times_s`, from the points known by `ahead_s` later. `prior` stands where they do
         not reach, and `quartiles[3, queries]` are the filter's own, of speed. A `forecast` is speeds and their share.
+        `widths` are those learned so far.
         """
         if not points.shape[1]:
             return prior
@@ -111,9 +121,29 @@ class Waves:
             reach = np.where(
                 network.runs_to_diverge(queued).ravel(), np.exp(-((gap_m / _SPILLBACK_REACH_M) ** 2)), reach
             )
-        speed = self._speed_levels(kriged, gap_s, reach, prior.quantiles[SPEED])
-        passing = self._passing(*self._of_counts(points, queries, chosen, solution.weights), speed[2], prior)
-        return self._consistent(speed, passing, reach, prior)
+        regime = regimes(kriged, solution, self.free_speed)
+        factor, passing_sd = ((pair[:, None] * regime).sum(axis=0) for pair in widths or self.first_widths)
+        speed = self._speed_levels(kriged._replace(sd=factor * kriged.sd), gap_s, reach, prior.quantiles[SPEED])
+        counted, chosen, weights = self._of_counts(points, queries, chosen, solution.weights)
+        passing = self._passing(counted, chosen, weights, speed[2], prior)
+        hidden_sd = _HIDDEN_SD * np.minimum(
+            np.append(counted[WINDOW], 0)[chosen[:, 0] if counted.size else -1] / 300, 1
+        )
+        return self._consistent(speed, passing, np.hypot(passing_sd, hidden_sd), reach, prior)
+
+    def trial_errors(self, points: Array, stations: Array) -> tuple[Array, Array, Array, Array]:
+        """Of these `stations` points, each kriged from the other sensors': as `WidthLearner.learn` takes them."""
+        queries = trial_queries(points, stations)
+        chosen, near = self.neighbours(points, queries)
+        solution = kriging.solve(near, len(chosen), self.shape)
+        kriged, speed = kriging.kriged_speed(near, solution, self.shape, self.free_speed), stations[SPEED_M_S]
+        links = self.road.link_at(stations[DISTANCE]).clip(0)
+        counted = self._of_counts(points, queries, chosen, solution.weights)
+        passing, seen = self._measured_passing(*counted, kriged.speed, links), stations[PASSING]
+        vehicles = seen * speed / (speed + self.road.wave_speed_m_s[links]) * stations[WINDOW]
+        errors = np.log(np.where(seen > 0, seen, np.nan) / np.maximum(passing, 1e-9))
+        scores = np.where(chosen[:, 0] >= 0, speed - kriged.speed, np.nan) / np.maximum(kriged.sd, 1e-9)
+        return regimes(kriged, solution, self.free_speed), link_share(stations[WINDOW]) * scores, errors, vehicles
 
     def blended(self, near: Array, solution: kriging.Solution, quartiles: Array, hindsight: bool) -> kriging.Kriged:
         """The kriged speed, moved toward the filter's as far as the filter is the surer of the two."""
@@ -165,19 +195,22 @@ class Waves:
 
     def _passing(self, counted: Array, chosen: Array, weights: Array, speed: Array, prior: Estimate) -> Array:
         """The flow past a jam wave, from the stations and from the filter, each moved to the regime of `speed`."""
-        wave = self._by_query(self.road.wave_speed_m_s, speed)
-        in_queue = wave * self._by_query(self.road.jam_density_veh_m, speed)
+        links = self._by_query(np.arange(self.road.links), speed)
+        filtered = prior.mean[FLOW] / 3600 + self.road.wave_speed_m_s[links] * prior.mean[DENSITY] / 1000
+        filtered = self._moved(filtered, prior.quantiles[SPEED][2], speed, links)
+        measured = self._measured_passing(counted, chosen, weights, speed, links)
+        return np.where(np.isnan(measured), filtered, measured + _FILTER_SHARE_OF_PASSING * (filtered - measured))
 
-        def moved(passing: Array, its_speed: Array) -> Array:
-            now, then = self.queued(speed), self.queued(its_speed)
-            return passing + np.maximum(now - then, 0) * (in_queue - passing)
-
-        filtered = moved(prior.mean[FLOW] / 3600 + wave * prior.mean[DENSITY] / 1000, prior.quantiles[SPEED][2])
+    def _measured_passing(self, counted: Array, chosen: Array, weights: Array, speed: Array, links: Array) -> Array:
+        """NaN where no station that counts is in reach."""
         if not counted.size:
-            return filtered
+            return np.full(len(speed), np.nan)
         passing, its_speed = ((weights * counted[row][chosen]).sum(axis=1) for row in (PASSING, SPEED_M_S))
-        measured = np.where(chosen[:, 0] >= 0, moved(np.maximum(passing, 0), its_speed), filtered)
-        return measured + _FILTER_SHARE_OF_PASSING * (filtered - measured)
+        return np.where(chosen[:, 0] >= 0, self._moved(np.maximum(passing, 0), its_speed, speed, links), np.nan)
+
+    def _moved(self, passing: Array, its_speed: Array, speed: Array, links: Array) -> Array:
+        in_queue = self.road.wave_speed_m_s[links] * self.road.jam_density_veh_m[links]
+        return passing + np.maximum(self.queued(speed) - self.queued(its_speed), 0) * (in_queue - passing)
 
     def _by_query(self, by_link: Array, like: Array) -> Array:
         return np.tile(by_link, len(like) // len(by_link))
@@ -186,12 +219,17 @@ class Waves:
         """From 0 to 1."""
         return expit((_QUEUED_BELOW - speed / self.free_speed) / _QUEUED_WIDTH)
 
-    def _consistent(self, speed: Array, passing: Array, reach: Array, prior: Estimate) -> Estimate:
-        """Density is the passing flow over v + w, and flow is density times speed."""
+    def _consistent(self, speed: Array, passing: Array, passing_sd: Array, reach: Array, prior: Estimate) -> Estimate:
+        """Density is the passing flow over v + w, and flow is density times speed.
+
+        Its interval allows for the chance in the number of vehicles that a link sees, which is most of it at night.
+        """
         past_wave = speed + self._by_query(self.road.wave_speed_m_s, passing)
         density = 1000 * passing / past_wave[2]
         from_speed = np.log(past_wave[2] / past_wave[::-1])
-        levels = density * np.exp(np.sign(LEVELS_SD) * np.hypot(from_speed, LEVELS_SD * _PASSING_SD))
+        vehicles = density / 1000 * (self._by_query(self.road.length_m, passing) + speed[2] * _MEAN_OVER_S)
+        chance = 2 * np.log1p(LEVELS_SD / (2 * np.sqrt(np.maximum(vehicles, 1))))  # a count's root is near normal
+        levels = density * np.exp(np.sign(LEVELS_SD) * np.hypot(np.hypot(from_speed, chance), LEVELS_SD * passing_sd))
         mean = {
             DENSITY: density,
             FLOW: 3.6 * density * speed[2],
@@ -205,6 +243,12 @@ def remembered_since(points: Array, times_s: Array) -> Array:
     last = np.maximum(points[KNOWN].searchsorted(times_s, "right") - 1, 0)
     memory_s = np.maximum(_LEAST_MEMORY_S, _MEMORY_WINDOWS * points[WINDOW, last])
     return np.minimum(points[KNOWN, last] - memory_s, points[KNOWN, np.maximum(last - _LEAST_KEPT, 0)] - 1e-3)
+
+
+def trial_queries(known: Array, points: Array) -> Array:
+    """For each of `points`, without its own sensor. A station's reading is set against the estimate at its end."""
+    at_s = points[TIME] + points[WINDOW] / 2
+    return np.array([points[DISTANCE], at_s, remembered_since(known, points[KNOWN]), points[KNOWN], points[SENSOR]])
 
 
 def recent(points: Array, time_s: float) -> Array:

@@ -12,7 +12,8 @@ from roadfuse.fusion.gates.protocols import Verdict
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.smoothing.correction import Waves, recent, undisputed
-from roadfuse.fusion.smoothing.evidence import NO_POINTS, SENSOR, WINDOW, sensor_numbers
+from roadfuse.fusion.smoothing.evidence import DISTANCE, NO_POINTS, SENSOR, WINDOW, sensor_numbers
+from roadfuse.fusion.smoothing.widths import WidthLearner
 from roadfuse.fusion.traffic.model import SPEED
 
 _USUAL_S = 600.0  # the memory of each link's usual speed, from which its present one departs
@@ -20,6 +21,7 @@ _WAVE_SHARE = 0.55  # of a departure in a queue, that arrives upstream
 _TREND_SHARE, _TREND_M = 0.45, 3000.0  # of the departure of a whole stretch that wide, that goes on
 _TREND_RISES_S, _TREND_FADES_S = 600.0, 3600.0
 _STATIONS_LATE_S, _DEVICES_LATE_HEADWAYS = 60.0, 3.0  # after which the forecast takes over
+_TRIALS_EVERY_S, _MOST_TRIALS = 120.0, 64
 
 
 class RealTime:
@@ -31,6 +33,7 @@ class RealTime:
     def __init__(self, waves: Waves) -> None:
         self.waves, self._points = waves, NO_POINTS
         self._last = np.empty((0, waves.road.links))  # time, speed and usual speed at the last update with reports
+        self._widths, self._tried_s = WidthLearner(waves.first_widths), -np.inf
         self._roads = [each for each in waves.road.roads if each.start < each.stop]
         self._ends_m = np.concatenate(
             [np.full(s.stop - s.start, waves.road.centres_m[s.stop - 1]) for s in self._roads]
@@ -63,7 +66,9 @@ class RealTime:
             self._points = undisputed(self.waves, self._points, disputed, time_s)
         if not new.size:
             return self._unreported([update])[0]
-        estimate = self.waves.corrected(self._points, np.array([time_s]), 0.0, estimate, estimate.quantiles[SPEED][1:4])
+        if self.waves.first_width and time_s >= self._tried_s + _TRIALS_EVERY_S:
+            self._learn_widths(new, time_s)
+        estimate = self._corrected(np.array([time_s]), estimate)
         speed = estimate.quantiles[SPEED][2]
         then_s, _, usual = self._last if len(self._last) else (time_s, speed, speed)
         usual = speed + np.exp((then_s - time_s) / _USUAL_S) * (usual - speed)
@@ -74,8 +79,22 @@ class RealTime:
         times_s, links = np.array([each.time_s for each in updates]), self.waves.road.links
         prior = Estimate.joined([each.estimate for each in updates])
         forecast = self._forecast(times_s) if len(self._last) and self._points.size else None
-        whole = self.waves.corrected(self._points, times_s, 0.0, prior, prior.quantiles[SPEED][1:4], forecast)
+        whole = self._corrected(times_s, prior, forecast)
         return [whole.at(slice(first, first + links)) for first in range(0, len(updates) * links, links)]
+
+    def _corrected(self, times_s: Array, prior: Estimate, forecast: tuple[Array, Array] | None = None) -> Estimate:
+        quartiles = prior.quantiles[SPEED][1:4]
+        return self.waves.corrected(self._points, times_s, 0.0, prior, quartiles, forecast, self._widths.widths)
+
+    def _learn_widths(self, new: Array, time_s: float) -> None:
+        """From the new readings of stations, but for the two at the ends, which lie outside the others."""
+        places_m = self._points[DISTANCE, self._points[WINDOW] > 0]
+        inner = (new[DISTANCE] > places_m.min(initial=np.inf)) & (new[DISTANCE] < places_m.max(initial=-np.inf))
+        if len(rows := np.flatnonzero(inner & (new[WINDOW] > 0))):
+            stride = -(-len(rows) // _MOST_TRIALS)
+            tried = new[:, rows[int(time_s / _TRIALS_EVERY_S) % stride :: stride]]
+            self._widths.learn(time_s - self._tried_s, *self.waves.trial_errors(self._points, tried))
+            self._tried_s = time_s
 
     def _set_last(self, last: Array) -> None:
         self._last = last
@@ -114,12 +133,18 @@ class RealTime:
         return ahead.ravel(), -np.expm1(-((lead_s / late_s) ** 2)).repeat(road.links)
 
     def memory(self) -> dict[str, Array]:
-        return {"points": self._points, "last": self._last}
+        return {
+            "points": self._points,
+            "last": self._last,
+            "tried_s": np.array([self._tried_s]),
+        } | self._widths.memory()
 
     def recall(self, memory: dict[str, Array]) -> None:
         """Format 1 had no correction, so its checkpoints hold nothing of this."""
         self._points = memory.get("points", NO_POINTS)
         self._set_last(memory.get("last", self._last[:0]))
+        self._tried_s = float(memory.get("tried_s", [-np.inf])[0])
+        self._widths.recall(memory)
 
 
 def _is_quiet(update: Filtered) -> bool:

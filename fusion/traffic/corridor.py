@@ -38,6 +38,15 @@ class Corridor:
     network: Network | None = None
     clock_changes: tuple[tuple[float, float], ...] = ()  # rising: a time, and how far ahead of time the clocks then are
 
+    def with_capacities(self, factor: float) -> "Corridor":
+        """With every link's capacity, and so its jam density, multiplied. On-ramps keep theirs."""
+        return replace(
+            self,
+            capacity_veh_s=factor * self.capacity_veh_s,
+            entry_capacity_veh_s=np.where(np.isin(self.entries, self.sources), factor, 1) * self.entry_capacity_veh_s,
+            limit_veh_s=None if self.limit_veh_s is None else factor * self.limit_veh_s,
+        )
+
     @cached_property
     def links(self) -> int:
         return len(self.length_m)

@@ -36,7 +36,7 @@ def calibrate(
         return keys, None
     shape = calibration.fitted_shape(trials)
     keys["correction.shape"] = {name: float(f"{getattr(shape, name):.3g}") for name in FITTED if shape != waves.shape}
-    keys["correction.sd_factor"] = round(calibration.sd_factor(trials, shape), 2)
+    keys["correction.first_width"] = round(calibration.first_width(trials, shape), 2)
     errors, fixed = trials.errors(shape), trials.points[WINDOW] > 0
     for key, own in (("loops.speed_noise", errors[fixed]), ("probes.noise_floor", errors[~fixed])):
         if noise_m_s := calibration.noise_m_s(own):

@@ -9,6 +9,7 @@ import numpy as np
 from roadfuse.experiments.scenario.filters import RECORDED_INTERVAL_S
 from roadfuse.experiments.scenario.keys import merge, validate
 from roadfuse.experiments.scenario.parts import separated
+from roadfuse.experiments.scenario.real_roads import real_road_keys, unknown_ramps_sd
 from roadfuse.experiments.scenario.road import UNLISTED, Road
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.units import Units
@@ -28,27 +29,7 @@ _USUAL_LOAD = 0.65  # of the capacity, where nothing is counted
 _LEAST_LINKS, _LINKS_BETWEEN_STATIONS = 24, 6
 _LINKS_BEFORE, _LINKS_AFTER = 0.1, 1.5  # beyond the data: the last one's capacity stands for whatever is downstream
 _SPEED_ROOM = 1.2  # a link's free speed may drift this far above its fitted value within one step
-# What a real road needs beyond a simulated one: it is not a cell transmission model, and its ramps are not known.
-FIELD_DEFAULTS: dict[str, Any] = {
-    "recorded": True,
-    "noise.upstream": 0.4,
-    "noise.correlation_per_min": 0.98,
-    "drift.density_sd": 0.12,
-    "drift.capacity_sd": 0.075,
-    "drift.drops_at_end_h": 1.5,
-    "drift.free_speed_sd": 0.09,
-    "drift.free_speed_memory_s": 2400.0,
-    "probes.noise": 0.06,
-    "probes.noise_floor": 2.7,
-    "probes.surprise": 0.05,
-    "loops.noise": 0.2,
-    "loops.noise_floor": 5.0,
-    "loops.flow_noise": 0.1,
-    "loops.surprise": 0.1,
-    "filter.block_links": 1,
-}
-_UNKNOWN_RAMPS_A_KM, _DROPS_A_KM_H = 0.08, 0.1
-_TAPER_M = 700.0
+_UNKNOWN_DEMAND = {"noise.upstream": 0.4, "noise.correlation_per_min": 0.98}
 _PARTICLES, _HALF_AS_MANY_FROM_LINKS = 1024, 150  # more gain little, and cost most where the road is long
 _MOST_SPLIT = 0.3
 _LARGE_NETWORK_LINKS, _LARGE_NETWORK_INTERVAL_S = 2048, 60.0  # which halves a district's tables, of several GB a day
@@ -64,20 +45,23 @@ def extent_of(stations: Sequence[Series], fixes: Fixes) -> tuple[float, float]:
 
 def for_recorded_data(road: Road, changes: dict[str, Any]) -> Scenario:
     """With the settings that suit a real road of such links."""
-    length_m, links = float(np.median(road.links["length_m"])), road.corridor.links
+    links = road.corridor.links
     large = road.corridor.network and links > _LARGE_NETWORK_LINKS
     interval_s = changes.get("time.interval_s", _LARGE_NETWORK_INTERVAL_S if large else RECORDED_INTERVAL_S)
     longest_step_s = (road.links["length_m"] / (_SPEED_ROOM * road.links["free_speed_m_s"])).min()
     usable = isinstance(interval_s, int | float) and 0 < interval_s < np.inf
-    keys = FIELD_DEFAULTS | {
-        "name": "Estimate from recorded data",
-        "time.interval_s": interval_s,
-        "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
-        "noise.unknown_ramps": round(_UNKNOWN_RAMPS_A_KM * float(np.sqrt(length_m / 1000)), 4),
-        "drift.drops_per_link_h": round(_DROPS_A_KM_H * length_m / 1000, 4),
-        "filter.particles": _PARTICLES if links < _HALF_AS_MANY_FROM_LINKS else _PARTICLES // 2,
-        "filter.taper_links": round(min(_TAPER_M / length_m, links / 6), 1),
-    }
+    keys = (
+        real_road_keys(road)
+        | _UNKNOWN_DEMAND
+        | {
+            "recorded": True,
+            "name": "Estimate from recorded data",
+            "time.interval_s": interval_s,
+            "time.step_s": float(interval_s / np.ceil(interval_s / longest_step_s)) if usable else 1.0,
+            "noise.unknown_ramps": unknown_ramps_sd(road),
+            "filter.particles": _PARTICLES if links < _HALF_AS_MANY_FROM_LINKS else _PARTICLES // 2,
+        }
+    )
     plain, parts = separated(keys | changes)
     return Scenario(validate(merge({}, plain), "the derived scenario"), road, parts=parts)
 

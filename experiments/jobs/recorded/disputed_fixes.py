@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from roadfuse.experiments.jobs.recorded.derive import FIELD_DEFAULTS, free_speed_of
+from roadfuse.experiments.jobs.recorded.derive import free_speed_of
 from roadfuse.experiments.scenario.filters import LEAST_SPREAD_M_S, REAL_SPREAD_M_S
+from roadfuse.experiments.scenario.real_roads import REAL_ROAD
 from roadfuse.fusion.defence.claims import Claims, new_claims
 from roadfuse.fusion.defence.disputes import Watch
 from roadfuse.fusion.gates.reports import Reports
@@ -42,7 +43,7 @@ def disputed_fixes(fixes: Fixes, direction: int, spread_m_s: float) -> Array:
     """Those on a link that is in dispute in their period, or soon after."""
     centres_m, disputed = _centres(fixes, direction), np.zeros(len(fixes), bool)
     free_m_s = np.full(len(centres_m), np.nan_to_num(free_speed_of(fixes.speed_m_s), nan=FREE_SPEED_M_S))
-    noise = Gaussian(FIELD_DEFAULTS["probes.noise_floor"], FIELD_DEFAULTS["probes.noise"]).spread
+    noise = Gaussian(REAL_ROAD["probes.noise_floor"], REAL_ROAD["probes.noise"]).spread
     watch, recent = Watch(centres_m, free_m_s, spread_m_s, noise), list[tuple[Array, Array]]()
     for rows, reports, end_s in _periods(fixes, direction, centres_m):
         recent = [*recent[-_EARLIER_PERIODS:], (rows, reports.site)]

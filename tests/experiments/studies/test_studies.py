@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks import honesty
+from roadfuse import InputError, load_result, load_scenario, sweep
 from roadfuse.experiments.studies import paper, statistics
 from roadfuse.experiments.studies.grid import parse_values
 from tests.support import SHORT, flags, roadfuse, summary, table
@@ -77,3 +79,35 @@ def test_the_paper_s_findings_appear_on_the_i210_model(i210, tmp_path, monkeypat
 def test_the_floor_is_where_the_error_would_end():
     rows = [{"group": f"filter.particles = {n}", "particles": n, "mape_pct": 2 + 8 / n**0.5} for n in (16, 64, 256)]
     assert statistics.floors(rows)[0]["floor_mape_pct"] == pytest.approx(2) and not statistics.floors(rows[:2])
+
+
+def test_the_log_evidence_finds_a_capacity_that_the_scenario_has_wrong():
+    scenario = load_scenario(None, {"time.start_s": 21600, "time.duration_s": 7200, "loops.count": 12})
+    assert honesty.capacities_chosen(scenario, range(100, 102)) == [0.9, 0.9]
+
+
+def test_a_sweep_takes_the_user_s_own_scores_and_keeps_each_run_s_tables(tmp_path):
+    (own := tmp_path / "mine.py").write_text("def fastest(run):\n    return max(run.estimate['speed_m_s'].to_pylist())")
+    command = (*SWEEP, "--particles", 64, "--seed", "0,1", "--out", (out := tmp_path / "out"))
+    roadfuse(*command, "--score", f"{own}:fastest", "--keep-tables")
+    roadfuse(*command[:-1], tmp_path / "plain")
+    for row, plain in zip(*(table(each, "results").to_pylist() for each in (out, tmp_path / "plain")), strict=True):
+        kept = load_result(out / row["folder"])
+        assert row["own_fastest"] == max(kept.estimate["speed_m_s"].to_pylist())
+        assert row["log_evidence"] == plain["log_evidence"] == kept.summary["log_evidence"]
+        assert row["log_evidence"] == pytest.approx(sum(kept.updates["log_evidence"].to_pylist()))
+        assert row.keys() - plain.keys() == {"own_fastest", "folder"}
+    assert summary(out)["groups"][0]["own_fastest"] == pytest.approx(np.mean(table(out, "results")["own_fastest"]))
+    assert "own scores has changed" in roadfuse(*command, "--keep-tables", "--resume", code=2)
+    (out / "run-000001" / "estimate.parquet").write_text("mine")
+    assert "not written by roadfuse" in roadfuse(*command, "--keep-tables", "--overwrite", code=2)
+    assert (out / "run-000001" / "estimate.parquet").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [({"scores": [lambda run: 1]}, "its own name"), ({"scores": "worst"}, "function"), ({"keep_tables": 1}, "folder")],
+)
+def test_bad_scores_are_refused(given, message):
+    with pytest.raises(InputError, match=message):
+        sweep(engine="inline", **given)

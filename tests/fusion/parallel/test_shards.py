@@ -10,6 +10,7 @@ from roadfuse.experiments.jobs.twin_job import simulation_job
 from roadfuse.fusion.filter import pooling, shard
 from roadfuse.fusion.parallel.engine import InlineEngine
 from roadfuse.fusion.parallel.worker import Worker
+from tests.sensors.worlds.small_worlds import TwoLanes, lane_drop
 from tests.support import SHORT, assert_same
 
 TRUST = {"probes.mode": "trips", "filter.gate": "trust", "incidents": [{"link": 20, "start_s": 26000, "end_s": 27500}]}
@@ -101,3 +102,22 @@ def test_a_user_s_model_is_shared_between_threads_only_if_it_says_so(safe):
     setup = simulation_job(roadfuse.load_scenario(None, {"filter.particles": 8192}), groups=groups).setup
     InlineEngine(setup, cores=2).run([{"probe": roadfuse.Reports("a", 3, 20.0)}])
     assert len(seen) == 1 + safe
+
+
+def test_what_is_learned_in_another_world_is_the_same_on_any_shards_and_from_a_saved_state(tmp_path):
+    keys = {"world.model": TwoLanes(), "filter.gate": "predictive", "filter.particles": 192}
+    day = roadfuse.simulate(scenario := lane_drop(tmp_path, keys))
+
+    def told(updates):
+        numbers = ([each.log_evidence, *each.quantiles["density_veh_km"].ravel()] for each in updates)
+        return list(numbers), [each.verdicts["probe"].statistic.tolist() for each in updates]
+
+    with roadfuse.Filter.for_scenario(scenario, engine="inline", shards=1) as live:
+        for update in range(9):
+            live.step(day[update])
+        live.save(tmp_path / "state")
+        expected = [live.step(day[update]) for update in range(9, 15)]
+    with roadfuse.Filter.for_scenario(scenario, engine="inline", shards=3) as live:
+        live.load(tmp_path / "state")
+        assert told([live.step(day[update]) for update in range(9, 15)]) == told(expected)
+    assert np.mean(np.concatenate([each.verdicts["probe"].accepted for each in expected])) > 0.97

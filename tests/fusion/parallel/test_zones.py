@@ -82,9 +82,18 @@ def test_with_a_plain_model_and_gate_zones_give_the_bits_of_the_uncut_network(sh
     assert (numbers(whole) == numbers(zoned)) == (not shorter)
 
 
+def test_zones_give_the_particles_and_nearly_the_log_evidence_of_the_uncut_network(any_overlap):
+    job, emissions = simulated({"probes.penetration": 0.01, "time.duration_s": 180})
+    whole, zoned = InlineEngine(job.setup), InlineEngine(cut(job.setup), 2)
+    ours, theirs = (sum(u.log_evidence for u in each.run([e.reports for e in emissions])) for each in (whole, zoned))
+    assert ours == pytest.approx(theirs, rel=0.02)
+    assert np.array_equal(whole.particles().values[DENSITY], zoned.particles().values[DENSITY])
+    assert np.array_equal(whole.particles().weights, zoned.particles().weights)
+
+
 def test_any_regions_shards_and_threads_give_the_same_bits_also_from_a_checkpoint(real, tmp_path):
     setup, batches = cut(real[0], 2), real[1][:12]
-    expected = numbers(InlineEngine(setup, 1, 1).run(batches))
+    expected = InlineEngine(setup, 1, 1).run(batches)
     for shards, cores, later, files in (
         (1, 3, 2, None),
         (2, 2, 6, ShardFiles.under(str(tmp_path), tmp_path)),
@@ -94,7 +103,9 @@ def test_any_regions_shards_and_threads_give_the_same_bits_also_from_a_checkpoin
         updates = first.step(batches[:1]) + first.step(batches[1:4])
         first.save(path := tmp_path / "saved", {}, files)
         second.load(path, checksummed.verify(path), files)
-        assert numbers(updates + second.step(batches[4:])) == expected
+        updates += second.step(batches[4:])
+        assert numbers(updates) == numbers(expected)
+        assert [each.log_evidence for each in updates] == [each.log_evidence for each in expected]
     assert first.shards == 4
 
 
