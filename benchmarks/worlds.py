@@ -1,6 +1,6 @@
 """The world `sumo` on the I-210 morning: its flows and bottlenecks beside the scenario's, and what it costs.
 
-The figures of `docs/worlds.md`. It takes SUMO a quarter of an hour or more. Usage: python -m benchmarks.worlds [SEED]
+The figures of `docs/worlds.md`. It takes SUMO about ten minutes. Usage: python -m benchmarks.worlds [SEED]
 """
 
 import resource
@@ -41,19 +41,12 @@ def active_minutes(speeds_m_s: Array, link: int) -> int:
 
 
 def likeness_rows(day: roadfuse.Day) -> Iterator[Sequence[object]]:
-    counted = hourly(np.array([day[update]["loop_flow"].value for update in range(len(day))]))
+    counted = np.array([day[update]["loop_flow"].value for update in range(len(day))])
     same_seed = day.scenario.changed({"world.model": "ctm"})
-    paired, plain = (
-        hourly(truth_of(roadfuse.simulate(each), "flow_veh_h"))[:, loop_links(each)]
-        for each in (same_seed, same_seed.changed({"noise.scale": 0}))
-    )
-    pairs = {
-        "SUMO's loops, of `ctm` with the same seed": (counted, paired),
-        "SUMO's loops, of `ctm` with no noise in the demand": (counted, plain),
-        "`ctm` itself, of `ctm` with no noise": (paired, plain),
-    }
-    for name, flows in pairs.items():
-        yield f"Hourly flows within a GEH of 5: {name}", f"{np.mean(geh(*flows) < _GOOD_GEH):.0%}"
+    flows = truth_of(roadfuse.simulate(same_seed), "flow_veh_h")[:, loop_links(same_seed)]
+    for name, first in ("the five hours from 05:30", 0), ("the four hours from 06:00", _HOUR // 2):
+        good = geh(hourly(counted[first:]), hourly(flows[first:])) < _GOOD_GEH
+        yield f"Loops' hourly flows within a GEH of 5, in {name}", f"{good.mean():.0%}"
     speeds = [truth_of(each, "speed_m_s") for each in (day, roadfuse.simulate(same_seed))]
     for link in _BOTTLENECKS:
         minutes = (active_minutes(each, link) for each in speeds)
@@ -67,12 +60,13 @@ def processor_s(who: int) -> float:
 
 def main(seed: int) -> None:
     keys = {"world.model": "sumo", "world.seed": seed, "time.interval_s": _INTERVAL_S, "probes.mode": "trips"}
+    keys |= {"time.start_s": 5.5 * 3600, "time.duration_s": 5 * 3600}
     day, before_s = roadfuse.simulate(i210().changed(keys)), processor_s(resource.RUSAGE_SELF)
     roadfuse.assimilate(day, {"filter.gate": "trust"}, engine="inline")
     own_s, sumo_s = processor_s(resource.RUSAGE_SELF) - before_s, processor_s(resource.RUSAGE_CHILDREN)
     cost = "roadfuse's processor time over that of SUMO's process", f"{own_s / sumo_s:.2f} of {sumo_s:.0f} s"
-    print_table(("I-210, midnight to noon", "Result"), [*likeness_rows(day), cost])
+    print_table(("I-210, 05:30 to 10:30", "Result"), [*likeness_rows(day), cost])
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 0)
+    main(int(sys.argv[1]) if sys.argv[1:] else 1)
