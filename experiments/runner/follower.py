@@ -5,6 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Follower:
         self._start, self.runner, self.interval_s = start, start(self._setup), self._setup.interval_s
         self.start_s: float | None = None
         self.done, self.dropped = 0, Counter[str]()
-        self._waiting: dict[int, set[Reading]] = defaultdict(set)  # by update
+        self._waiting: dict[int, dict[Reading, None]] = defaultdict(dict)  # by update, in the order of arrival
 
     def close(self) -> None:
         self.runner.close()
@@ -78,7 +79,7 @@ class Follower:
         self.runner.close()
         started = self.scenario.changed({"time.start_s": start_s, "time.midnight_s": midnight_s})
         self.runner = self._start(live_setup(started, None))
-        self.start_s, held, self._waiting = start_s, self._waiting, defaultdict(set)
+        self.start_s, held, self._waiting = start_s, self._waiting, defaultdict(dict)
         self.take([reading for each in held.values() for reading in each])
 
     def take(self, readings: list[Reading]) -> None:
@@ -92,7 +93,7 @@ class Follower:
             if update < self.done:
                 self.dropped["late"] += 1
             else:
-                self._waiting[update].add(reading)
+                self._waiting[update][reading] = None
 
     def last_s(self, until_s: float) -> float:
         """The end of the last interval that holds a reading from before that time."""
@@ -134,19 +135,30 @@ class Follower:
 
 
 def _earliest_s(readings: Iterable[Reading], clock_s: float) -> float | None:
-    """The start of the run of readings that leads up to the clock, without a few wrong clocks long before it."""
+    """The start of the run of readings that leads up to the clock, without wrong clocks long before it.
+
+    The readings are in the order of their arrival. A fix from before a long gap is of a wrong clock if it arrived once
+    a quorum of sensors had been heard from after the gap.
+    """
     earliest_s, reached_s, beyond_gap = None, clock_s, set[str]()
-    latest_first = sorted(readings, key=lambda each: -each.time_s)
-    quorum = min(_QUORUM, len({each.sensor for each in latest_first}))
-    for each in latest_first:
+    latest_first = sorted(enumerate(readings), key=lambda each: -each[1].time_s)
+    quorum = min(_QUORUM, len({each.sensor for _, each in latest_first}))
+    first_heard: dict[str, int] = {}  # the turn of each sensor's first reading in the run
+    quorum_turn = math.inf
+    for turn, each in latest_first:
         if reached_s - each.time_s > DAY_S:
             break
         if beyond_gap or reached_s - each.time_s > _SHORT_GAP_S:
+            if each.group == PROBE and turn > quorum_turn:
+                continue
             beyond_gap.add(each.sensor)
         reached_s = min(reached_s, each.start_s)
         if not 0 < len(beyond_gap) < quorum:
             earliest_s = reached_s
             beyond_gap.clear()
+            if turn < min(quorum_turn, first_heard.get(each.sensor, math.inf)):
+                first_heard = dict(sorted((first_heard | {each.sensor: turn}).items(), key=itemgetter(1))[:_QUORUM])
+                quorum_turn = max(first_heard.values()) if len(first_heard) == _QUORUM else math.inf
     return earliest_s
 
 

@@ -185,6 +185,16 @@ def test_new_devices_with_wrong_clocks_do_not_move_the_feed_s(roads, tmp_path, w
     Followed(roads[with_loops], tmp_path).pipe(as_json(reports), 2000).assert_used(reports)
 
 
+@pytest.mark.parametrize("with_loops", [True, False])
+def test_slow_clocks_in_the_first_lines_of_a_recording_add_no_intervals(roads, tmp_path, with_loops):
+    random = np.random.default_rng(0)
+    reports = traffic(random, FIRST_S, LAST_S) + burst(random, FIRST_S + 900, 20, 1, -7200)
+    reports += loops(random, FIRST_S, LAST_S) if with_loops else []
+    followed = Followed(roads[with_loops], tmp_path).pipe(as_json(reports))
+    followed.assert_used(reports)
+    assert followed.lines[0]["time_s"] == FIRST_S + INTERVAL_S
+
+
 def test_devices_that_run_ahead_a_little_at_a_time_do_not_pass_the_loops(roads, tmp_path):
     random = np.random.default_rng(0)
     trips = [trip(random, f"x{number}", FIRST_S + 1200, 20, 1, every_s=60) for number in range(40)]
@@ -204,13 +214,14 @@ def test_one_loop_with_a_wrong_clock_is_outvoted(roads, tmp_path, sound, off_s):
     Followed(roads[True], tmp_path).pipe(as_json(reports), 2000).assert_used(reports)
 
 
+@pytest.mark.parametrize("chunk_bytes", [2000, 2**16])
 @pytest.mark.parametrize(("with_loops", "named"), [(True, True), (False, True), (False, False)])
-def test_a_real_gap_is_crossed(roads, tmp_path, with_loops, named):
+def test_a_real_gap_is_crossed(roads, tmp_path, with_loops, named, chunk_bytes):
     random, reports = np.random.default_rng(0), []
     for first_s in (FIRST_S, FIRST_S + 7 * HOUR_S):
         reports += traffic(random, first_s, first_s + 1800, named=named)
         reports += loops(random, first_s, first_s + 1800) if with_loops else []
-    Followed(roads[with_loops], tmp_path).pipe(as_json(reports), 2000).assert_used(reports)
+    Followed(roads[with_loops], tmp_path).pipe(as_json(reports), chunk_bytes).assert_used(reports)
 
 
 def test_a_last_line_that_is_cut_short_is_not_read(roads, tmp_path):
@@ -263,7 +274,7 @@ def untidy(random, change_s, with_loops):
     return sorted(reports + repeats, key=lambda each: each.sent_s)
 
 
-SEEDS = [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 24))]
+SEEDS = [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (*range(3, 24), 1004, 1012))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
