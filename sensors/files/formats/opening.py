@@ -23,6 +23,7 @@ _NGSIM_HEADER = (
     "v_Acc Lane_ID {}Preceding Following Space_Headway Time_Headway"
 )
 _NGSIM_ARTERIAL = "O_Zone D_Zone Int_ID Section_ID Direction Movement "
+_MOST_TRIAL_COLUMNS = 1000  # a trial's cost grows with them, however few rows it reads
 
 
 def open_recorded(path: Path, layout: Layout, hints: Hints, log: ReadLog) -> tuple[Table, Layout]:
@@ -48,6 +49,8 @@ def _table(path: Path, layout: Layout, hints: Hints, log: ReadLog) -> Table:
         header = _NGSIM_HEADER.format(_NGSIM_ARTERIAL * bool(found[1])).split()
         return open_table(path, layout.knows, log, hints.encoding, header, " ")
     table = open_table(path, layout.knows, log, hints.encoding)
+    if hints.most_rows and len(table.header) > _MOST_TRIAL_COLUMNS:
+        raise InputError(f"{path}: it has too many columns for a quick trial.")
     if reshaping.is_pneuma(table):
         return reshaping.open_pneuma(path, hints.encoding)
     return reshaping.open_matrix(table) if "flow" in layout.roles and reshaping.is_matrix(table, layout) else table

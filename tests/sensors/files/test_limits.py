@@ -7,6 +7,7 @@ import lzma
 import re
 import tracemalloc
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,8 @@ import pytest
 
 from benchmarks import refusals
 from roadfuse import InputError, load_result, load_scenario
+from roadfuse.sensors.files import questions
+from roadfuse.sensors.files.inputs import Inputs
 from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.files.text.tables import open_table
 from tests.sensors.files.files import read, table
@@ -164,3 +167,15 @@ def test_deep_json_is_refused(tmp_path, depth):
 def test_a_uri_that_needs_another_library_is_refused(tmp_path):
     run = ("run", "--engine", "inline", "--particles", 64, "--out", tmp_path / "out")
     assert "Give a folder or URI" in roadfuse(*run, "--checkpoint-to", "fsspec+nosuchscheme:///shares", code=2)
+
+
+@pytest.mark.parametrize(("stations", "tried"), [(4, True), (1001, False)])
+def test_no_answers_are_tried_on_a_very_wide_table(tmp_path, stations, tried):
+    rows = [["time", *range(7000, 7000 + stations)], *([f"2024-03-01 07:0{at}", *[25] * stations] for at in range(6))]
+    (path := tmp_path / "wide.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    with (
+        mock.patch.object(questions, "read_inputs", wraps=questions.read_inputs) as read,
+        pytest.raises(InputError, match="speed=cells:UNIT"),
+    ):
+        questions.read_or_ask(Inputs([path]), ReadLog())
+    assert (read.call_count > 2) == tried
