@@ -15,7 +15,7 @@ from roadfuse.experiments.jobs.recorded.network_reading import read_roads
 from roadfuse.experiments.jobs.recorded.recorded_job import recorded_job
 from roadfuse.experiments.jobs.recorded.request import Request
 from roadfuse.experiments.jobs.recorded.resuming import Earlier
-from roadfuse.experiments.results.publishing import Destination, Work, complete, require_room_to_learn
+from roadfuse.experiments.results.publishing import Destination, Work, complete, require_room
 from roadfuse.experiments.results.run_tables import ESTIMATE, TRUTH
 from roadfuse.experiments.results.scores import ERRORS
 from roadfuse.experiments.runner import batch_driver
@@ -37,6 +37,7 @@ from roadfuse.sensors.files.text.log import ReadLog
 
 def estimate(request: Request, log: ReadLog, placement: Placement, to: Destination, watcher: Watcher) -> dict[str, Any]:
     """Read the files and build their job, then go on as any job does. Returns the summary."""
+    require_room(to, "recorded", request.files())
     watcher.stage("Reading")
     roads = read_roads(request, log)
     with starting(placement, placement.shards or 1):
@@ -59,12 +60,15 @@ def learn(
     watcher: Watcher,
 ) -> dict[str, Any]:
     """Read past days, learn their road or their `network`, and store it. Returns the summary."""
-    require_room_to_learn(to, inputs.files())
+    require_room(to, "learned", inputs.files())
     with hosting(placement, usable_cores(), watcher.tell) as host:
         watcher.stage("Reading")
         days: dict[str | None, Days] = read_network_days(inputs, log) if network else {None: read_days(inputs, log)}
         if next(iter(days.values())).clock.zone == "UTC" and not inputs.hints.timezone:
-            log.note("Days are taken to begin at midnight UTC. If the road's clock is another, add --timezone.")
+            log.note(
+                "The times name no local zone, so the days are learned in UTC. Rush hours then seem to move when the "
+                "clocks change, and weekends begin at the wrong hour. Add --timezone, as in --timezone America/Denver."
+            )
         for message in (told := log.messages()):
             watcher.tell(message)
         watcher.stage("Learning")

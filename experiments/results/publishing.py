@@ -1,6 +1,6 @@
 """Putting the results of a run or a study in a folder: whole, or not at all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,11 @@ from roadfuse.experiments.storage.csv_copies import write_csv
 from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
 from roadfuse.experiments.storage.progress import Progress
 from roadfuse.experiments.storage.shard_files import without_secrets
+
+_ALWAYS_WRITTEN = {  # the result tables, and those of the scenario
+    "recorded": (contents.RUN_TABLES, contents.ROAD_TABLES),
+    "learned": (contents.LEARNED_TABLES, contents.ROAD_TABLES + contents.LEARNED_FILES),
+}
 
 
 @dataclass(frozen=True)
@@ -47,11 +52,9 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
         progress = Progress(folder.path)
         resumed = to.resume and not to.overwrite and progress.resumes(work.identity)
         if not resumed or progress.under_way:
-            # Where the user's own scenario stands in the folder, the copy takes another name. A learned
-            # scenario is the result itself, and keeps its name.
             texts = work.scenario.texts() if work.scenario else {}
-            if work.scenario and work.kind != "learned" and not all(map(folder.is_free, texts)):
-                texts = work.scenario.texts(".used")
+            if work.scenario and (suffix := _suffix(folder, work.kind, texts)):
+                texts = work.scenario.texts(suffix)
             folder.check([contents.SUMMARY, *texts, *_names(work.kind, work.tables, to.csv)], to.overwrite or resumed)
             if not resumed:
                 progress.begin({"identity": work.identity} | (work.stored or {}), to.overwrite)
@@ -70,15 +73,26 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
         return contents.read_summary(folder.path)
 
 
-def require_room_to_learn(to: Destination, inputs: Sequence[Path]) -> None:
-    """Refuse, before the long work of learning, a folder that `complete` would only then refuse."""
+def require_room(to: Destination, kind: str, inputs: Sequence[Path]) -> None:
+    """Refuse, before the files are read, a folder that `complete` would refuse whatever they hold."""
+    tables, parts = _ALWAYS_WRITTEN[kind]
     with claimed(to.folder, RESULTS, inputs) as folder:
         progress = Progress(folder.path)
         if to.resume and progress.stored():
             return
-        scenario = contents.scenario_files(names=contents.ROAD_TABLES + contents.LEARNED_FILES)
-        folder.check([contents.SUMMARY, *scenario, *_names("learned", contents.LEARNED_TABLES, to.csv)], to.overwrite)
+        scenario = contents.scenario_files(_suffix(folder, kind, contents.scenario_files(names=parts)), parts)
+        folder.check([contents.SUMMARY, *scenario, *_names(kind, tables, to.csv)], to.overwrite)
         progress.require_room(to.overwrite)
+
+
+def _suffix(folder: Folder, kind: str, names: Collection[str]) -> str:
+    """Where a scenario of the user's has these names, the new one takes others.
+
+    But a learned road does not stand aside for an earlier result that was edited, which would then pass for it.
+    """
+    if all(map(folder.is_free, names)) or (kind == "learned" and set(names) & set(folder.written())):
+        return ""
+    return ".used"
 
 
 def _names(kind: str, tables: Sequence[str], csv: bool) -> list[str]:

@@ -220,10 +220,16 @@ class Scenario:
         texts = self.texts()
         with claimed(user_path(folder), TEMPLATES) as to:
             if not (to.path / MANIFEST).exists():
-                to.adopt(old_formats.saved_scenario(to.path, lambda: load_scenario(to.path).texts()))
+                to.adopt(old_formats.saved_scenario(to.path, lambda: self._replaceable_texts(to.path)))
             to.check(texts, overwrite)
             to.write({name: text.encode(errors="replace") for name, text in texts.items()})
         return to.path / scenario_files()[0]
+
+    def _replaceable_texts(self, folder: Path) -> dict[str, str]:
+        """Those of the folder's scenario, if no value is lost with it: it is the built-in one, this, or its source."""
+        there = load_scenario(folder)
+        is_source = self.path and there.path and self.path.resolve() == there.path.resolve()
+        return there.texts() if is_source or there.texts() in (self.texts(), load_scenario().texts()) else {}
 
     def texts(self, suffix: str = "") -> dict[str, str]:
         """The content of its files, by name."""

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import hashlib
+import re
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -39,6 +40,10 @@ _ONE_WORLD: dict[str, dict[str, Any]] = {
     "world": {"model": "ctm", "capacity": 1, "free_speed": 1, "demand": 1, "capacity_drop": 0, "spread": None},
     "probes": {"ids": "kept", "position_error_m": 0, "delay_s": 0},
 }
+_FORMAT_1_TOML = (  # blank lines, headings, and each key under its one comment
+    rb"# The version of this file's format\.\nformat_version = 1\n"
+    rb"(?:\n|\[+\w+\]+\n|# \[\[.*\n|# [^\[\n].*\n(?:# \w+ =|\w+ = [^#\n]*)\n)*"
+)
 _UNCONFIRMED = "unconfirmed_below_m_s"
 _LEAST_FOUND = 0.9  # of the speeds and flows that format 1 had filtered
 
@@ -79,14 +84,13 @@ def _is_csv_copy(path: Path) -> bool:
 
 
 def saved_scenario(folder: Path, texts: Callable[[], dict[str, str]]) -> list[str]:
-    """The files of a scenario that format 1 saved, with no manifest. Its TOML is known by the first line, and its
-    tables by their exact spelling, which `texts` gives.
+    """The files of a scenario that format 1 saved, with no manifest. Its TOML is known by its layout, and its tables by
+    their exact spelling. `texts` gives that, or nothing if the scenario has values that may be the user's edits.
     """
     toml, *tables = scenario_files()
     try:
-        if not (folder / toml).read_bytes().startswith(b"# The version of this file's format.\nformat_version = 1"):
+        if not re.fullmatch(_FORMAT_1_TOML, (folder / toml).read_bytes()) or not (spelt := texts()):
             return []
-        spelt = texts()
         return [toml, *(name for name in tables if (folder / name).read_bytes() == spelt[name].encode())]
     except (OSError, InputError):
         return []

@@ -84,13 +84,7 @@ def read_days(inputs: Inputs, log: ReadLog) -> Days:
             f"{inputs.loops[0]}: it has no speed, and no flow with an occupancy, so it shows no queue. If a column "
             "holds one, name it with --loop-columns."
         )
-    days = gathered.days(direction, log)
-    if days.clock.zone and not inputs.hints.timezone:
-        log.note(
-            "The times name no local zone, so the days are learned in UTC. Rush hours then seem to move when the "
-            "clocks change, and weekends begin at the wrong hour. Add --timezone, as in --timezone America/Denver."
-        )
-    return days
+    return gathered.days(direction, log)
 
 
 def read_network_days(inputs: Inputs, log: ReadLog) -> dict[str | None, Days]:

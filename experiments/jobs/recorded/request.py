@@ -50,6 +50,9 @@ class Request:
     def is_network(self) -> bool:
         return bool(self.network or (self.scenario and self.scenario.road_names))
 
+    def files(self) -> list[Path]:
+        return [*(self.scenario.files if self.scenario else ()), *self.inputs.files()]
+
     def read(self, log: ReadLog) -> Observed:
         """The readings of the one road that the inputs select."""
         if idle := [key for key in self.changes if re.match(_SIMULATION_KEYS, key)]:

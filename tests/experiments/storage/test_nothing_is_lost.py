@@ -26,7 +26,7 @@ from roadfuse.experiments.storage import contents, files
 from roadfuse.experiments.storage.folder import MANIFEST
 from roadfuse.experiments.studies import paper
 from tests.experiments.jobs.learned.made_up import day
-from tests.support import roadfuse
+from tests.support import ROOT, roadfuse
 
 INLINE = ("--engine", "inline")
 TINY = (*INLINE, "--particles", 64, "--set", "time.duration_s=600", "--set", "filter.clean_floor=false")
@@ -333,11 +333,58 @@ def test_an_edited_scenario_is_kept_whole(done, tmp_path, command, name):
     (out / name).write_text((out / name).read_text() + "\n")
     before, road = held(out), rf.load_scenario(out).identity()
     with mock.patch.object(pipeline, "read_days", side_effect=AssertionError("the refusal comes before any work")):
-        for again in ("learn", "import", "init", "Scenario.save"):
+        for again in (command, "import", "init", "Scenario.save"):
             assert do(again, out, "--overwrite") and held(out) == before
     assert name in do(command, out, "--overwrite")
     assert do("run", out, "--overwrite") is None and (out / "scenario.used.toml").exists()
     assert rf.load_scenario(out).identity() == road
+
+
+@pytest.mark.parametrize("edit", ["", "# Mine.\n"])
+def test_a_road_is_learned_beside_a_scenario_that_is_no_result(done, tmp_path, edit):
+    shutil.copytree(done / "init", out := tmp_path / "out")
+    (out / "scenario.toml").write_text((out / "scenario.toml").read_text() + edit)
+    before = {name: each for name, each in held(out).items() if name != MANIFEST}
+    for flags in ((), ("--overwrite",)):
+        assert "the learned road is scenario.used.toml" in roadfuse(*COMMANDS["learn"], out, *flags, draw=True)
+        assert held(out).items() >= before.items()
+    assert rf.load_scenario(out / "scenario.used.toml").identity() == rf.load_scenario("road").identity()
+
+
+@pytest.mark.parametrize(("start", "flags"), [("estimate", ()), ("stopped", ()), ("follow", ("--overwrite",))])
+def test_estimate_refuses_a_folder_before_it_reads(done, tmp_path, start, flags):
+    shutil.copytree(done / start, out := tmp_path / "out")
+    if flags:
+        (out / "report.html").write_text("Mine")
+    with mock.patch.object(pipeline, "read_roads", side_effect=AssertionError("the refusal comes before any work")):
+        assert str(out) in do("estimate", out, *flags)
+
+
+@pytest.mark.parametrize(
+    ("name", "before", "after"),
+    [
+        ("scenario.toml", "", ""),
+        ("scenario.toml", "ramps = 0.15", "ramps = 0.25"),
+        ("scenario.toml", "ramps = 0.15", "ramps = 0.15  # as counted in May"),
+        ("scenario.toml", "[noise]", "# As counted in May.\n[noise]"),
+        ("demand.csv", "\n0,", "\n0,1"),
+    ],
+)
+def test_a_scenario_that_format_1_saved_is_replaced_only_if_no_edit_is_lost(tmp_path, name, before, after):
+    stored = ROOT / "tests" / "experiments" / "format1"
+    for each in contents.scenario_files():
+        shutil.copy(stored / each, tmp_path)
+    text = (tmp_path / name).read_text()
+    assert before in text
+    (tmp_path / name).write_text(text.replace(before, after))
+    was = held(tmp_path)
+    assert do("init", tmp_path, "--overwrite") and held(tmp_path) == was
+    with pytest.raises(rf.InputError, match="changed since") if after else contextlib.nullcontext():
+        rf.load_scenario(stored).save(tmp_path, overwrite=True)
+    assert (held(tmp_path) == was) == bool(after)
+    if "#" not in after:
+        rf.load_scenario(tmp_path, {"filter.seed": 5}).save(tmp_path, overwrite=True)
+        assert rf.load_scenario(tmp_path).settings.filter.seed == 5
 
 
 def test_a_scenario_that_is_not_edited_is_replaced_whole(done, tmp_path):
