@@ -159,7 +159,7 @@ def _bottleneck(summary: Summary, row: dict[str, Any]) -> dict[str, str]:
     }
     if row.get("spills_from"):
         cells["Head"] += f", spilling from {row['spills_from'][:MOST_LETTERS]}"
-    if "recurring" in row:
+    if "recurring" in row and not summary.get("clocks_may_differ"):
         cells["Kind"] = "recurring" if row["recurring"] else "unusual"
     if doubts := [name for name in ("contested", "unconfirmed") if row.get(name)]:
         cells["Doubt"] = doubts[0]

@@ -13,6 +13,7 @@ from roadfuse.experiments.report.page_tables import (
     place_of,
     time_of,
 )
+from roadfuse.experiments.storage.contents import scenario_files
 from roadfuse.experiments.units import Clock, units_of
 
 KINDS = ("weekday", "weekend day")
@@ -24,6 +25,11 @@ def sentences(summary: Summary) -> Iterator[str]:
     days = " and ".join(counted(count, kind if summary["dated"] else "day") for count, kind in kinds if count)
     ramps = f" and {counted(summary['ramps'], 'ramp')}" if summary["ramps"] else ""
     yield f"Learned from {days}, at {counted(summary['loops'], 'station')}{ramps}."
+    if (toml := scenario_files(".used")[0]) in summary["scenario_files"]:
+        yield (
+            f"The folder holds a scenario or a table of yours, so the learned road is {toml}. Give that file to other "
+            "commands, and not the folder."
+        )
     if aside := summary["set_aside"]:
         yield f"Left out of the usual day: {first_few([f'{day} ({why})' for day, why in aside.items()])}."
     for fit in summary["fits"]:
@@ -89,6 +95,12 @@ def days(rows: Sequence[dict[str, Any]]) -> PageTable:
 
 
 def against_usual(summary: Summary) -> Iterator[str]:
+    if summary.get("clocks_may_differ"):
+        yield (
+            "The day is not compared with the usual one, since its clock may be hours from that of the past days. Any "
+            "forecast is in doubt too. Say where the road is, with --timezone."
+        )
+        return
     if not (found := summary.get("against_usual")):
         return
     units, ratio = units_of(summary), found["flow_ratio"]

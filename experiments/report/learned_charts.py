@@ -81,7 +81,7 @@ def usual_trips(run: RunData) -> Figure:
 
 
 def unusual(run: RunData) -> Figure | None:
-    if not run.summary.get("against_usual"):
+    if not run.summary.get("against_usual") or run.summary.get("clocks_may_differ"):
         return None
     rows, unit = now_rows(run.folder), run.units.speed
     maps, usual = _maps(rows["time_s"][:, 0], rows["position_m"][0]), rows[f"usual_{SPEED}"] / unit.size

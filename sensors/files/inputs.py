@@ -91,7 +91,7 @@ class Inputs:
             with contextlib.suppress(OSError), path.open("rb") as file:  # with --each, a file may fail alone
                 whole.update(hashlib.file_digest(file, "sha256").digest())
         flags = {name: getattr(self, name) for name in ("columns", "direction", "reach_m", "since", "until")}
-        hints = {name: value for name, value in vars(self.hints).items() if name != "parsed"}
+        hints = {name: value for name, value in vars(self.hints).items() if name not in ("parsed", "learned_on")}
         return {"files": f"sha256:{whole.hexdigest()}"} | flags | hints | vars(self.select)
 
 

@@ -30,6 +30,7 @@ from roadfuse.experiments.scenario.scenario import Scenario, in_zone
 from roadfuse.experiments.scenario.settings import StationKeys
 from roadfuse.experiments.units import SYSTEMS, Clock, system_of
 from roadfuse.fusion.filter.protocols import SensorGroup
+from roadfuse.sensors.files.cleaning.screening import clocks_may_differ
 from roadfuse.sensors.files.recorded import Recorded, RecordedSource
 from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.source import LOOP_DENSITY, LOOP_FLOW, PROBE, RAMP, Feed
@@ -44,6 +45,7 @@ def recorded_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier 
     placed = matched(scenario, fed, log)
     if scenario.history:
         note_lacks(scenario, clock, log)
+        about["clocks_may_differ"] = clocks_may_differ(log)
         placed = with_learned_names(scenario, placed, log)
     if not (groups := groups_on(scenario, placed, log)):
         (low, high), place = scenario.ends_m(placed[0][0]), placed[0][0] or "the corridor"
@@ -72,7 +74,7 @@ def recorded_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier 
         Feed(source, updates, scenario.settings.filter.feed, timing.ahead, sourced),
         _outputs(scenario, groups, kept_out, forecasts),
         merge(request.identity(), {"inputs.updates": timing.updates, "inputs.forecast": timing.ahead}),
-        [*scenario.files, *request.inputs.files()],
+        request.files(),
         about | {"gates": gate_names(scenario, sensors, recorded_gate_name)},
         clock,
         {} if request.scenario else storable(scenario, about.get("left_out_check")),

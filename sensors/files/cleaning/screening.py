@@ -18,8 +18,8 @@ from roadfuse.sensors.files.text.times import TimeKind
 
 REPEAT = "repeat"
 _MAY_DIFFER = (
-    "The two clocks may differ by hours, and then so do the usual day, the forecasts and what is called unusual. Say "
-    "where the road is, as in --timezone America/Denver."
+    "The two clocks may differ by hours, and then the forecasts are for the wrong time of day. Say where the road is, "
+    "as in --timezone America/Denver."
 )
 _OTHER_CLOCK = {  # by the times that a road was learned from
     TimeKind.LOCAL: f"The road was learned from local times with no zone, and these times have a zone. {_MAY_DIFFER}",
@@ -90,6 +90,11 @@ def screen_times(rows: Rows, sensor: str, hints: Hints, log: ReadLog) -> None:
     localise(rows, rows[sensor] if sensor in rows else np.zeros(len(rows), np.int32), hints, log)
     if rows.clock is TimeKind.LOCAL and sensor == "station" and len(rows):
         _leave_out_repeated_hour(rows, log)
+
+
+def clocks_may_differ(log: ReadLog) -> bool:
+    """Whether the files were noted to be on another kind of clock than a learned road's past days."""
+    return any(note in log.notes for note in _OTHER_CLOCK.values())
 
 
 def localise(rows: Rows, who: Array | None, hints: Hints, log: ReadLog) -> None:

@@ -16,6 +16,7 @@ from pyarrow import csv
 import roadfuse as rf
 from benchmarks import day_sets, learning
 from roadfuse.experiments.jobs.learned.past_days import read_days
+from roadfuse.experiments.report import answers
 from roadfuse.experiments.scenario.filters import live_setup
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.sensors.files.formats.rows import Hints
@@ -187,7 +188,9 @@ def test_times_on_another_clock_than_the_past_days_are_noted(road, tmp_path):
             (road, local, None, True),
         ]
     ):
-        notes = rf.estimate(scenario, loops=loops, timezone=zone, **QUICK).summary["notes"]
+        summary = rf.estimate(scenario, loops=loops, timezone=zone, **QUICK).summary
+        notes, findings = summary["notes"], " ".join(answers.sentences(summary))
+        assert ("not compared" in findings, "Against the usual day" in findings) == (differs, not differs)
         flags = "--particles", 64, "--out", tmp_path / str(number), *(["--timezone", zone] if zone else [])
         for told in (" ".join(notes), follow(loops.to_pylist(), scenario, *flags)[1]):
             assert ("clocks may differ" in told) == differs
