@@ -71,11 +71,15 @@ class RunData:
         return self.table("network")
 
     def maps(self, name: str) -> Maps:
-        """The table of that name as time-space maps, followed by the forecast if there is one."""
+        """The table of that name as time-space maps, followed by the forecast if there is one.
+
+        Every column is read, so that damage to any is found. A network has more cells, and reads only what is drawn.
+        """
         names = (name, "forecast") if self.forecast_s else (name,)
-        columns = QUANTITIES if name == "truth" else (*QUANTITIES, *_PERCENTILES)
-        most_cells = _MOST_NETWORK_CELLS if self.is_network else _MOST_CELLS
-        return read_maps([self.folder / f"{each}.parquet" for each in names], columns, most_cells)
+        paths = [self.folder / f"{each}.parquet" for each in names]
+        if not self.is_network:
+            return read_maps(paths, most_cells=_MOST_CELLS)
+        return read_maps(paths, QUANTITIES if name == "truth" else (*QUANTITIES, *_PERCENTILES), _MOST_NETWORK_CELLS)
 
     @cached_property
     def estimate(self) -> Maps:
