@@ -1,6 +1,6 @@
 """The gates on the I-210 model, over five world seeds, with 41 loops and with 6: the tables of `docs/faults.md`.
 
-Name claims or faults to make only that.
+Name some of claims, faults and sumo to make only those. The last is one day in SUMO, with 6 loops.
 """
 
 import sys
@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import trials
+from benchmarks import honesty, sumo_day, trials
 from benchmarks.common import print_table
 from benchmarks.trials import LOOPS_ONLY, PEAK, Keys
+from roadfuse import Scenario
+from roadfuse.experiments.storage.parquet import column
 from roadfuse.experiments.studies.paper import CLEAN
 from roadfuse.sensors.kinds.faults import LOOP_FAULTS, PROBE_FAULTS
 
@@ -77,13 +79,29 @@ def claim_rows() -> Iterator[tuple[str, ...]]:
         yield found[0][0], *(value for _, value in found)
 
 
+def fault_cases() -> dict[str, Keys]:
+    cases: dict[str, Keys] = {name: {"probes.faults": {name: 1}} for name in PROBE_FAULTS}
+    for name in LOOP_FAULTS:
+        cases[f"loops: {name}"] = {"loops.faults": {name: 1}, "loops.fault_rate": 0.2, "probes.fault_rate": 0}
+    return cases
+
+
+def sumo_rows(morning: Scenario) -> Iterator[tuple[str, ...]]:
+    """The error of speed, since most of SUMO's MAPE is the chance in how many vehicles a link holds."""
+    keys = {"probes.mode": "trips", "loops.count": 6, "time.duration_s": 2 * trials.HOUR, "filter.particles": 128}
+    for name, faults in fault_cases().items():
+        scenario, kind, cells = morning.changed(keys | faults), "loop" if name.startswith("loops") else "probe", []
+        day = honesty.day_of(scenario, scenario.settings.probes.fault_rate)
+        for gate in (CLEAN, *({"filter.gate": gate} for gate in GATES)):
+            tables = honesty.by_run(*day, keys | gate)
+            judged = tables["decisions"].filter(column(tables["decisions"], "kind") == kind)
+            wrong = 100 * np.mean(column(judged, "accepted") == column(judged, "faulty"))
+            cells.append(f"{honesty.figures(tables)['speed error']:.2f} / {wrong:.0f}")
+        yield name, cells[0].partition(" ")[0], *cells[1:]
+
+
 def fault_rows(loops: int) -> Iterator[tuple[str, ...]]:
-    cases = {name: {"probes.faults": {name: 1}} for name in PROBE_FAULTS}
-    cases |= {
-        f"loops: {name}": {"loops.faults": {name: 1}, "loops.fault_rate": 0.2, "probes.fault_rate": 0}
-        for name in LOOP_FAULTS
-    }
-    for name, keys in cases.items():
+    for name, keys in fault_cases().items():
         keys = keys | PEAK | {"loops.count": loops, "filter.particles": 256, "time.duration_s": 3 * trials.HOUR}
         label = "loop_label_error_pct" if name.startswith("loops") else "label_error_pct"
         found = [mean_scores(keys | {"filter.gate": gate}) for gate in GATES]
@@ -95,8 +113,10 @@ def fault_rows(loops: int) -> Iterator[tuple[str, ...]]:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["claims", "faults"]
+    wanted = sys.argv[1:] or ["claims", "faults", "sumo"]
     if "claims" in wanted:
         print_table(("Measure", *(f"{loops} loops" for loops in LOOPS)), claim_rows())
     for count in LOOPS if "faults" in wanted else ():
         print_table((f"Fault, {count} loops", "clean", *GATES), fault_rows(count))
+    if "sumo" in wanted:
+        print_table(("Fault, 6 loops, SUMO", "clean", *GATES), sumo_rows(sumo_day.i210_morning(1)))

@@ -10,7 +10,7 @@ from roadfuse.experiments.jobs.simulated_day import simulation_of
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.experiments.scenario.settings import Settings
 
-MORNING = {"time.start_s": 19800, "time.duration_s": 7200}  # on I-210, from 05:30
+MORNING = {"time.start_s": 19800, "time.duration_s": 10800}  # on I-210, from 05:30 to 08:30
 _MAIN_VEH_H = np.array([2400, 3000, 3800, 4400, 4600, 4600, 4400, 3800, 3000, 2400, 2000, 2000])  # for ten minutes each
 
 
