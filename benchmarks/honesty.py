@@ -109,7 +109,7 @@ def honesty_row(label: str, scenario: Scenario, filtering: Filtering) -> list[st
 def freeway_rows() -> Iterator[list[str]]:
     scenario = sumo_day.lane_drop(_SEED)
     yield honesty_row("Lane drop, `estimate`", scenario.changed(SOLD), by_estimate)
-    for name, fleet in FLEETS.items():
+    for name, fleet in reversed(FLEETS.items()):
         yield honesty_row(f"Lane drop, `run`, {name}", scenario.changed(fleet), by_run)
 
 
@@ -146,7 +146,7 @@ HEADER = (
 
 if __name__ == "__main__":
     wanted = sys.argv[1:] or ["freeway", "i210", "evidence"]
-    for name, rows in (("freeway", freeway_rows), ("i210", i210_rows)):
+    for name, rows in (("i210", i210_rows), ("freeway", freeway_rows)):
         if name in wanted:
             print_table(HEADER, rows())
     if "evidence" in wanted:
