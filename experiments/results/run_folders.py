@@ -1,11 +1,12 @@
 """The folder of one run among many. Its files are made where it runs, and travel to the output folder as bytes."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from roadfuse.experiments.results.publishing import Destination
 from roadfuse.experiments.storage import contents, files
-from roadfuse.experiments.storage.folder import RESULTS, Folder, claimed
+from roadfuse.experiments.storage.folder import MANIFEST, RESULTS, Folder, claimed
 
 
 def require_room_for_run(path: Path, kind: str, to: Destination, inputs: Iterable[Path]) -> None:
@@ -28,3 +29,16 @@ def keep_files(path: Path, made: Mapping[str, bytes]) -> None:
         folder.check(made, overwrite=True)
         folder.publish({})
         folder.write(made)
+
+
+def remove_run(path: Path, inputs: Iterable[Path]) -> None:
+    """Remove the results that roadfuse wrote there, and the folder too unless it holds something else."""
+    if path.is_symlink() or not (path / MANIFEST).is_file():
+        return
+    with claimed(path, RESULTS, inputs) as folder:
+        folder.publish({})
+    with contextlib.suppress(OSError):
+        (path / "figures").rmdir()
+    if list(path.iterdir()) == [path / MANIFEST]:
+        (path / MANIFEST).unlink()
+        path.rmdir()

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, WrapValidator
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, PlainSerializer, Tag, WrapValidator
 
 from roadfuse.experiments.scenario.parts import OWN
 from roadfuse.experiments.storage.versions import FORMAT_VERSION
@@ -152,6 +152,10 @@ class ReadingKeys(Section):
 WorldName: Any = or_own(Literal["ctm", "sumo"])
 Factor = Annotated[float, Field(ge=0.1, le=10)]
 Period = Annotated[float, Field(ge=0.1, lt=1e12)]
+Periods = Annotated[  # an error then speaks only of the form that was given, and leaves out a tag in brackets
+    Annotated[Period, Tag("[one]")] | Annotated[list[Period], Field(min_length=1), Tag("[many]")],
+    Discriminator(lambda given: "[many]" if isinstance(given, list | tuple) else "[one]"),
+]
 
 
 class WorldKeys(Section):
@@ -212,9 +216,7 @@ class LoopKeys(GroupKeys):
 class ProbeKeys(GroupKeys):
     mode: Literal["snapshot", "trips"] = key("snapshot", "Each device reports once, or drives and keeps reporting")
     penetration: Share = key(0.02, "Share of the vehicles that report")
-    every_s: Period | Annotated[list[Period], Field(min_length=1)] = key(
-        30.0, "For trips: between a device's reports. From a list, each device takes one at random"
-    )
+    every_s: Periods = key(30.0, "For trips: between a device's reports. From a list, each device takes one at random")
     ids: Literal["kept", "rotated", "absent"] = key(
         "kept", "Whether a simulated device keeps its id, takes a new one every `id_life_s`, or gives none"
     )

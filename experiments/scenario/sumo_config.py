@@ -5,7 +5,7 @@ import numpy as np
 from roadfuse.experiments.scenario.network_import import freeway_roads
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.scenario.settings import WorldKeys
-from roadfuse.sensors.files.networks.sumo_configuration import read_configuration
+from roadfuse.sensors.files.networks.sumo_configuration import Configuration, read_configuration
 from roadfuse.sensors.files.text.log import ReadLog
 from roadfuse.sensors.worlds.sumo.sumo_roads import ConfiguredRoad
 from roadfuse.sensors.worlds.sumo.sumo_world import Stretch
@@ -21,7 +21,8 @@ def configured_road(scenario: Scenario) -> ConfiguredRoad:
     for name in _BUILT_ONLY:
         if getattr(keys, name) != getattr(WorldKeys(), name):
             raise scenario.error(f"world.{name} cannot change the vehicles or the road of world.config. Unset one.")
-    roads = freeway_roads(read_configuration(path).network, ReadLog())
+    _require_vehicles(scenario, given := read_configuration(path))
+    roads = freeway_roads(given.network, ReadLog())
     if road.network:
         stretches, firsts = [each for own in roads for each in own], np.flatnonzero(road.network.heads)
     else:
@@ -37,4 +38,14 @@ def configured_road(scenario: Scenario) -> ConfiguredRoad:
     for stretch, along_m, start_m, length_m in zip(stretches, ends_m, road.edges_m[firsts], lengths_m, strict=True):
         at_m = (start_m + along_m * length_m / along_m[-1]).tolist()
         edges |= {edge.id: Stretch(*at_m[at : at + 2]) for at, edge in enumerate(stretch)}
-    return ConfiguredRoad(path, edges, keys.demand)
+    return ConfiguredRoad(path, edges, keys.demand * given.scale)
+
+
+def _require_vehicles(scenario: Scenario, given: Configuration) -> None:
+    """Refuse what would pass for a day with an empty road."""
+    time, path = scenario.settings.time, scenario.sumo_config
+    if given.mesoscopic:
+        raise scenario.error(f"{path} sets mesosim, whose vehicles have no places on lanes. Take that option out.")
+    if time.start_s + time.duration_s <= given.begin_s or (given.end_s and time.start_s >= given.end_s):
+        span = f"from {given.begin_s:g} s" + (f" to {given.end_s:g} s" if given.end_s else "")
+        raise scenario.error(f"time.start_s is {time.start_s:g}, but {path} runs {span}. Start within that time.")

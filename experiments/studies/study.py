@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from roadfuse.experiments.jobs.twins import Twin, filter_facts, job_of
 from roadfuse.experiments.results.publishing import Destination, Work, complete
-from roadfuse.experiments.results.run_folders import keep_files, require_room_for_run
+from roadfuse.experiments.results.run_folders import keep_files, remove_run, require_room_for_run
 from roadfuse.experiments.runner.batch_driver import Watcher, score_job
 from roadfuse.experiments.runner.hosts import Placement, starting
 from roadfuse.experiments.scenario.scenario import Scenario
@@ -53,6 +53,8 @@ def run_study(
         with starting(placement, max(len(runs), placement.shards or 1)):
             day = paper.day_tables(base) if kind == "reproduce" and isinstance(base, Scenario) else {}
             rows = _rows(runs, _finish(runs, scoring, progress.path, placement, to, watcher), scoring)
+        if to.overwrite or to.resume:
+            _remove_earlier_runs(to.folder, rows, read)
         groups = statistics.summarise(rows, [_own_column(name) for name in scoring.own])
         tables = {"results": _table(rows)} | ({"groups": _table(groups)} if groups else {})
         write_tables(progress.staging, [tables | day])
@@ -88,6 +90,14 @@ def _own_column(name: str) -> str:
 
 def _kept_folder(run: Run) -> str:
     return f"run-{run.number:06}"
+
+
+def _remove_earlier_runs(folder: Path, rows: Sequence[statistics.Row], inputs: Sequence[Path]) -> None:
+    """Those that an earlier sweep kept would pass for the runs of this one that have their numbers."""
+    kept = {row.get("folder") for row in rows}
+    for path in folder.glob("run-" + "[0-9]" * 6):
+        if path.name not in kept:
+            remove_run(path, inputs)
 
 
 def _finish(

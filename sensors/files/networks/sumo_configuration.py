@@ -1,4 +1,4 @@
-"""What a SUMO configuration (`.sumocfg`) says of its input files and its time."""
+"""What a SUMO configuration (`.sumocfg`) says of its input files, its time and its traffic."""
 
 import hashlib
 from pathlib import Path
@@ -11,6 +11,7 @@ SUFFIX = ".sumocfg"
 _NETWORK = ("net-file", "net", "n")
 _OTHER_FILES = ("route-files", "routes", "r", "additional-files", "additional", "a")
 _CLOCK_S = (1, 60, 3600, 86400)
+_TRUE = ("1", "yes", "true", "on", "x", "t")
 
 
 class Configuration(NamedTuple):
@@ -18,6 +19,8 @@ class Configuration(NamedTuple):
     files: list[Path]  # the configuration itself, and all the input that it names
     begin_s: float
     end_s: float | None
+    scale: float  # multiplies the traffic of its routes
+    mesoscopic: bool
 
     def digest(self) -> str:
         return "sha256:" + hashlib.sha256(b"".join(map(_digest, self.files))).hexdigest()
@@ -37,7 +40,21 @@ def read_configuration(path: Path) -> Configuration:
         if not file.is_file():
             raise InputError(f"{path}: it names {file}, which is not there. Mend the name.")
     begin_s, end_s = _seconds(path, options.get("begin", "0")), _seconds(path, options.get("end", "-1"))
-    return Configuration(networks[0], [path, *networks, *others], begin_s, end_s if end_s > begin_s else None)
+    return Configuration(
+        networks[0],
+        [path, *networks, *others],
+        begin_s,
+        end_s if end_s > begin_s else None,
+        _scale(path, options.get("scale", "1")),
+        options.get("mesosim", "").lower() in _TRUE,
+    )
+
+
+def _scale(path: Path, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{path}: the scale {text!r} is not a number. Mend it.") from None
 
 
 def _seconds(path: Path, text: str) -> float:

@@ -39,7 +39,7 @@ class SumoProcess:
         self._name, held = name, contextlib.ExitStack()
         self.close = weakref.finalize(self, held.close)
         self._log = Path(held.enter_context(folder)) / "errors.log"
-        command = [sys.executable, "-P", str(Path(__file__).with_name("server.py"))]
+        command = [sys.executable, "-P", str(Path(__file__).with_name("server.py")), folder.name]
         with self._log.open("wb") as log:
             self._process: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
         held.callback(_end, self._process)

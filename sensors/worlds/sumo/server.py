@@ -2,12 +2,14 @@
 
 It is a process of its own, since libsumo holds only one simulation in a process and brings an Arrow library that
 clashes with pyarrow's. So it imports nothing of roadfuse. Requests and answers are pickles on its standard input and
-output, and it ends when its input closes.
+output. If roadfuse is killed, its input closes: it then removes the folder that is its argument, and ends.
 """
 
+import contextlib
 import itertools
 import os
 import pickle
+import shutil
 import sys
 from collections import defaultdict
 from typing import Any
@@ -60,19 +62,21 @@ class _Stepper:
             vehicle.setSpeed(name, _SPACING_M / (added_s - _LONGEST_GAP_S) if added_s > _LONGEST_GAP_S else _OWN_SPEED)
 
 
-def _serve() -> None:
+def _serve(folder: str) -> None:
     requests, answers = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # SUMO prints its progress there
     import libsumo
 
     try:
-        stepper = _Stepper(libsumo, *pickle.load(requests))
-        while requests.peek():
-            pickle.dump(stepper.step(*pickle.load(requests)), answers)
-            answers.flush()
+        with contextlib.suppress(EOFError, BrokenPipeError):
+            stepper = _Stepper(libsumo, *pickle.load(requests))
+            while True:
+                pickle.dump(stepper.step(*pickle.load(requests)), answers)
+                answers.flush()
+        shutil.rmtree(folder)
     except (libsumo.TraCIException, libsumo.FatalTraCIError) as error:
         sys.exit(f"Error: {error}")
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(sys.argv[1])

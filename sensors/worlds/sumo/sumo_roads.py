@@ -41,11 +41,11 @@ class BuiltRoad:
 
 @dataclass(frozen=True)
 class ConfiguredRoad:
-    """A user's `.sumocfg`, whose clock is the scenario's. `demand` scales its traffic."""
+    """A user's `.sumocfg`, whose clock is the scenario's. `scale` multiplies its routes' traffic."""
 
     path: Path
     edges: Mapping[str, Stretch]
-    demand: float
+    scale: float
     own_capacities = True
 
     @property
@@ -55,7 +55,6 @@ class ConfiguredRoad:
     def prepare(self, plan: DayPlan, folder: Path) -> tuple[list[str], dict[str, Stretch], float]:
         """SUMO puts the prefix before the name of each file that it writes, so this one leads them all to `folder`."""
         prefix = "../" * _DEEPEST_FOLDER + folder.as_posix().lstrip("/") + "/"
-        arguments = ["--configuration-file", str(self.path), "--output-prefix", prefix]
-        if self.demand != 1:
-            arguments += ["--scale", str(self.demand)]
+        arguments = ["--configuration-file", str(self.path), "--output-prefix", prefix, "--scale", str(self.scale)]
+        arguments += ["--remote-port", "0"]  # or SUMO would wait for the TraCI client that the file was made for
         return arguments, dict(self.edges), plan.start_s

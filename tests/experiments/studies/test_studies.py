@@ -102,6 +102,9 @@ def test_a_sweep_takes_the_user_s_own_scores_and_keeps_each_run_s_tables(tmp_pat
     (out / "run-000001" / "estimate.parquet").write_text("mine")
     assert "not written by roadfuse" in roadfuse(*command, "--keep-tables", "--overwrite", code=2)
     assert (out / "run-000001" / "estimate.parquet").read_text() == "mine"
+    roadfuse(*command, "--overwrite")  # keeps no tables, so the earlier ones would pass for its own
+    assert [path.relative_to(out).as_posix() for path in out.glob("run-*/[!.]*")] == ["run-000001/estimate.parquet"]
+    assert not (out / "run-000000").exists()
 
 
 @pytest.mark.parametrize(

@@ -47,3 +47,10 @@ def test_late_reports_arrive_once_and_in_their_order(fleet):
     delays_s = late.time_s[arrived] - prompt.time_s[sent]
     assert len(arrived) == len(late) >= np.sum(prompt.time_s <= 810) and late.time_s.max() <= 900
     assert 30 <= delays_s.min() < 40 and 80 < delays_s.max() <= 90 and hops(late)[2].min() > 19.99
+
+
+@pytest.mark.parametrize(("given", "said"), [(0.01, "probes.every_s is 0.01"), ([30, 0], "probes.every_s.1 is 0")])
+def test_a_bad_period_gets_one_line_that_names_its_key(given, said):
+    with pytest.raises(roadfuse.InputError) as refusal:
+        roadfuse.load_scenario(None, {"probes.every_s": given})
+    assert said in str(refusal.value) and "\n" not in str(refusal.value)

@@ -2,6 +2,7 @@
 
 import gc
 import subprocess
+import tempfile
 from xml.etree import ElementTree
 
 import numpy as np
@@ -103,6 +104,41 @@ def test_a_configuration_that_does_not_fit_is_explained(configuration, tmp_path)
     assert "world.trucks" in support.roadfuse(*run, tmp_path / "road", "--set", "world.trucks=0.5", code=2)
     (tmp_path / "n.rou.xml").write_text('<routes><trip id="t" depart="600" from="one" to="nowhere"/></routes>')
     assert "nowhere" in support.roadfuse(*run, tmp_path / "road", code=2)
+
+
+def with_option(configuration, option):
+    configuration.write_text(configuration.read_text().replace("</configuration>", f"{option}</configuration>"))
+
+
+def test_a_configuration_keeps_its_scale_and_waits_for_no_client(configuration, tmp_path):
+    support.roadfuse("import", configuration, "--out", tmp_path / "road")
+
+    def flows(demand):
+        scenario = roadfuse.load_scenario(tmp_path / "road", {"time.duration_s": 300, "world.demand": demand})
+        return roadfuse.simulate(scenario)[0]["loop_flow"].value.tolist()
+
+    usual = flows(1)
+    with_option(configuration, '<scale value="0.5"/><remote-port value="18813"/>')
+    assert flows(2) == usual != flows(1)
+
+
+def test_a_configuration_that_would_show_an_empty_road_is_refused(configuration, tmp_path):
+    support.roadfuse("import", configuration, "--out", tmp_path / "road")
+    for start_s in (0, 1200):
+        with pytest.raises(roadfuse.InputError, match="runs from 600 s to 1200 s"):
+            roadfuse.simulate(roadfuse.load_scenario(tmp_path / "road", {"time.start_s": start_s}))
+    with_option(configuration, '<mesosim value="true"/>')
+    with pytest.raises(roadfuse.InputError, match="mesosim"):
+        roadfuse.simulate(roadfuse.load_scenario(tmp_path / "road"))
+
+
+def test_sumo_removes_its_files_when_its_caller_has_gone(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    day = roadfuse.simulate(lane_drop(tmp_path, SUMO))
+    assert day[0] and list(tmp_path.glob("roadfuse-sumo-*"))
+    server = day._job.feed.source._running.world._process._process
+    server.stdin.close()  # as when the caller is killed
+    assert server.wait(60) == 0 and not list(tmp_path.glob("roadfuse-sumo-*"))
 
 
 def test_a_wide_on_ramp_and_an_off_ramp_carry_their_demand(tmp_path):
