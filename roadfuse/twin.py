@@ -1,5 +1,6 @@
 """A twin experiment from Python: simulate a day, assimilate its reports, score the result."""
 
+import copy
 import logging
 import re
 from collections.abc import Mapping
@@ -42,7 +43,7 @@ _SCORES = (
 
 
 class Day:
-    """A simulated day, the same each time it is read.
+    """A simulated day, the same each time it is read: it gives copies.
 
     In the `ctm` world it is made as it is read, so it costs no memory. Any other world runs once, and its day is kept.
     """
@@ -58,7 +59,7 @@ class Day:
 
     def __getitem__(self, update: int) -> dict[str, Reports]:
         """One update's reports by group, as `Filter.step` takes them."""
-        return self._emission(update).reports
+        return copy.deepcopy(self._emission(update).reports)
 
     def truth(self, update: int) -> dict[str, Array]:
         """The true state at that update's end, by quantity, with a value for each link or site."""
@@ -67,8 +68,8 @@ class Day:
         return dict(zip(self._job.setup.dynamics.quantities, truth.copy(), strict=False))
 
     def labels(self, update: int) -> dict[str, Labels]:
-        """By group, what is known of each report: its `true_value`, whether it is `faulty`, and its `fault`."""
-        return self._emission(update).labels
+        """By group: each report's `true_value`, whether it is `faulty`, and its `fault`, an index of `names` or -1."""
+        return copy.deepcopy(self._emission(update).labels)
 
     def write(self, folder: str | Path, *, overwrite: bool = False) -> Path:
         """Write `loops.csv` and `probes.csv`, which `estimate` reads, and `truth.csv`. Returns the folder."""

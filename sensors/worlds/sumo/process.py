@@ -38,10 +38,10 @@ class SumoProcess:
     def __init__(self, name: str, folder: tempfile.TemporaryDirectory[str], arguments: list[str], *layout: Any) -> None:
         self._name, held = name, contextlib.ExitStack()
         self.close = weakref.finalize(self, held.close)
-        self._log = Path(held.enter_context(folder)) / "errors.log"
+        self.remove_folder = held.callback(folder.cleanup)
+        self._log = held.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         command = [sys.executable, "-P", str(Path(__file__).with_name("server.py")), folder.name]
-        with self._log.open("wb") as log:
-            self._process: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
+        self._process: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log)
         held.callback(_end, self._process)
         self._send([*arguments, *_NO_SCHEMAS, "--xml-validation.routes", "never"], *layout)
 
@@ -51,7 +51,8 @@ class SumoProcess:
             return pickle.load(self._process.stdout)
         except (EOFError, pickle.UnpicklingError):
             code = self._process.wait()
-            problem = _errors(self._log.read_text(errors="replace")) or f"it ended with the code {code}."
+            self._log.seek(0)
+            problem = _errors(self._log.read().decode(errors="replace")) or f"it ended with the code {code}."
             raise InputError(f"{self._name}: SUMO stopped: {problem}") from None
 
     def _send(self, *request: Any) -> None:

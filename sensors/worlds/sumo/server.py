@@ -73,7 +73,7 @@ def _serve(folder: str) -> None:
             while True:
                 pickle.dump(stepper.step(*pickle.load(requests)), answers)
                 answers.flush()
-        shutil.rmtree(folder)
+        shutil.rmtree(folder, ignore_errors=True)
     except (libsumo.TraCIException, libsumo.FatalTraCIError) as error:
         sys.exit(f"Error: {error}")
 

@@ -27,7 +27,7 @@ class BuiltRoad:
     spread: float
     trucks: float
     name = "The scenario's road"
-    own_capacities = False
+    own_capacities = has_outputs = False
 
     def prepare(self, plan: DayPlan, folder: Path) -> tuple[list[str], dict[str, Stretch], float]:
         road, demand, network = plan.corridor, Demand(plan, self.model_step_s), str(folder / "road.net.xml")
@@ -46,7 +46,7 @@ class ConfiguredRoad:
     path: Path
     edges: Mapping[str, Stretch]
     scale: float
-    own_capacities = True
+    own_capacities = has_outputs = True
 
     @property
     def name(self) -> str:

@@ -34,6 +34,10 @@ class SumoRoad(Protocol):
     def own_capacities(self) -> bool:
         """Whether its drivers decide what a link carries. The scenario's capacity then holds only in an incident."""
 
+    @property
+    def has_outputs(self) -> bool:
+        """Whether SUMO may write files as it runs, and so needs its folder to the end."""
+
     def prepare(self, plan: DayPlan, folder: Path) -> tuple[list[str], dict[str, Stretch], float]:
         """Returns SUMO's arguments, the edges that lie on links, and the time on SUMO's clock when the day starts.
 
@@ -70,6 +74,8 @@ class SumoWorld:
             added_s[controls.capacity >= 1] = 0
         self._done += 1
         vehicles = Vehicles(*self._process.ask(self._begin_s + self._done * plan.step_s, added_s))
+        if self._done == 1 and not self.road.has_outputs:
+            self._process.remove_folder()  # SUMO has opened its inputs, and a process that is killed then leaves none
         self._gaps.count(vehicles)
         if self._done >= round(plan.duration_s / plan.step_s):
             self._process.close()

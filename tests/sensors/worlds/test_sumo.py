@@ -132,9 +132,12 @@ def test_a_configuration_that_would_show_an_empty_road_is_refused(configuration,
         roadfuse.simulate(roadfuse.load_scenario(tmp_path / "road"))
 
 
-def test_sumo_removes_its_files_when_its_caller_has_gone(tmp_path, monkeypatch):
+def test_sumo_removes_its_files_when_its_caller_has_gone(configuration, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    day = roadfuse.simulate(lane_drop(tmp_path, SUMO))
+    built = roadfuse.simulate(lane_drop(tmp_path, SUMO))
+    assert built[0] and not list(tmp_path.glob("roadfuse-sumo-*"))  # at once, since Ray kills an actor's children
+    support.roadfuse("import", configuration, "--out", tmp_path / "road")
+    day = roadfuse.simulate(roadfuse.load_scenario(tmp_path / "road", HEALTHY))
     assert day[0] and list(tmp_path.glob("roadfuse-sumo-*"))
     server = day._job.feed.source._running.world._process._process
     server.stdin.close()  # as when the caller is killed

@@ -87,6 +87,13 @@ def test_a_day_runs_its_world_once_and_keeps_its_bits_on_any_shards(tmp_path):
     support.assert_same(one.estimate, two.estimate)
 
 
+def test_editing_what_a_day_gave_leaves_the_day_as_it_was(tmp_path):
+    day = roadfuse.simulate(lane_drop(tmp_path, {"world.model": TwoLanes()}))
+    day[3]["probe"].value[:], day.labels(3)["probe"].fault[:] = 0, 0
+    del day[3]["loop_flow"]
+    assert day[3]["probe"].value.min() > 10 and not day.labels(3)["probe"].faulty.any() and "loop_flow" in day[3]
+
+
 def test_a_day_that_is_sent_elsewhere_half_made_goes_on_the_same(tmp_path):
     source = day_source(lane_drop(tmp_path, OWN))
     source.emit(2)
