@@ -131,7 +131,7 @@ def capacities_chosen(scenario: Scenario, seeds: range) -> list[float]:
 def evidence_rows() -> Iterator[tuple[int, str]]:
     for loops in (12, 41):
         keys = {"time.start_s": 18000, "time.duration_s": 14400, "loops.count": loops}
-        yield loops, f"{capacities_chosen(i210().changed(keys), range(10, 20)).count(_TRUE_CAPACITY)} of 10"
+        yield loops, f"{capacities_chosen(i210().changed(keys), range(20, 30)).count(_TRUE_CAPACITY)} of 10"
 
 
 HEADER = (

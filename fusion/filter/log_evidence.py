@@ -16,7 +16,9 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.simd import TILE
 
-_UNUSED_SHARE = 0.01  # of the density that a report would have if a particle predicted it exactly
+# Of the density that a report would have if a particle predicted it exactly: about what it has where a test at the 1%
+# level begins to reject. With less, a model would gain by having the state that makes faulty reports look healthy.
+_UNUSED_SHARE = 0.05
 _MOST_NATS = 50.0
 _MOST_VALUES = 256  # at which that density is worked out; it is interpolated between them
 

@@ -40,7 +40,7 @@ def test_with_a_fault_model_it_is_the_density_of_the_mixture():
 
 def test_a_model_gains_nothing_by_rejecting_every_report():
     wrong, right = (evidence(Walk(1, 0, 1e-3), roadfuse.Fisher(), VALUES / 1.4 + offset) for offset in (20, 0))
-    assert wrong < right - 100
+    assert wrong < right - 2 * len(VALUES)
 
 
 class Walks(Walk):
