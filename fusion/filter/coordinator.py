@@ -106,7 +106,8 @@ class Coordinator:
             for name, each in intake.usable.items()
         }
         for name in task.surveys:
-            self._learners[name].learn(totals[SURVEYED + name])
+            prior = verdicts[name].prior  # of a fault, before the report was set against the particles
+            self._learners[name].learn(totals[SURVEYED + name], None if prior is None else prior > 0.5)
         clock.append(time.perf_counter())
 
         whole, moved = self._root.weigh({name: intake.factors(name, each) for name, each in verdicts.items()})

@@ -162,8 +162,8 @@ class ModelLearner(Learning, Protocol):
     def choose(self, reports: Reports) -> Array:
         """The rows of the reports at which it wants to see the predicted ensemble."""
 
-    def learn(self, predicted: Array) -> None:
-        """From `[chosen, BINS]` histograms of that ensemble."""
+    def learn(self, predicted: Array, distrusted: Array | None = None) -> None:
+        """From `[chosen, BINS]` histograms of that ensemble. It leaves out the reports that are marked `distrusted`."""
 
 
 class Finding(Protocol):

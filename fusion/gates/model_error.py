@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.gates.speed_grid import SPEEDS, STEP_M_S, RunningMeans, bell, normalised
-from roadfuse.fusion.gates.spread import DriverSpread
+from roadfuse.fusion.gates.spread import DriverSpread, Meetings
 from roadfuse.fusion.numerics import histograms
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.numerics.compiled import kernel
@@ -124,7 +124,13 @@ class LearnedSpeeds:
         self._met = self.drivers.meetings(reports)
         return self._met.rows[self._met.firsts]
 
-    def learn(self, predicted: Array) -> None:
+    def learn(self, predicted: Array, distrusted: Array | None = None) -> None:
+        if distrusted is not None:
+            rows, speed, meeting = (each[~distrusted[self._met.rows]] for each in self._met)
+            left, meeting = np.unique(meeting, return_inverse=True)
+            predicted, self._met = predicted[left], Meetings(rows, speed, meeting)
+        if not len(predicted):
+            return
         ensemble, likelihoods = normalised(predicted @ _TO_GRID), self.drivers.likelihoods(self._met)
         parts = self._shares.values[:, :, None] * _SHAPES
         chances = (ensemble @ parts.sum(axis=0) * likelihoods).sum(axis=1, keepdims=True)

@@ -109,3 +109,17 @@ def test_the_tables_are_a_density_and_its_distribution():
     assert np.abs(below - model.cdf(values, predicted)[0])[values[:, 0] > 2 * STEP_M_S].max() < 0.02
     error = stats.norm.cdf(model.residual(values, predicted)) - model.cdf(values, predicted)
     assert np.abs(error[0, values[:, 0] > 0]).max() < 0.02
+
+
+def test_a_bias_widens_the_spread_unless_its_devices_are_distrusted():
+    found = []
+    for told in (True, False):
+        learner, random = LearnedSpeeds(spread()), np.random.default_rng(0)
+        for update in range(60):
+            reports = fixes(random, update)
+            biased = random.random(len(reports)) < 0.3
+            reports.value += biased * random.choice([-7, 7], len(reports))
+            learner.model()
+            learner.learn(np.ones((len(learner.choose(reports)), histograms.BINS)), biased if told else None)
+        found.append(learner.drivers.sd(np.array([28.0]))[0])
+    assert found[0] < 2.4 < found[1]
