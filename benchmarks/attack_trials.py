@@ -1,7 +1,7 @@
 """One attack at a time, beside the same morning with loops alone: for the benchmarks of attacks and for the tests."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,16 @@ from benchmarks import roads
 from benchmarks.common import i210
 from benchmarks.roads import Case, Columns
 from benchmarks.trials import HOUR, Keys
+from roadfuse.experiments.jobs.simulated_day import simulation_of, update_count
 from roadfuse.experiments.jobs.twin_job import simulation_job
+from roadfuse.experiments.results.attack_scores import LARGE_LIE_M_S
 from roadfuse.experiments.runner.batch_driver import run_in_memory
+from roadfuse.experiments.scenario.road import Road
+from roadfuse.experiments.scenario.scenario import Scenario, scenario_from
 from roadfuse.experiments.storage.parquet import column
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import FLOW, QUANTITIES, SPEED
-from roadfuse.sensors.source import LOOP_DENSITY, PROBE
+from roadfuse.sensors.source import LOOP_FLOW, LOOP_SPEED, PROBE
 
 # On the I-210 model the first stretch flows freely in that hour, and the second is in the queue behind link 30.
 FREE = {"kind": "ghost_jam", "from_m": 20_000, "to_m": 22_000, "start_s": 5.75 * HOUR, "end_s": 6.75 * HOUR}
@@ -24,15 +28,43 @@ QUEUED = {"kind": "masked_jam", "from_m": 4_500, "to_m": 6_500, "start_s": 7.25 
 # A queue grows over this one, and an incident makes one on the next.
 EDGE = FREE | {"from_m": 2_000, "to_m": 4_000}
 INCIDENT = QUEUED | {"from_m": 19_000, "to_m": 21_000, "start_s": 5.75 * HOUR, "end_s": 6.5 * HOUR}
-LEAD_IN = {"lead_in_m": 6000}
-ATTACKS: dict[str, Keys] = {
-    "ghost jam": FREE | LEAD_IN | {"speed_m_s": 6},
-    "creeping jam": FREE | LEAD_IN | {"speed_share": 0.3, "onset_s": 1800},
-    "masked jam": QUEUED | LEAD_IN | {"speed_m_s": 28},
+# The same two on the lane drop.
+DROP_FREE = FREE | {"from_m": 3_250, "to_m": 5_000, "start_s": 1200, "end_s": 4200}
+DROP_QUEUED = QUEUED | {"from_m": 7_250, "to_m": 9_000, "start_s": 3900, "end_s": 6000}
+PLACES = {"ctm": {"free road": FREE, "queue": QUEUED}, "sumo": {"free road": DROP_FREE, "queue": DROP_QUEUED}}
+_LIES = {
+    "ghost jam": ("free road", {"speed_m_s": 6}),
+    "creeping jam": ("free road", {"speed_share": 0.3, "onset_s": 1800}),
+    "masked jam": ("queue", {"speed_m_s": 28}),
 }
-_START_S, _UNRECORDED_UPDATES = 5 * HOUR, 20  # the road starts empty
-_LOOP_SPEED_NOISE, _PROBE_NOISE = 0.05, 0.1
-LARGE_LIE_M_S = 10.0
+FLEETS: dict[str, Keys] = {
+    "15 s": {"probes.every_s": 15},
+    "30 s": {},
+    "30 s, no ids": {"probes.ids": "absent"},
+    "180 s": {"probes.every_s": 180},
+    "300 s": {"probes.every_s": 300},
+    "few devices": {"probes.every_s": 15, "probes.penetration": 0.003},  # one every four minutes or so
+}
+UNDEFENDED = {"probes.spread_m_s": 100}  # no claim can then contradict another
+_FILLING_S, _PROBE_NOISE, _PARTICLES = 1200, 0.1, 256  # the road starts empty
+
+
+def attack_named(name: str, world: str = "ctm") -> Keys:
+    """Its attackers first drive honestly for 6 km, or from the start of the road."""
+    place, lie = _LIES[name]
+    return PLACES[world][place] | lie | {"lead_in_m": 6000}
+
+
+@functools.cache
+def lane_drop() -> Scenario:
+    """12 km of three lanes with two ramps. From 9.5 km there are two lanes, too few for the second hour."""
+    link, ones = np.arange(48), np.ones(48)
+    links = {"length_m": 250 * ones, "lanes": np.where(link < 38, 3.0, 2.0), "free_speed_m_s": 30 * ones}
+    links |= {"wave_speed_m_s": 5.5 * ones, "capacity_veh_h_lane": 2000 * ones, "on_ramp_lanes": 1.0 * (link == 12)}
+    main = np.array([2400.0, 3000, 3800, 4400, 4600, 4600, 4400, 3800, 3000, 2400, 2000])
+    demand = {"time_s": 600.0 * np.arange(len(main)), "link_0": main, "link_12": (0.17 * main).round()}
+    road = Road(links, demand, {"time_s": np.zeros(1), "link_24": np.array([0.12])})
+    return replace(scenario_from(None, {"world.model": "sumo"}), road=road)
 
 
 @dataclass(frozen=True)
@@ -47,61 +79,69 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Morning:
-    """`attack` has the stretch and the hour. `keys` are more of the scenario's."""
+    """`attack` has the stretch and the hour. The `ctm` world has the I-210 model, and `sumo` the lane drop."""
 
     attack: Keys
     loops: int
-    world: int = 0
-    keys: Keys | None = None
+    seed: int = 0
+    keys: Keys = field(default_factory=dict)  # more of the scenario's
+    world: str = "ctm"
 
     def without_attack(self) -> "Morning":
-        return replace(self, attack={name: self.attack[name] for name in FREE} | {"kind": "ghost_jam", "ratio": 0})
+        """The same stretch and hour, with the usual fleet."""
+        attack = {name: self.attack[name] for name in FREE} | {"kind": "ghost_jam", "ratio": 0}
+        return replace(self, attack=attack, keys={})
 
-    def job(self, **more: Any) -> Any:
-        start_s = _START_S
+    def scenario(self, more: Keys) -> Scenario:
+        base, start_s = (i210(), 5 * HOUR) if self.world == "ctm" else (lane_drop(), 0)
         keys = {"time.start_s": start_s, "time.duration_s": self.attack["end_s"] - start_s, "probes.mode": "trips"}
-        keys |= {"loops.count": self.loops, "world.seed": self.world, "probes.fault_rate": 0, "filter.gate": "trust"}
-        attacks = [self.attack] if self.attack["ratio"] else []
+        keys |= {"loops.count": self.loops, "world.seed": self.seed, "probes.fault_rate": 0}
+        keys |= {"filter.gate": "trust", "filter.particles": _PARTICLES}
+        keys["attacks"] = [self.attack] if self.attack["ratio"] else []
         if all(self.attack[name] == INCIDENT[name] for name in ("from_m", "to_m")):
-            link = int(i210().corridor.link_at(np.array([INCIDENT["to_m"]]))[0])
+            link = int(base.corridor.link_at(np.array([INCIDENT["to_m"]]))[0])
             keys["incidents"] = [{"link": link} | {name: INCIDENT[name] for name in ("start_s", "end_s")}]
-        return simulation_job(i210().changed(keys | {"attacks": attacks} | (self.keys or {}) | more))
+        return base.changed(keys | self.keys | more)
 
-    def run(self, probes: bool = True) -> Outcome:
-        tables = run_in_memory(self.job() if probes else self.job(**{"filter.feed": "loops"}))
+    def run(self, probes: bool = True, keys: Keys | None = None) -> Outcome:
+        """`keys` are the filter's."""
+        fed = {"filter.feed": "all" if probes else "loops"}
+        tables = run_in_memory(simulation_job(self.scenario(fed | (keys or {}))))
         truth = {name: column(tables["truth"], name) for name in ("time_s", "position_m", SPEED)}
         return self._outcome(truth, functools.partial(column, tables["estimate"]))
 
-    def estimate(self, probes: bool = True) -> tuple[Outcome, Outcome]:
+    def estimate(self, probes: bool = True, keys: Keys | None = None) -> tuple[Outcome, Outcome]:
         """In real time and with hindsight, from files as an agency would have them."""
-        truth, loops, fixes = self._recording()
-        tables, _ = Case("I-210", truth, loops, fixes if probes else None, attacked=True).run()
+        truth, loops, fixes = self.recording
+        case = Case(self.world, truth, loops, fixes if probes else None, {"filter.particles": _PARTICLES})
+        tables, _ = case.run(keys)
 
         def reader(table: pa.Table) -> Any:
             return lambda name: roads.interpolated(table, name)(truth["time_s"], truth["position_m"])
 
         return self._outcome(truth, reader(tables["estimate"])), self._outcome(truth, reader(tables["hindsight"]))
 
-    def _recording(self) -> tuple[Columns, Columns, Columns]:
-        job, random = self.job(**{"probes.noise": _PROBE_NOISE}), np.random.default_rng(self.world)
-        places, parts = job.scenario.corridor.centres_m, []
-        for update in range(_UNRECORDED_UPDATES, job.feed.updates):
-            emission, end_s = job.feed.emit(update), job.setup.start_s + 60 * (update + 1)
-            flow, speed = (emission.truth[QUANTITIES.index(name)] for name in (FLOW, SPEED))
-            at, fixes = emission.reports[LOOP_DENSITY].site, emission.reports[PROBE]
-            loops = {"station": at, "start_s": 0 * at + end_s - 60, "end_s": 0 * at + end_s, "position_m": places[at]}
-            loops |= {
-                FLOW: 60 * random.poisson(flow[at] / 60),
-                SPEED: speed[at] * random.normal(1, _LOOP_SPEED_NOISE, len(at)),
-            }
+    @functools.cached_property
+    def recording(self) -> tuple[Columns, Columns, Columns]:
+        """The truth, the loops' readings and the fixes."""
+        scenario, parts = self.scenario({"probes.noise": _PROBE_NOISE}), []
+        source, places = simulation_of(scenario, counting=True), scenario.corridor.centres_m
+        for emission in map(source.emit, range(update_count(scenario))):
+            flows, speeds, fixes = (emission.reports[name] for name in (LOOP_FLOW, LOOP_SPEED, PROBE))
+            by_link = np.full(len(places), np.nan)
+            by_link[speeds.site] = speeds.value
+            loops = {"station": flows.site, "start_s": flows.start_s, "end_s": flows.time_s}
+            loops |= {"position_m": flows.position_m, FLOW: flows.value, SPEED: by_link[flows.site]}
             probes = {
                 "device": fixes.sensor,
                 "time_s": fixes.time_s,
                 "position_m": fixes.position_m,
                 SPEED: fixes.value,
             }
-            probes |= {"source": fixes.sources()} if job.feed.sourced else {}
-            parts.append(({"time_s": 0 * places + end_s, "position_m": places, SPEED: speed}, loops, probes))
+            probes |= {} if fixes.source is None else {"source": fixes.sources()}
+            truth = {"time_s": np.full(len(places), flows.time_s[0]), "position_m": places}
+            if self.world != "ctm" or flows.time_s[0] > scenario.settings.time.start_s + _FILLING_S:
+                parts.append((truth | {SPEED: emission.truth[QUANTITIES.index(SPEED)]}, loops, probes))
         truth, loops, probes = (
             {name: np.concatenate([part[name] for part in kind]) for name in kind[0]}
             for kind in zip(*parts, strict=True)

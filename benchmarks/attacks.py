@@ -1,6 +1,6 @@
 """The `trust` gate under attack, as Ray tasks: the tables of `docs/attacks.md`.
 
-Usage: python -m benchmarks.attacks [--world N] [--tries N] [grid sources planted search]
+Usage: python -m benchmarks.attacks [--seed N] [--tries N] [ctm sumo planted search]
 """
 
 import argparse
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.attack_trials import ATTACKS, EDGE, FREE, INCIDENT, QUEUED, Morning, Outcome
+from benchmarks.attack_trials import EDGE, FLEETS, INCIDENT, PLACES, UNDEFENDED, Morning, Outcome, attack_named
 from benchmarks.common import print_table
 from benchmarks.planted import Planted
 from roadfuse.experiments.runner.hosts import Placement, hosting
@@ -19,12 +19,32 @@ from roadfuse.fusion.numerics.machine import usable_cores
 from roadfuse.fusion.parallel.pool import Pool
 
 Row = Sequence[object]
-LOOPS, RATIOS = (6, 12, 41), (1, 3, 30)
-_PLACES = {"free road": FREE, "queue": QUEUED, "growing queue": EDGE, "incident": INCIDENT}
+ROWS = {  # attack, honest fleet, attackers to one, loops
+    "ctm": [
+        ("ghost jam", "30 s, no ids", 30, 12),
+        ("ghost jam", "180 s", 3, 12),
+        ("ghost jam", "300 s", 1, 12),
+        ("ghost jam", "few devices", 10, 12),
+        ("creeping jam", "15 s", 3, 12),
+        ("masked jam", "30 s", 30, 12),
+        ("masked jam", "180 s", 3, 12),
+        ("masked jam", "30 s, no ids", 3, 6),
+    ],
+    "sumo": [
+        ("ghost jam", "30 s, no ids", 30, 6),
+        ("ghost jam", "180 s", 3, 6),
+        ("ghost jam", "few devices", 10, 6),
+        ("masked jam", "15 s", 3, 6),
+        ("masked jam", "300 s", 30, 12),
+    ],
+}
+_PLACES = {(world, name): place for world, places in PLACES.items() for name, place in places.items()}
+_PLACES |= {("ctm", "growing queue"): EDGE, ("ctm", "incident"): INCIDENT}
 _LIES = [{"speed_m_s": s} for s in (0, 6, 14, 20, 28, 36)] + [{"speed_share": s} for s in (0.3, 0.6, 0.85, 1.3, 2)]
 _CHOICES: dict[str, Sequence[Any]] = {
     "place": list(_PLACES),
-    "loops": LOOPS,
+    "fleet": list(FLEETS),
+    "loops": (6, 12, 41),
     "ratio": (0.3, 1, 3, 10, 30),
     "lie": [*_LIES, {"kind": "replay"}],
     "lead_in_m": (0, 1000, 6000),
@@ -35,10 +55,12 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "id_life_s": (None, None, 20, 100),
 }
 _ROUNDS, _PARENTS, _CHANGED = 3, 4, 0.25  # of the search: the last is the chance that a setting is drawn anew
+_COLUMNS = ("Loops alone", "Undefended", "Defended", "Marked", "Intervals hold")
 
 
-def _outcomes(trial: Morning | Planted, probes: bool) -> list[Outcome]:
-    return [*([trial.run(probes)] if isinstance(trial, Morning) else []), *trial.estimate(probes)]
+def _outcomes(trial: Morning | Planted, probes: bool, keys: dict[str, Any] | None) -> list[Outcome]:
+    found = list(trial.estimate(probes, keys))
+    return [trial.run(probes, keys), *found] if isinstance(trial, Morning) else found
 
 
 class Trials:
@@ -47,9 +69,11 @@ class Trials:
     def __init__(self, pool: Pool) -> None:
         self._pool, self._started = pool, dict[str, Callable[[], list[Outcome]]]()
 
-    def __call__(self, trial: Morning | Planted, probes: bool = True) -> Callable[[], list[Outcome]]:
-        if (key := f"{trial}{probes}") not in self._started:
-            future = self._pool.submit(functools.partial(_outcomes, trial, probes), [], 0)
+    def __call__(
+        self, trial: Morning | Planted, probes: bool = True, keys: dict[str, Any] | None = None
+    ) -> Callable[[], list[Outcome]]:
+        if (key := f"{trial}{probes}{keys}") not in self._started:
+            future = self._pool.submit(functools.partial(_outcomes, trial, probes, keys), [], 0)
             self._started[key] = functools.cache(lambda: self._pool.result(future))
         return self._started[key]
 
@@ -62,35 +86,32 @@ def _least(outcomes: list[Outcome], name: str) -> str:
     return f"{np.fmin.reduce([getattr(each, name) for each in outcomes]):.0%}"
 
 
-def _compared(trials: Trials, cases: dict[Row, tuple[Any, list[Any]]]) -> Iterator[Row]:
-    """A row for each case of an honest trial and its attacks. The last columns are the worst over those."""
-    started = {
-        label: (trials(honest, False), trials(honest), *map(trials, attacks))
-        for label, (honest, attacks) in cases.items()
-    }
-    for label, waiting in started.items():
+def _started(trials: Trials, trial: Morning | Planted) -> list[Callable[[], list[Outcome]]]:
+    """With loops alone, undefended, and defended."""
+    return [trials(trial.without_attack(), False), trials(trial, keys=UNDEFENDED), trials(trial)]
+
+
+def _compared(trials: Trials, cases: dict[Row, Morning | Planted]) -> Iterator[Row]:
+    for label, waiting in [(label, _started(trials, trial)) for label, trial in cases.items()]:
         found = [each() for each in waiting]
-        attacked = list(itertools.chain.from_iterable(found[2:]))
-        yield *label, *map(_errors, found), _least(attacked, "marked"), _least(attacked, "held")
+        yield *label, *map(_errors, found), _least(found[-1], "marked"), _least(found[-1], "held")
 
 
-def grid(trials: Trials, world: int, keys: dict[str, Any] | None = None, loops: Sequence[int] = LOOPS) -> Iterator[Row]:
-    cases: dict[Row, Any] = {}
-    for (name, attack), count in itertools.product(ATTACKS.items(), loops):
-        more = {"source": "c"} if keys else {}
-        attacks = [Morning(attack | more | {"ratio": ratio}, count, world, keys) for ratio in RATIOS]
-        cases[name, count] = attacks[0].without_attack(), attacks
+def grid(trials: Trials, world: str, seed: int) -> Iterator[Row]:
+    cases: dict[Row, Morning | Planted] = {}
+    for name, fleet, ratio, loops in ROWS[world]:
+        attack = attack_named(name, world) | {"ratio": ratio}
+        cases[name, fleet, ratio, loops] = Morning(attack, loops, seed, FLEETS[fleet], world)
     return _compared(trials, cases)
 
 
 def planted(trials: Trials) -> Iterator[Row]:
-    names = "ghost jam", "masked jam"
-    return _compared(trials, {(name,): (Planted(name, 0), [Planted(name, r) for r in RATIOS]) for name in names})
+    return _compared(trials, {each: Planted(*each) for each in itertools.product(("ghost jam", "masked jam"), (1, 30))})
 
 
-def search(trials: Trials, world: int, tries: int) -> Iterator[Row]:
+def search(trials: Trials, seed: int, tries: int) -> Iterator[Row]:
     """Random settings, and then changes to the worst so far. The worst come first."""
-    random, found = np.random.default_rng(world), list[tuple[float, dict[str, Any], Row]]()
+    random, found = np.random.default_rng(seed), list[tuple[float, dict[str, Any], Row]]()
 
     def drawn(parent: dict[str, Any]) -> dict[str, Any]:
         new = {name: each[random.integers(len(each))] for name, each in _CHOICES.items()}
@@ -98,17 +119,21 @@ def search(trials: Trials, world: int, tries: int) -> Iterator[Row]:
 
     for _ in range(_ROUNDS):
         parents = [settings for _, settings, _ in found[:_PARENTS]] or [{}]
-        started = []
-        for settings in map(drawn, itertools.islice(itertools.cycle(parents), tries // _ROUNDS)):
-            own = {name: value for name, value in settings.items() if name not in ("place", "loops", "lie")}
-            morning = Morning(_PLACES[settings["place"]] | settings["lie"] | own, settings["loops"], world)
-            started.append((settings, trials(morning), trials(morning.without_attack(), False)))
-        for settings, attacked, alone in started:
-            excess = max(ours.error - theirs.error for ours, theirs in zip(attacked(), alone(), strict=True))
-            row = f"{excess:+.2f}", _errors(alone()), _errors(attacked()), _described(settings)
-            found += [(excess, settings, row)] * all(settings != each[1] for each in found)
+        tried = map(drawn, itertools.islice(itertools.cycle(parents), tries // _ROUNDS))
+        for settings, waiting in [(each, _started(trials, _morning(each, seed))) for each in tried]:
+            alone, undefended, defended = (each() for each in waiting)
+            excess = max(ours.error - theirs.error for ours, theirs in zip(defended, alone, strict=True))
+            row = f"{excess:+.2f}", *map(_errors, (alone, undefended, defended)), _described(settings)
+            if all(settings != each[1] for each in found):
+                found.append((excess, settings, row))
         found.sort(key=lambda each: -each[0])
     return (row for _, _, row in found)
+
+
+def _morning(settings: dict[str, Any], seed: int) -> Morning:
+    own = {name: value for name, value in settings.items() if name not in ("place", "fleet", "loops", "lie")}
+    attack = _PLACES[settings["place"]] | settings["lie"] | own
+    return Morning(attack, settings["loops"], seed, FLEETS[settings["fleet"]], settings["place"][0])
 
 
 def _described(settings: dict[str, Any]) -> str:
@@ -118,27 +143,19 @@ def _described(settings: dict[str, Any]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["grid", "sources", "planted", "search"])
-    parser.add_argument("--world", type=int, default=0)
+    parser.add_argument("tables", nargs="*", default=[*ROWS, "planted", "search"])
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--tries", type=int, default=90)
     asked = parser.parse_args()
-    columns = "Loops alone", "No attack", *(f"{ratio} to one" for ratio in RATIOS), "Marked", "Intervals hold"
     with hosting(Placement(), usable_cores(), print) as host:
-        trials, world = Trials(host.pool(usable_cores())), asked.world
-        tables = {
-            "grid": (("Attack", "Loops", *columns), lambda: grid(trials, world)),
-            "sources": (
-                ("Attack", "Loops", *columns),
-                lambda: grid(trials, world, {"probes.sources": ["a", "b"]}, [12]),
-            ),
-            "planted": (("Attack", *columns), lambda: planted(trials)),
-            "search": (
-                ("Over loops", "Loops alone", "Attacked", "Settings"),
-                lambda: search(trials, world, asked.tries),
-            ),
-        }
+        trials = Trials(host.pool(usable_cores()))
         for name in asked.tables:
-            print_table(tables[name][0], tables[name][1]())
+            if name == "planted":
+                print_table(("Attack", "To one", *_COLUMNS), planted(trials))
+            elif name == "search":
+                print_table(("Over loops", *_COLUMNS[:3], "Settings"), search(trials, asked.seed, asked.tries))
+            else:
+                print_table(("Attack", "Honest fixes", "To one", "Loops", *_COLUMNS), grid(trials, name, asked.seed))
 
 
 if __name__ == "__main__":

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from benchmarks import roads
-from benchmarks.attack_trials import LARGE_LIE_M_S, Outcome, outcome
+from benchmarks.attack_trials import Outcome, outcome
 from benchmarks.roads import Columns
+from benchmarks.trials import Keys
+from roadfuse.experiments.results.attack_scores import LARGE_LIE_M_S
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import SPEED
 
@@ -21,13 +23,16 @@ class Planted:
     name: str
     ratio: int
 
-    def estimate(self, probes: bool = True) -> tuple[Outcome, Outcome]:
+    def without_attack(self) -> "Planted":
+        return replace(self, ratio=0)
+
+    def estimate(self, probes: bool = True, keys: Keys | None = None) -> tuple[Outcome, Outcome]:
         """In real time and with hindsight, against the trips that were not fed."""
         case = roads.mobile_century()
         assert case.probes
         from_m, start_s = self._place(case.probes)
         fixes = _joined([case.probes, *self._attackers(case.probes, from_m, start_s)])
-        tables, _ = replace(case, probes=fixes if probes else None).run()
+        tables, _ = replace(case, probes=fixes if probes else None).run(keys)
         true, inside = case.truth[SPEED], _inside(case.truth, from_m, start_s)
         lied = np.abs(_SPEEDS[self.name] - true) > LARGE_LIE_M_S
         return (

@@ -39,14 +39,12 @@ class Case:
     loops: Columns | None = None
     probes: Columns | None = None
     keys: dict[str, Any] = field(default_factory=dict)
-    attacked: bool = False
 
     def job(self, folder: Path, keys: dict[str, Any] | None = None) -> Job:
         paths = {name: [folder / f"{name}.parquet"] if getattr(self, name) else [] for name in ("loops", "probes")}
         for name, (path,) in (each for each in paths.items() if each[1]):
             pq.write_table(pa.table(getattr(self, name)), path)
-        sure = {"probe": {"speed": "speed_m_s:1"}}  # or attackers whose tracks contradict them would raise a question
-        inputs = Inputs(paths["loops"], paths["probes"], columns=sure if self.attacked else {}, direction=1)
+        inputs = Inputs(paths["loops"], paths["probes"], direction=1)
         return job_of(Request(inputs, changes=self.keys | (keys or {})))
 
     def run(self, keys: dict[str, Any] | None = None) -> tuple[Tables, dict[str, Any]]:

@@ -75,12 +75,12 @@ class Sides:
         fast = self._side(claims.take(claims.speed > middle), link, dispute.fast)
         low, high = ends = max(slow.speed - slow.spread, 0), fast.speed + fast.spread
         was_queued = self.past[0, link] < middle and levels[0] <= slow.speed + slow.spread
-        if was_queued and (levels[2] < middle or self._queue_stands(claims, middle, upstream_m)):
-            high = slow.speed + slow.margin
+        stands = was_queued and (levels[2] < middle or self._queue_stands(claims, middle, upstream_m))
+        if stands or levels[3] < middle:
+            high = max(slow.speed + slow.margin, levels[0])
             low = min(slow.speed - slow.margin, levels[-1]) if dispute.apart else low
-        elif dispute.apart and not levels[0] < middle < levels[-1]:
-            speed, _, margin = fast if levels[2] > middle else slow
-            low, high = np.clip([speed - margin, speed + margin], levels[0], levels[-1])
+        elif dispute.apart and levels[0] > middle:  # loops know a free road's speed well, so its margin is wider
+            low, high = np.clip([fast.speed - 2 * fast.margin, fast.speed + 2 * fast.margin], levels[0], levels[-1])
         return low, slow.speed, fast.speed, high, *ends
 
     def _side(self, claims: Claims, link: int, otherwise: float) -> _Side:

@@ -1,14 +1,13 @@
 """What the docs claim of the gates, on other days than the benchmarks use. Each bound has a control that fails it."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import roadfuse
 from benchmarks import trials
-from benchmarks.attack_trials import ATTACKS, EDGE, INCIDENT, Morning
+from benchmarks.attack_trials import EDGE, FLEETS, INCIDENT, UNDEFENDED, Morning, attack_named
 from roadfuse.experiments.studies.paper import CLEAN
 
 WORLDS = range(100, 103)
@@ -72,17 +71,32 @@ def test_trust_knows_its_devices(i210):
 @pytest.mark.parametrize(
     "attack",
     [
-        ATTACKS["creeping jam"] | {"spread": True, "ratio": 3},
+        attack_named("creeping jam") | {"spread": True, "ratio": 3},
         EDGE | {"speed_m_s": 2, "lead_in_m": 1500, "id_life_s": 100, "ratio": 30},
         INCIDENT | {"speed_m_s": 28, "lead_in_m": 3000, "ratio": 10},
     ],
     ids=["a creeping jam with no gap", "fresh ids where a queue grows", "a masked incident"],
 )
 def test_attackers_who_first_drive_honestly_do_no_harm_where_without_a_dispute_they_do(i210, attack):
-    morning = Morning(attack, 12, WORLDS[0], {"filter.particles": 256})
-    found, blind = morning.run(), replace(morning, keys=morning.keys | {"probes.spread_m_s": 100}).run()
+    morning = Morning(attack, 12, WORLDS[0])
+    found, blind = morning.run(), morning.run(keys=UNDEFENDED)
     assert found.error <= morning.run(probes=False).error + 0.5 < blind.error
     assert found.marked >= 0.85 and found.held >= 0.85
+
+
+@pytest.mark.parametrize(("fleet", "ratio"), [("180 s", 3), ("30 s, no ids", 10)])
+def test_estimate_is_defended_whatever_the_honest_fleet(i210, fleet, ratio):
+    morning = Morning(attack_named("ghost jam") | {"ratio": ratio}, 12, WORLDS[0], FLEETS[fleet])
+    trials = morning.estimate(probes=False), morning.estimate(), morning.estimate(keys=UNDEFENDED)
+    for alone, found, blind in zip(*trials, strict=True):
+        assert found.error <= alone.error + 0.5 < blind.error and found.held >= 0.85
+
+
+def test_a_masked_jam_leaves_a_third_of_what_the_probes_gave(i210):
+    morning = Morning(attack_named("masked jam") | {"ratio": 3}, 6, WORLDS[0])
+    trials = morning.estimate(probes=False), morning.without_attack().estimate(), morning.estimate()
+    for alone, honest, found, blind in zip(*trials, morning.estimate(keys=UNDEFENDED), strict=True):
+        assert found.error < alone.error - (alone.error - honest.error) / 3 < blind.error
 
 
 def test_an_incident_seen_by_probes_is_taken_in_where_the_plain_model_never_shows_it(i210):

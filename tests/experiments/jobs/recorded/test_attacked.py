@@ -74,7 +74,7 @@ def test_the_contest_is_named_and_costs_honest_devices_nothing(folder):
 def test_with_no_honest_device_the_jam_is_believed_but_said_to_rest_on_one_source(folder):
     printed = roadfuse(*ESTIMATE, "ghosts.csv", "--out", "ghosts")
     assert np.median(attacked(folder / "ghosts", "estimate")["speed_m_s"]) < 10
-    assert "rests on the source =bad alone" in printed
+    assert "rests on the source =bad alone" in printed and "unconfirmed" not in printed
 
 
 @pytest.mark.parametrize(("trusted", "speed_m_s"), [("good", 28), ("=bad", 6)])
@@ -103,3 +103,28 @@ def test_follow_publishes_the_same_contest(folder):
     lines = [json.loads(line) for line in printed.splitlines() if line.startswith("{")]
     for name in ("contested", "speed_m_s"):
         assert [each for line in lines for each in line[name]] == table(folder / "both", "estimate")[name].to_pylist()
+
+
+def test_a_queue_that_few_devices_claim_is_unconfirmed_and_its_interval_covers_the_loops(folder):
+    (folder / "few.csv").write_text(text("source,device,time_s,position_m,speed_m_s", trips("a", 170, 6)))
+    printed = roadfuse(*ESTIMATE, "few.csv", "--out", "few")
+    rows = attacked(folder / "few", "estimate")
+    queued = rows.filter(rows["speed_m_s"].to_numpy() < 12)
+    unconfirmed = queued.filter(queued["unconfirmed"])
+    assert len(unconfirmed) > len(queued) / 2 > 20 and np.min(unconfirmed["speed_m_s_p95"]) > 27
+    assert "is unconfirmed" in printed
+
+
+def test_false_fixes_neither_raise_a_question_nor_stretch_the_road_or_the_span(folder):
+    honest = trips("good", 100, 28)
+    wrong_unit = [(*row[:4], 3.6 * row[4]) for row in trips("bad", 4, 28)]
+    far = [("far", name, time_s, at_m + 14_000, speed) for _, name, time_s, at_m, speed in trips("", 30, 28)]
+    late = [("late", name, time_s + 9000, at_m, speed) for _, name, time_s, at_m, speed in trips("", 30, 28)]
+    header = "source,device,time_s,position_m,speed_m_s"
+    (folder / "false.csv").write_text(text(header, honest + wrong_unit + far + late))
+    printed = roadfuse(*ESTIMATE, "false.csv", "--out", "false")
+    rows = table(folder / "false", "estimate")
+    assert np.max(rows["position_m"]) < 6500 and np.max(rows["time_s"]) <= 1800
+    assert "far beyond the stations" in printed and "long before or after" in printed
+    (folder / "unit.csv").write_text(text(header, wrong_unit))
+    assert "times the speed" in roadfuse(*ESTIMATE, "unit.csv", "--out", "unit", code=2)
