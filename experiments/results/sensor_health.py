@@ -1,6 +1,5 @@
 """Each sensor's record over a whole run, from the decisions, in memory that does not grow with their number."""
 
-import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from scipy.ndimage import uniform_filter1d
 
 from roadfuse.experiments.job import Job, Keys, Output, Staged
+from roadfuse.experiments.results.contest_tables import cell_values
 from roadfuse.experiments.storage.parquet import StoredTable, column, read_maps
 from roadfuse.fusion.filter.intake import CONTESTED
 from roadfuse.fusion.gates.reports import name_keys
@@ -18,15 +17,14 @@ from roadfuse.fusion.traffic.model import QUANTITIES, SPEED
 
 _SENSORS_A_PASS, _BATCH_ROWS = 1_000_000, 2**19
 _FOLD = {"reports": "sum", "first_s": "min", "last_s": "max", "link": "last", "trust": "last", "faulty_reports": "sum"}
-_BOTH = ("estimate", "reference")
-_CONTRADICTED_M_S, _CONTRADICTED_S, _MOSTLY = 10.0, 1200.0, 0.7
+_FAR_M_S, _PERIOD_S, _LEAST_FIXES, _FAR_OVER_NEAR = 10.0, 900.0, 6, 9
 
 
 def sensors_output(suspects: Mapping[str, str]) -> Output[Any]:
     """`suspects` are the loops whose files show a fault, and which."""
 
     def finish(job: Job[Any], staged: Staged) -> Keys:
-        links = _contradicted_links(staged.folder, job.setup.interval_s) if job.setup.guard else []
+        links = _contradicted_links(staged.folder) if job.setup.guard else []
         tables = _sensor_tables(staged.folder / "decisions.parquet", suspects)
         staged.write({"sensors": _with_contradicted(table, links)} for table in tables)
         return _summary(staged.folder / "sensors.parquet")
@@ -34,12 +32,21 @@ def sensors_output(suspects: Mapping[str, str]) -> Output[Any]:
     return Output(("sensors",), finish=finish)
 
 
-def _contradicted_links(folder: Path, interval_s: float) -> list[int]:
-    """Where devices agreed among themselves, and for most of some 20 minutes took the estimate far from the loops'."""
-    published, reference = (read_maps([folder / f"{name}.parquet"], (SPEED, "contested")) for name in _BOTH)
-    apart = (np.abs(published[SPEED] - reference[SPEED]) > _CONTRADICTED_M_S) & ~published["contested"]
-    lately = uniform_filter1d(apart.astype(np.float32), math.ceil(_CONTRADICTED_S / interval_s), 0, mode="constant")
-    return list(map(int, np.flatnonzero(lately.max(axis=0) > _MOSTLY)))
+def _contradicted_links(folder: Path) -> list[int]:
+    """Where, in some quarter of an hour with no contest, nearly all the fixes were far from the reference."""
+    maps = read_maps([folder / "reference.parquet"], (SPEED,))
+    first_s, links = maps.times_s[0], maps[SPEED].shape[1]
+    counts = np.zeros((int((maps.times_s[-1] - first_s) // _PERIOD_S) + 1, links, 2))
+    for batch in StoredTable(folder / "decisions.parquet").batches(["time_s", "link", "value", "kind", "reason"]):
+        link = column(batch, "link")
+        fixes = batch.filter(pc.and_(pc.equal(batch["kind"], "probe"), (link >= 0) & (link < links)))
+        far = np.abs(column(fixes, "value") - cell_values(maps[SPEED], maps.times_s, fixes)) > _FAR_M_S
+        far &= np.asarray(pc.not_equal(fixes["reason"], CONTESTED))
+        period = np.nan_to_num((column(fixes, "time_s") - first_s) // _PERIOD_S).clip(0, len(counts) - 1)
+        cell = 2 * (period.astype(np.int64) * links + column(fixes, "link")) + far
+        counts += np.bincount(cell, minlength=counts.size).reshape(counts.shape)
+    contradicted = counts[..., 1] >= np.maximum(_LEAST_FIXES, _FAR_OVER_NEAR * counts[..., 0])
+    return list(map(int, np.flatnonzero(contradicted.any(axis=0))))
 
 
 def _with_contradicted(sensors: pa.Table, links: list[int]) -> pa.Table:

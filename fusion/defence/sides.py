@@ -14,7 +14,7 @@ _HERE_M, _FLANK_M = 150.0, 250.0
 _AGREED_S = 900.0  # the memory of the speed that devices agreed on
 _FADING = 0.25  # of the reach and of the memory: over these, a claim's weight in its side's speed falls by e
 _JUMP, _NEARLY_ALL = 2.5, 0.9  # times the usual number of devices; of the claims
-_CONFIRMING_PASSAGES, _DEPARTURE_M_S = 8.0, 5.0
+_NEW_PASSAGES, _CONFIRMING_PASSAGES, _DEPARTURE_M_S = 8.0, 12.0, 5.0
 _SUDDEN_M = np.array([700.0, 1500.0])  # a new queue that is seen this far off as well has not grown there
 
 
@@ -62,7 +62,7 @@ class Sides:
         """Where a queue is claimed at once over a long stretch that was free. Its vehicles cannot have come so soon."""
         watch, claims = self.watch, self.watch.claims
         slow = claims.weight * (claims.speed < reference[self.road.link_at(claims.place_m)] / 2)
-        old = watch.expected(watch.now_s - claims.time_s) >= _CONFIRMING_PASSAGES
+        old = watch.expected(watch.now_s - claims.time_s) >= _NEW_PASSAGES
         values = np.array([slow, slow * old, old])
         near, wide = (claims.sums_near(values, self.road.centres_m, reach_m) for reach_m in _SUDDEN_M)
         return np.asarray((wide[0] > near[0]) & (wide[1] == 0) & (wide[2] > 0))

@@ -9,7 +9,7 @@ from roadfuse.experiments.storage.parquet import column
 
 STRETCH = {"from_m": 4000, "to_m": 6000, "start_s": 900, "end_s": 2400}
 KEYS = {"time.duration_s": 2400, "probes.mode": "trips", "probes.fault_rate": 0, "probes.penetration": 0.04}
-KEYS |= {"filter.gate": "trust", "filter.particles": 128, "filter.clean_floor": False, "loops.count": 8}
+KEYS |= {"filter.gate": "trust", "filter.particles": 128, "filter.clean_floor": False, "loops.count": 2}
 
 
 @pytest.fixture(scope="module")
@@ -47,12 +47,13 @@ def test_the_scores_are_those_of_the_tables_and_a_contested_report_is_no_rejecti
 
 def test_a_sweep_has_the_scores(road):
     scenario = road.changed({"attacks": [STRETCH | {"kind": "ghost_jam", "lead_in_m": 3500}]})
-    result = roadfuse.sweep(scenario, {"probes.spread_m_s": [5, 100]}, seeds=1, engine="inline")
+    result = roadfuse.sweep(scenario, set={"probes.spread_m_s": [5, 100]}, engine="inline")
     assert [group["attack_marked_share"] > 0.5 for group in result.summary["groups"]] == [True, False]
     assert np.isfinite(column(result.results, "attack_error_m_s")).all()
 
 
 def test_honest_devices_outweigh_lying_loops_which_are_named(road):
+    road = road.changed({"loops.count": 8})
     result, alone = (attacked(road, {"kind": "loop_ghost_jam"}, {"filter.feed": feed}) for feed in ("all", "loops"))
     lying = set(result.decisions.filter(pc.field("fault") == "loop_ghost_jam")["sensor"].to_pylist())
     assert lying == {"loop-18", "loop-22"} == result.summary["suspect_loops"].keys()

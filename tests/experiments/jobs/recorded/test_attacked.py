@@ -106,7 +106,7 @@ def test_follow_publishes_the_same_contest(folder):
 
 
 def test_a_queue_that_few_devices_claim_is_unconfirmed_and_its_interval_covers_the_loops(folder):
-    (folder / "few.csv").write_text(text("source,device,time_s,position_m,speed_m_s", trips("a", 170, 6)))
+    (folder / "few.csv").write_text(text("source,device,time_s,position_m,speed_m_s", trips("a", 240, 6)))
     printed = roadfuse(*ESTIMATE, "few.csv", "--out", "few")
     rows = attacked(folder / "few", "estimate")
     queued = rows.filter(rows["speed_m_s"].to_numpy() < 12)
