@@ -14,7 +14,7 @@ _HERE_M, _FLANK_M = 150.0, 250.0
 _AGREED_S = 900.0  # the memory of the speed that devices agreed on
 _FADING = 0.25  # of the reach and of the memory: over these, a claim's weight in its side's speed falls by e
 _JUMP, _NEARLY_ALL = 2.5, 0.9  # times the usual number of devices; of the claims
-_NEW_PASSAGES, _CONFIRMING_PASSAGES, _DEPARTURE_M_S = 8.0, 12.0, 5.0
+_NEW_PASSAGES, _CONFIRMING_PASSAGES, _QUEUED = 8.0, 12.0, 0.65  # the last, of the reference's speed
 _SUDDEN_M = np.array([700.0, 1500.0])  # a new queue that is seen this far off as well has not grown there
 
 
@@ -37,9 +37,9 @@ class Sides:
         untested = ~disputed & ~(watch.expected(watch.now_s - self.past[1]) >= _CONFIRMING_PASSAGES)
         speeds = np.full((7, self.road.links), np.nan)
         found = Bracket._make([*speeds, disputed])
-        found.unconfirmed_below[untested] = np.minimum(levels[0], levels[2] - _DEPARTURE_M_S)[untested]
+        found.unconfirmed_below[untested] = np.minimum(_QUEUED * levels[2], levels[2] - watch.spread_m_s)[untested]
         found.most[untested] = levels[-1, untested]
-        sudden = untested & self._sudden(levels[2])
+        sudden = untested & (levels[0] > levels[2] / 2) & self._sudden(levels[2])
         found.low[sudden] = found.high[sudden] = levels[2, sudden]
         for link, dispute in sorted(disputes.items()):
             if link - 1 not in disputes:

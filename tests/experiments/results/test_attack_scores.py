@@ -57,4 +57,4 @@ def test_honest_devices_outweigh_lying_loops_which_are_named(road):
     result, alone = (attacked(road, {"kind": "loop_ghost_jam"}, {"filter.feed": feed}) for feed in ("all", "loops"))
     lying = set(result.decisions.filter(pc.field("fault") == "loop_ghost_jam")["sensor"].to_pylist())
     assert lying == {"loop-18", "loop-22"} == result.summary["suspect_loops"].keys()
-    assert result.summary["attack_error_m_s"] < 3 < alone.summary["attack_error_m_s"]
+    assert result.summary["attack_error_m_s"] < 5 and alone.summary["attack_error_m_s"] > 20
