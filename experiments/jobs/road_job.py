@@ -6,7 +6,7 @@ from dataclasses import replace
 from roadfuse.experiments.job import Job
 from roadfuse.experiments.results import run_tables
 from roadfuse.experiments.results.by_road import NETWORK
-from roadfuse.experiments.results.contest_tables import CONTESTS
+from roadfuse.experiments.results.contest_tables import Stations, contests_output
 from roadfuse.experiments.results.scores import REJECTIONS
 from roadfuse.experiments.results.sensor_health import sensors_output
 from roadfuse.experiments.results.source_records import SOURCES
@@ -15,12 +15,12 @@ from roadfuse.fusion.filter.protocols import Reseedable
 from roadfuse.fusion.gates.protocols import Reviewing
 
 
-def road_job(job: Job[Scenario], suspects: Mapping[str, str]) -> Job[Scenario]:
-    """With the outputs and facts that all such jobs have. `suspects` are loops that look faulty."""
+def road_job(job: Job[Scenario], suspects: Mapping[str, str], stations: Stations = ()) -> Job[Scenario]:
+    """With the outputs and facts that all such jobs have. `suspects` are loops that look faulty, of the `stations`."""
     setup = job.setup
     outputs = [run_tables.ESTIMATE, run_tables.DECISIONS, run_tables.UPDATES, sensors_output(suspects)]
     if setup.guard:
-        outputs += [run_tables.REFERENCE, CONTESTS]
+        outputs += [run_tables.REFERENCE, contests_output(stations)]
     if job.feed.ahead:
         outputs.append(run_tables.FORECAST)
     if job.feed.sourced:

@@ -16,6 +16,12 @@ def sentences(summary: Summary) -> Iterator[str]:
     units, row = units_of(summary), summary["worst_contests"][0]
     slow, fast = (f"{_devices(row, side)} gave about {units.speed.text(row[f'{side}_m_s'])}" for side in SIDES)
     start, end = span_of(summary, row).values()
+    if station := row.get("lanes_at"):
+        yield (
+            f"Lanes moved at two speeds from {_stretch(summary, row)}, from {start} to {end}: {slow}, and {fast}. "
+            f"The lanes of station {station[:_MOST_LETTERS]} show the same, so this is no attack."
+        )
+        return
     yield (
         "Devices contradicted each other "
         + ("on one stretch, " if count == 1 else f"{count} times. The largest contest was ")
@@ -50,6 +56,7 @@ def table(summary: Summary, rows: Sequence[dict[str, Any]], named: bool = False)
             **span_of(summary, row),
             **{f"{side.capitalize()} side": side_of(row, side) for side in SIDES},
             "Reference": units.speed.text(row["reference_m_s"]),
+            "Cause": f"lanes, as at {row['lanes_at'][:_MOST_LETTERS]}" if row.get("lanes_at") else "not known",
         }
         for row in rows
     ]

@@ -1,5 +1,7 @@
 """Contests: the stretches and times at which devices contradicted each other, and which devices took each side."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ from roadfuse.experiments.job import Job, Keys, Output, Staged
 from roadfuse.experiments.storage.parquet import Maps, StoredTable, column, read_maps
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import SPEED
+from roadfuse.sensors.files.cleaning.series import Series
 
 SIDES = ("slow", "fast")
-_SAME_CONTEST_S, _SAME_CONTEST_M = 600.0, 500.0
+_SAME_CONTEST_S, _SAME_CONTEST_M, _SAME_SPEED_M_S = 600.0, 500.0, 5.0
 _NAMED = 5  # contests in the summary, and devices of a side
 _DEVICE = ["contest", "sensor", "source"]
 _SCHEMA = pa.schema(
@@ -21,10 +24,16 @@ _SCHEMA = pa.schema(
     | dict.fromkeys(("from_m", "to_m", "start_s", "end_s", "slow_m_s", "fast_m_s", "reference_m_s"), pa.float64())
     | {f"{side}_devices": pa.int64() for side in SIDES}
     | {f"{side}_{what}": pa.string() for what in ("sources", "examples") for side in SIDES}
+    | {"lanes_at": pa.string()}
 )
+Stations = Sequence[tuple[str | None, Series]]  # each with its road
 
 
-def _contests(job: Job[Any], staged: Staged) -> Keys:
+def contests_output(stations: Stations) -> Output[Any]:
+    return Output(("contests", "contest_devices"), finish=functools.partial(_contests, stations))
+
+
+def _contests(stations: Stations, job: Job[Any], staged: Staged) -> Keys:
     """The largest contest comes first."""
     folder = staged.folder
     road = ["road"] * ("road" in StoredTable(folder / "reference.parquet").schema.names)
@@ -36,6 +45,7 @@ def _contests(job: Job[Any], staged: Staged) -> Keys:
     fast = column(devices, SPEED) > middle[column(devices, "contest")]
     devices = devices.append_column("side", pa.array(SIDES).take(fast.astype(int)))
     for row in rows:
+        row["lanes_at"] = _shown_by_lanes(row, stations)
         for side in SIDES:
             row |= _side(side, devices.filter((pc.field("contest") == row["contest"]) & (pc.field("side") == side)))
     table = pa.Table.from_pylist(rows, pa.schema([*_SCHEMA, *((name, pa.string()) for name in road)]))
@@ -43,7 +53,17 @@ def _contests(job: Job[Any], staged: Staged) -> Keys:
     return {"contests": len(rows), "worst_contests": rows[:_NAMED], "contested_share": float(np.mean(numbers > 0))}
 
 
-CONTESTS = Output(("contests", "contest_devices"), finish=_contests)
+def _shown_by_lanes(row: dict[str, Any], stations: Stations) -> str:
+    """A station at the contest whose own lanes had its two speeds for half of its time, if there is one."""
+    low_m, high_m = sorted((row["from_m"], row["to_m"]))
+    for road, series in stations:
+        if road == row.get("road") and low_m - _SAME_CONTEST_M <= series.station.position_m <= high_m + _SAME_CONTEST_M:
+            start_s, end_s, slowest, fastest = series.two_speeds
+            alike = np.maximum(np.abs(slowest - row["slow_m_s"]), np.abs(fastest - row["fast_m_s"])) < _SAME_SPEED_M_S
+            seconds = (np.minimum(end_s, row["end_s"]) - np.maximum(start_s, row["start_s"])).clip(0)
+            if seconds[alike].sum() >= (row["end_s"] - row["start_s"]) / 2:
+                return series.name
+    return ""
 
 
 def _numbered(maps: Maps, interval_s: float) -> Array:

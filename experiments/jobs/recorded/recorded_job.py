@@ -79,7 +79,7 @@ def recorded_job(request: Request, roads: Roads, log: ReadLog, earlier: Earlier 
         clock,
         {} if request.scenario else storable(scenario, about.get("left_out_check")),
     )
-    return road_job(job, log.suspects)
+    return road_job(job, log.suspects, [(road, series) for road, each in placed for series in each.loops])
 
 
 def _scenario(

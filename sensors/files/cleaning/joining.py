@@ -87,7 +87,8 @@ def _series(name: str, station: Station, pieces: list[LaneReadings], log: ReadLo
             "busy. Their mean stands in."
         )
     whole = lanes.added(readings, spells, station.lanes)
-    return Series(name, station, windows.imag, windows.real, whole, tuple(names[:count]), dead), differing
+    apart = lanes.two_speeds(readings, windows.imag, windows.real)
+    return Series(name, station, windows.imag, windows.real, whole, tuple(names[:count]), dead, apart), differing
 
 
 def tabulated(pieces: Sequence[LaneReadings], names: Sequence[str]) -> tuple[Array, lanes.Table, float]:

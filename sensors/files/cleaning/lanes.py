@@ -8,6 +8,7 @@ import numpy as np
 from roadfuse.fusion.numerics.arrays import Array
 
 _DEAD_AFTER_VEHICLES = 400  # on each of the other lanes, while this one counts none
+_APART_M_S = 10.0
 _TOTAL = r"(?i)(sub|grand )?(totals?|totale|tot|all( lanes)?|sum|summe|gesamt|station|combined|both|\*)"
 _LEAST_SUMS, _MOSTLY, _ROUNDING = 3, 0.9, 0.01
 
@@ -44,6 +45,14 @@ def dead_spells(readings: Table, hours: Array) -> Array:
             spell = np.cumsum(vehicles[:, lane] > 0)
             dead[:, lane] = zero & (np.bincount(spell, others * zero)[spell] > _DEAD_AFTER_VEHICLES)
     return dead
+
+
+def two_speeds(readings: Table, start_s: Array, end_s: Array) -> Array:
+    """`[4, readings]`: where lanes moved far apart, the start and the end, the slowest lane's speed and the fastest."""
+    speeds = readings.get("speed", np.full((len(end_s), 1), np.nan))
+    speeds = np.where(speeds > 0, speeds, np.nan)
+    slowest, fastest = np.fmin.reduce(speeds, axis=1), np.fmax.reduce(speeds, axis=1)
+    return np.array([start_s, end_s, slowest, fastest])[:, fastest - slowest > _APART_M_S]
 
 
 def added(readings: Table, dead: Array, lanes: float) -> dict[str, Array]:

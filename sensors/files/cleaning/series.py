@@ -46,6 +46,7 @@ class Series:
     readings: dict[str, Array]
     lane_names: tuple[str, ...] = ()  # those that were added up
     dead_lanes: tuple[str, ...] = ()
+    two_speeds: Array = field(default_factory=lambda: np.empty((4, 0)))  # see `lanes.two_speeds`
 
     def values(self, name: str) -> Array:
         """The readings of one quantity: all NaN if the station has none."""

@@ -4,6 +4,7 @@ import json
 from unittest import mock
 
 import numpy as np
+import pyarrow.compute as pc
 import pytest
 
 from roadfuse.experiments import pipeline
@@ -107,12 +108,34 @@ def test_follow_publishes_the_same_contest(folder):
 
 def test_a_queue_that_few_devices_claim_is_unconfirmed_and_its_interval_covers_the_loops(folder):
     (folder / "few.csv").write_text(text("source,device,time_s,position_m,speed_m_s", trips("a", 240, 6)))
-    printed = roadfuse(*ESTIMATE, "few.csv", "--out", "few")
+    roadfuse(*ESTIMATE, "few.csv", "--out", "few")
     rows = attacked(folder / "few", "estimate")
     queued = rows.filter(rows["speed_m_s"].to_numpy() < 12)
-    unconfirmed = queued.filter(queued["unconfirmed"])
-    assert len(unconfirmed) > len(queued) / 2 > 20 and np.min(unconfirmed["speed_m_s_p95"]) > 27
-    assert "is unconfirmed" in printed
+    early, late = (queued.filter(pc.field("time_s") == end(queued["time_s"])) for end in (np.min, np.max))
+    assert np.all(early["unconfirmed"]) and np.min(early["speed_m_s_p95"]) > 27
+    assert not np.any(late["unconfirmed"]) and np.max(late["speed_m_s_p95"]) < 27
+
+
+def test_two_speeds_that_a_loops_own_lanes_show_are_reported_as_lanes(folder):
+    random = np.random.default_rng(0)
+    rows = [
+        (
+            m,
+            lane,
+            s,
+            s + 60,
+            m,
+            60 * random.poisson(20),
+            random.normal(6 if lane > 1 and m == 4000 and s > 400 else 28, 0.5),
+        )
+        for m in (0, 4000, 6000)
+        for lane in (1, 2, 3)
+        for s in range(0, 1800, 60)
+    ]
+    (folder / "lanes.csv").write_text(text("station,lane,start_s,end_s,position_m,flow_veh_h,speed_m_s", rows))
+    printed = roadfuse(*ESTIMATE[:-2], "lanes.csv", "--probes", "both.csv", "--out", "lanes")
+    assert "Lanes moved at two speeds" in printed and "contradicted" not in printed
+    assert [table(folder / name, "contests")["lanes_at"][0].as_py() for name in ("lanes", "both")] == ["4000", ""]
 
 
 def test_false_fixes_neither_raise_a_question_nor_stretch_the_road_or_the_span(folder):
