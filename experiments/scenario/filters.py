@@ -43,7 +43,7 @@ _GATE_NAMES: dict[type, str] = {
     Trust: "trust",
 }
 RECORDED_INTERVAL_S = 30.0
-LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 5.0, 10.0
+LEAST_SPREAD_M_S, REAL_SPREAD_M_S = 3.0, 10.0
 _MOST_NOISE_FLOOR_M_S = 3.5  # for the defence: the filter's is fitted to devices, so attackers could raise it
 _REFERENCE_PARTICLES, _REAL_REFERENCE_PARTICLES = 1024, 256  # at the most
 MEASURES = {PROBE: SPEED, LOOP_FLOW: FLOW, LOOP_SPEED: SPEED, LOOP_DENSITY: DENSITY}  # the groups of a real road
@@ -211,7 +211,9 @@ def simulation_setup(scenario: Scenario, own: Mapping[str, SensorGroup] | None =
     setup = replace(setup, taper_sites=taper_links(scenario))
     if probes.learn_model:
         setup = _learning(scenario, setup)
-    return _guarded(scenario, setup, LEAST_SPREAD_M_S, _REFERENCE_PARTICLES) if tracked else setup
+    alike = not (settings.world.spread or settings.probes.position_error_m)
+    spread_m_s = LEAST_SPREAD_M_S if alike else REAL_SPREAD_M_S
+    return _guarded(scenario, setup, spread_m_s, _REFERENCE_PARTICLES) if tracked else setup
 
 
 def _other_world_setup(scenario: Scenario, own: dict[str, SensorGroup], tracked: bool) -> Setup:

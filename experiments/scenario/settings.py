@@ -244,7 +244,7 @@ class ProbeKeys(GroupKeys):
     trusted_sources: list[str] = key([], "For trust: sources whose reports the reference uses, as it does the loops'")
     spread_m_s: Positive | None = key(
         None,
-        "For trust: the most by which honest drivers side by side differ; at least 5. Unset: 5, or 10 on a real road",
+        "For trust: how far honest drivers side by side differ; at least 3. Unset: 10, or 3 if none differ",
     )
 
 
