@@ -46,7 +46,7 @@ FLEETS: dict[str, Keys] = {
     "few devices": {"probes.every_s": 15, "probes.penetration": 0.003},  # one every four minutes or so
 }
 UNDEFENDED = {"probes.spread_m_s": 100}  # no claim can then contradict another
-_FILLING_S, _PROBE_NOISE, _PARTICLES = 1200, 0.1, 256  # the road starts empty
+_FILLING_S, _PROBE_NOISE, PARTICLES = 1200, 0.1, 256  # the road starts empty
 
 
 def attack_named(name: str, world: str = "ctm") -> Keys:
@@ -96,7 +96,7 @@ class Morning:
         base, start_s = (i210(), 5 * HOUR) if self.world == "ctm" else (lane_drop(), 0)
         keys = {"time.start_s": start_s, "time.duration_s": self.attack["end_s"] - start_s, "probes.mode": "trips"}
         keys |= {"loops.count": self.loops, "world.seed": self.seed, "probes.fault_rate": 0}
-        keys |= {"filter.gate": "trust", "filter.particles": _PARTICLES}
+        keys |= {"filter.gate": "trust", "filter.particles": PARTICLES}
         keys["attacks"] = [self.attack] if self.attack["ratio"] else []
         if all(self.attack[name] == INCIDENT[name] for name in ("from_m", "to_m")):
             link = int(base.corridor.link_at(np.array([INCIDENT["to_m"]]))[0])
@@ -113,7 +113,7 @@ class Morning:
     def estimate(self, probes: bool = True, keys: Keys | None = None) -> tuple[Outcome, Outcome]:
         """In real time and with hindsight, from files as an agency would have them."""
         truth, loops, fixes = self.recording
-        case = Case(self.world, truth, loops, fixes if probes else None, {"filter.particles": _PARTICLES})
+        case = Case(self.world, truth, loops, fixes if probes else None, {"filter.particles": PARTICLES})
         tables, _ = case.run(keys)
 
         def reader(table: pa.Table) -> Any:

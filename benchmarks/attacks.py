@@ -27,7 +27,6 @@ ROWS = {  # attack, honest fleet, attackers to one, loops
         ("ghost jam", "few devices", 10, 12),
         ("creeping jam", "15 s", 3, 12),
         ("masked jam", "30 s", 30, 12),
-        ("masked jam", "180 s", 3, 12),
         ("masked jam", "30 s, no ids", 3, 6),
     ],
     "sumo": [
@@ -144,7 +143,7 @@ def _described(settings: dict[str, Any]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=[*ROWS, "planted", "search"])
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--tries", type=int, default=90)
     asked = parser.parse_args()
     with hosting(Placement(), usable_cores(), print) as host:

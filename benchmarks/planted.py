@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from benchmarks import roads
-from benchmarks.attack_trials import Outcome, outcome
+from benchmarks.attack_trials import PARTICLES, Outcome, outcome
 from benchmarks.roads import Columns
 from benchmarks.trials import Keys
 from roadfuse.experiments.results.attack_scores import LARGE_LIE_M_S
@@ -32,7 +32,7 @@ class Planted:
         assert case.probes
         from_m, start_s = self._place(case.probes)
         fixes = _joined([case.probes, *self._attackers(case.probes, from_m, start_s)])
-        tables, _ = replace(case, probes=fixes if probes else None).run(keys)
+        tables, _ = replace(case, probes=fixes if probes else None, keys={"filter.particles": PARTICLES}).run(keys)
         true, inside = case.truth[SPEED], _inside(case.truth, from_m, start_s)
         lied = np.abs(_SPEEDS[self.name] - true) > LARGE_LIE_M_S
         return (

@@ -11,7 +11,7 @@ from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.corridor import Corridor
 
 _HERE_M, _FLANK_M = 150.0, 250.0
-_AGREED_S = 900.0  # the memory of the speed that devices agreed on
+_AGREED_S, _LONGEST_NEW_S = 900.0, 600.0  # the memory of the speed that devices agreed on; the longest hold
 _FADING = 0.25  # of the reach and of the memory: over these, a claim's weight in its side's speed falls by e
 _JUMP, _NEARLY_ALL = 2.5, 0.9  # times the usual number of devices; of the claims
 _NEW_PASSAGES, _CONFIRMING_PASSAGES, _QUEUED = 8.0, 12.0, 0.65  # the last, of the reference's speed
@@ -62,10 +62,10 @@ class Sides:
         """Where a queue is claimed at once over a long stretch that was free. Its vehicles cannot have come so soon."""
         watch, claims = self.watch, self.watch.claims
         slow = claims.weight * (claims.speed < reference[self.road.link_at(claims.place_m)] / 2)
-        old = watch.expected(watch.now_s - claims.time_s) >= _NEW_PASSAGES
-        values = np.array([slow, slow * old, old])
-        near, wide = (claims.sums_near(values, self.road.centres_m, reach_m) for reach_m in _SUDDEN_M)
-        return np.asarray((wide[0] > near[0]) & (wide[1] == 0) & (wide[2] > 0))
+        age_s = watch.now_s - claims.time_s
+        old = (watch.expected(age_s) >= _NEW_PASSAGES) | (age_s > _LONGEST_NEW_S)
+        near, wide = (claims.sums_near(np.array([slow, slow * old]), self.road.centres_m, each) for each in _SUDDEN_M)
+        return np.asarray((wide[0] > near[0]) & (wide[1] == 0) & old.any())
 
     def _speeds(self, dispute: Dispute, link: int, levels: Array, upstream_m: float) -> tuple[float, ...]:
         """The first six fields of a `Bracket`."""
