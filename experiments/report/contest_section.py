@@ -26,7 +26,7 @@ def sentences(summary: Summary) -> Iterator[str]:
         "Devices contradicted each other "
         + ("on one stretch, " if count == 1 else f"{count} times. The largest contest was ")
         + f"from {_stretch(summary, row)}, from {start} to {end}: {slow}, and {fast}. "
-        "The estimate there follows the side that the agency's own sensors, or an earlier queue, bear out."
+        "Where it is marked as contested, the estimate does not follow the majority of devices."
     )
 
 

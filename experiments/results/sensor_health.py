@@ -33,20 +33,19 @@ def sensors_output(suspects: Mapping[str, str]) -> Output[Any]:
 
 
 def _contradicted_links(folder: Path) -> list[int]:
-    """Where, in some quarter of an hour with no contest, nearly all the fixes were far from the reference."""
-    maps = read_maps([folder / "reference.parquet"], (SPEED,))
+    """Those never contested where, in some quarter of an hour, nearly all fixes were far from the reference."""
+    maps = read_maps([folder / "reference.parquet"], (SPEED, "contested"))
     first_s, links = maps.times_s[0], maps[SPEED].shape[1]
     counts = np.zeros((int((maps.times_s[-1] - first_s) // _PERIOD_S) + 1, links, 2))
-    for batch in StoredTable(folder / "decisions.parquet").batches(["time_s", "link", "value", "kind", "reason"]):
+    for batch in StoredTable(folder / "decisions.parquet").batches(["time_s", "link", "value", "kind"]):
         link = column(batch, "link")
         fixes = batch.filter(pc.and_(pc.equal(batch["kind"], "probe"), (link >= 0) & (link < links)))
         far = np.abs(column(fixes, "value") - cell_values(maps[SPEED], maps.times_s, fixes)) > _FAR_M_S
-        far &= np.asarray(pc.not_equal(fixes["reason"], CONTESTED))
         period = np.nan_to_num((column(fixes, "time_s") - first_s) // _PERIOD_S).clip(0, len(counts) - 1)
         cell = 2 * (period.astype(np.int64) * links + column(fixes, "link")) + far
         counts += np.bincount(cell, minlength=counts.size).reshape(counts.shape)
     contradicted = counts[..., 1] >= np.maximum(_LEAST_FIXES, _FAR_OVER_NEAR * counts[..., 0])
-    return list(map(int, np.flatnonzero(contradicted.any(axis=0))))
+    return list(map(int, np.flatnonzero(contradicted.any(axis=0) & ~maps["contested"].any(axis=0))))
 
 
 def _with_contradicted(sensors: pa.Table, links: list[int]) -> pa.Table:

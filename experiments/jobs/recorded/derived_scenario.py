@@ -10,7 +10,7 @@ import numpy as np
 from roadfuse.experiments.jobs.recorded.calibrating import calibrate
 from roadfuse.experiments.jobs.recorded.derive import extent_of, for_recorded_data
 from roadfuse.experiments.jobs.recorded.derive_network import STATIONS, Surveyed, derive_network
-from roadfuse.experiments.jobs.recorded.disputed_fixes import disputed_fixes, driver_spread
+from roadfuse.experiments.jobs.recorded.disputed_fixes import disputed_fixes, driver_spread, report_noise
 from roadfuse.experiments.jobs.recorded.feeds import groups_on, matched, reading_keys, stations_of
 from roadfuse.experiments.jobs.recorded.fit_network import fitted_to_loops
 from roadfuse.experiments.jobs.recorded.request import Request, Roads, time_span_s
@@ -42,7 +42,7 @@ def derived_scenario(
     spreads = [_drop_disputed(each) for each in sound.values() if len(each.fixes)]
     keys = reading_keys(roads.get(None), request.inputs.hints.timezone, log)
     if spreads:
-        keys["probes.spread_m_s"] = max(spreads)
+        keys["probes.spread_m_s"], keys["probes.noise"] = np.max(spreads, axis=0).tolist()
     if request.network in (None, STATIONS):
         surveyed = {
             name: Surveyed(sound[name], each.loops, extent_of(each.loops, (each if name else fed[name]).fixes))
@@ -90,12 +90,12 @@ def sound_readings(fed: Observed, faulty: Collection[str]) -> Observed:
     return replace(fed, loops=[series for series in fed.loops if series.name not in faulty], fixes=fixes, ramps={})
 
 
-def _drop_disputed(road: Observed) -> float:
-    """Returns the spread between its drivers."""
-    spread_m_s = driver_spread(road.fixes, road.direction)
-    if not (disputed := disputed_fixes(road.fixes, road.direction, spread_m_s)).all():
+def _drop_disputed(road: Observed) -> tuple[float, float]:
+    """Returns the spread between its drivers, and the noise of their reports."""
+    spread_m_s, noise = driver_spread(road.fixes, road.direction), report_noise(road.fixes)
+    if not (disputed := disputed_fixes(road.fixes, road.direction, spread_m_s, noise)).all():
         road.fixes.keep(~disputed)
-    return spread_m_s
+    return spread_m_s, noise
 
 
 def _imported(path: Path, changes: dict[str, Any], sound: Roads, log: ReadLog) -> Road:

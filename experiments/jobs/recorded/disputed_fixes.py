@@ -18,6 +18,8 @@ from roadfuse.sensors.kinds.models import Gaussian
 _LINK_M, _MOST_LINKS, _PERIOD_S = 150.0, 4000, 180.0
 _SPREAD_OVER_DIFFERENCE = 8.0
 _LEAST_MEETINGS = 20
+_USUAL_NOISE: float = REAL_ROAD["probes.noise"]
+_NOISE_RANGE, _MEDIAN_DIFFERENCE_SDS, _FLOWING_M_S = (0.15, 0.22), 0.954, 20.0  # attackers cannot raise it further
 _EARLIER_PERIODS = 2  # a dispute may go on for so many before it is seen
 
 
@@ -39,11 +41,27 @@ def driver_spread(fixes: Fixes, direction: int) -> float:
     return round(float(np.clip(_SPREAD_OVER_DIFFERENCE * np.median(found), LEAST_SPREAD_M_S, REAL_SPREAD_M_S)), 1)
 
 
-def disputed_fixes(fixes: Fixes, direction: int, spread_m_s: float) -> Array:
+def report_noise(fixes: Fixes) -> float:
+    """The relative error of a speed, if it is well above the usual one. It is taken from two devices at the median link
+    and period of those that flow freely.
+    """
+    cell = fixes.time_s // _PERIOD_S + 1j * (fixes.position_m // _LINK_M)
+    order = np.lexsort((fixes.device, cell.real, cell.imag))
+    cell, speed = cell[order], fixes.speed_m_s[order]
+    met = np.flatnonzero((np.diff(cell) == 0) & (np.diff(fixes.device[order]) != 0))
+    met = met[np.unique(cell[met], return_index=True)[1]]
+    one, other = speed[met], speed[met + 1]
+    if (free := one + other > 2 * _FLOWING_M_S).sum() < _LEAST_MEETINGS:
+        return _USUAL_NOISE
+    noise = float(np.median(2 * np.abs(one - other)[free] / (one + other)[free])) / _MEDIAN_DIFFERENCE_SDS
+    return round(min(noise, _NOISE_RANGE[1]), 2) if noise > _NOISE_RANGE[0] else _USUAL_NOISE
+
+
+def disputed_fixes(fixes: Fixes, direction: int, spread_m_s: float, relative_noise: float) -> Array:
     """Those on a link that is in dispute in their period, or soon after."""
     centres_m, disputed = _centres(fixes, direction), np.zeros(len(fixes), bool)
     free_m_s = np.full(len(centres_m), np.nan_to_num(free_speed_of(fixes.speed_m_s), nan=FREE_SPEED_M_S))
-    noise = Gaussian(REAL_ROAD["probes.noise_floor"], REAL_ROAD["probes.noise"]).spread
+    noise = Gaussian(REAL_ROAD["probes.noise_floor"], relative_noise).spread
     watch, recent = Watch(centres_m, free_m_s, spread_m_s, noise), list[tuple[Array, Array]]()
     for rows, reports, end_s in _periods(fixes, direction, centres_m):
         recent = [*recent[-_EARLIER_PERIODS:], (rows, reports.site)]
