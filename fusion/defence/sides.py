@@ -14,8 +14,8 @@ _HERE_M, _FLANK_M = 150.0, 250.0
 _AGREED_S, _LONGEST_NEW_S = 900.0, 600.0  # the memory of the speed that devices agreed on; the longest hold
 _FADING = 0.25  # of the reach and of the memory: over these, a claim's weight in its side's speed falls by e
 _JUMP, _NEARLY_ALL = 2.5, 0.9  # times the usual number of devices; of the claims
-_NEW_PASSAGES, _CONFIRMING_PASSAGES, _QUEUED = 8.0, 12.0, 0.65  # the last, of the reference's speed
-_SUDDEN_M, _SEVERAL = (700.0, 1500.0), 4  # a new queue that is seen this far off as well has not grown there
+_NEW_PASSAGES, _CONFIRMING_PASSAGES, _QUEUED, _SURE = 8.0, 12.0, 0.65, 0.75  # the last two, of the reference's speed
+_SUDDEN_M = np.array([700.0, 1500.0])  # a new queue that is seen this far off as well has not grown there
 
 
 class _Side(NamedTuple):
@@ -39,7 +39,7 @@ class Sides:
         found = Bracket._make([*speeds, disputed])
         found.unconfirmed_below[untested] = np.minimum(_QUEUED * levels[2], levels[2] - watch.spread_m_s)[untested]
         found.most[untested] = levels[-1, untested]
-        sudden = untested & (levels[0] > levels[2] / 2) & self._sudden(levels[2])
+        sudden = untested & (levels[0] > _SURE * levels[2]) & self._sudden(levels[2])
         found.low[sudden] = found.high[sudden] = levels[2, sudden]
         for link, dispute in sorted(disputes.items()):
             if link - 1 not in disputes:
@@ -59,13 +59,13 @@ class Sides:
         self.past = np.array([agreed, np.where(denied > 0, np.nan, slow_since_s)])
 
     def _sudden(self, reference: Array) -> Array:
-        """Where several devices claim a new queue over more road than its vehicles could have filled so soon."""
-        claims, age_s = self.watch.claims, self.watch.now_s - self.watch.claims.time_s
+        """Where a queue is claimed at once over a long stretch that was free. Its vehicles cannot have come so soon."""
+        watch, claims = self.watch, self.watch.claims
         slow = claims.weight * (claims.speed < reference[self.road.link_at(claims.place_m)] / 2)
-        old = (self.watch.expected(age_s) >= _NEW_PASSAGES) | (age_s > _LONGEST_NEW_S)
-        first = np.isin(np.arange(len(slow)), np.unique(np.where(slow, claims.device, -1), return_index=True)[1])
-        near, wide = (claims.sums_near(slow * [slow > 0, old, first], self.road.centres_m, m) for m in _SUDDEN_M)
-        return np.asarray((wide[0] > near[0]) & (wide[1] == 0) & (wide[2] >= _SEVERAL) & old.any())
+        age_s = watch.now_s - claims.time_s
+        old = (watch.expected(age_s) >= _NEW_PASSAGES) | (age_s > _LONGEST_NEW_S)
+        near, wide = (claims.sums_near(np.array([slow, slow * old]), self.road.centres_m, each) for each in _SUDDEN_M)
+        return np.asarray((wide[0] > near[0]) & (wide[1] == 0) & old.any())
 
     def _speeds(self, dispute: Dispute, link: int, levels: Array, upstream_m: float) -> tuple[float, ...]:
         """The first six fields of a `Bracket`."""
