@@ -15,7 +15,7 @@ from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
 
 Noise = Callable[[Array], Array]  # the standard deviation of a report, at some speeds
-_NOISE_SDS = 3.0
+_NOISE_SDS = 2.7
 _USUAL_S, _USUAL_M, _USUAL_QUANTILE = 1800.0, 500.0, 0.25  # attackers must fill most of a road to raise the usual rate
 _PASSAGES_HELD, _REACH_RANGE_M, _MEMORY_S_M = 20.0, (400.0, 1200.0), 1.5  # seconds of memory for each metre of reach
 _LEAST_LOOK_M, _BEYOND_M = 500.0, 300.0
