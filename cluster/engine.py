@@ -10,7 +10,7 @@ from roadfuse.cluster.coordinator_actor import CoordinatorActor
 from roadfuse.cluster.ray_pool import RayPool
 from roadfuse.cluster.sensor_actor import RaySensors
 from roadfuse.cluster.shard_actor import ShardActor
-from roadfuse.cluster.wire import Watch, call, call_with_code, failures, pack_with_code
+from roadfuse.cluster.wire import ActorWatch, call, call_with_code, failures, pack_with_code
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.filter.layout import Setup
 from roadfuse.fusion.gates.reports import Batch
@@ -76,7 +76,7 @@ class RayEngine(Engine):
         self, setup: Setup, places: Sequence[placing.Place], sample: Batch, timeout_s: float, shards_only: bool = False
     ) -> None:
         super().__init__(setup, [place.threads for place in places])
-        self._watch, shards, coordinators = Watch(timeout_s), dict[int, Any](), dict[int, Any]()
+        self._watch, shards, coordinators = ActorWatch(timeout_s), dict[int, Any](), dict[int, Any]()
         self._sent_parts = b""
         self._actors = {"worker": shards, "region": shards if shards_only else coordinators}
         try:

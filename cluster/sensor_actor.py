@@ -2,7 +2,7 @@
 
 from roadfuse.cluster import nodes
 from roadfuse.cluster.actor import Actor
-from roadfuse.cluster.wire import Watch, call, call_with_code
+from roadfuse.cluster.wire import ActorWatch, call, call_with_code
 from roadfuse.sensors.source import Emission, Source, read_ahead
 
 
@@ -20,7 +20,8 @@ class RaySensors:
     """A source in an actor, which works on its next block while the filter takes the last."""
 
     def __init__(self, source: Source, timeout_s: float) -> None:
-        self._watch, self._actor = Watch(timeout_s), SensorActor.start("sensors", nodes.pinned(nodes.own_node(), 0))
+        self._watch = ActorWatch(timeout_s)
+        self._actor = SensorActor.start("sensors", nodes.pinned(nodes.own_node(), 0))
         self._watch.actors["the sensor actor"] = self._actor
         try:
             self._pending = 0, call_with_code(self._actor, "begin", source)

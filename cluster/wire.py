@@ -147,7 +147,7 @@ def described(loss: BaseException) -> str:
     return textwrap.shorten(" ".join([first, *(raised[-1:] or rest)]), _MOST_CAUSE_LETTERS).rstrip(". ")
 
 
-class Watch:
+class ActorWatch:
     """Waits for results while it pings the actors, so that one that has frozen or been cut off is noticed."""
 
     def __init__(self, timeout_s: float) -> None:

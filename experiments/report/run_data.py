@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from roadfuse.experiments.storage import old_formats
 from roadfuse.experiments.storage.parquet import Maps, StoredTable, read_maps, sample_rows
 from roadfuse.experiments.units import Clock, Units, units_of
 from roadfuse.fusion.numerics.arrays import Array
@@ -45,7 +46,7 @@ class RunData:
 
     @property
     def hindsight(self) -> bool:
-        return not self.simulated and self.summary["format_version"] > 1
+        return not self.simulated and old_formats.has_hindsight(self.summary)
 
     @property
     def forecast_s(self) -> float | None:

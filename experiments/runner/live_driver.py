@@ -30,7 +30,7 @@ from roadfuse.sensors.files.formats.rows import Hints
 from roadfuse.sensors.files.known_stations import KnownStations
 from roadfuse.sensors.files.text.times import time_zone
 from roadfuse.sensors.files.text.understanding import Understanding
-from roadfuse.sensors.live.arrivals import Arrival, Feed, StandardInput
+from roadfuse.sensors.live.arrivals import Arrival, Arrivals, StandardInput
 from roadfuse.sensors.live.reader import Reader
 from roadfuse.sensors.live.readings import Reading
 from roadfuse.sensors.live.repeated_hour import RepeatedHour
@@ -108,7 +108,7 @@ def follow(scenario: Scenario, reader: Reader, options: Options, tell: Callable[
         following = _Following(follower, wal, late_s, tell)
         following.begin(header)
         source = reader, RepeatedHour(following.clock.end_s), following.learnt
-        feed: Feed = WatchedFolder(*source, watch) if watch else StandardInput(*source)
+        feed: Arrivals = WatchedFolder(*source, watch) if watch else StandardInput(*source)
         tell(f"Following {options.watch or 'standard input'}. Reports may be up to {late_s:g} s late.")
         heard_at = time.monotonic()
         for arrival in feed.arrivals():

@@ -7,7 +7,7 @@ import re
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -30,8 +30,10 @@ from roadfuse.fusion.defence.claims import Claims
 from roadfuse.fusion.errors import InputError
 from roadfuse.fusion.numerics.arrays import Array
 from roadfuse.fusion.traffic.model import DENSITY, SPEED
-from roadfuse.sensors.files.inputs import Observed
-from roadfuse.sensors.files.recorded import Recorded
+
+if TYPE_CHECKING:  # the readers are slow to import, and every command uses this module
+    from roadfuse.sensors.files.inputs import Observed
+    from roadfuse.sensors.files.recorded import Recorded
 
 Stored = Mapping[str, Any]  # a summary, or the record of work under way
 _GRID = ["time_s", "link", "position_m"]
@@ -96,6 +98,11 @@ def saved_scenario(folder: Path, texts: Callable[[], dict[str, str]]) -> list[st
         return []
 
 
+def has_hindsight(summary: Stored) -> bool:
+    """Whether an estimate's results include one with hindsight."""
+    return bool(summary["format_version"] > 1)
+
+
 def identity(stored: Stored) -> dict[str, Any]:
     """Format 1 called an estimate a run. Formats 1 to 3 had one world and one kind of fleet, and no keys for others."""
     found = dict(stored["identity"])
@@ -107,7 +114,7 @@ def identity(stored: Stored) -> dict[str, Any]:
 def identity_of_parts(
     stored: Stored | None,
     labels: Sequence[tuple[str, str]],
-    readings: Iterable[Observed],
+    readings: Iterable["Observed"],
     changes: Mapping[str, Any],
     held_out: Sequence[str],
     forecast_s: float,
@@ -130,7 +137,7 @@ def _data_digest(stored: Stored) -> str | None:
     return dotted(stored["identity"]).get("inputs.data")
 
 
-def require_same_readings(stored: Stored, groups: dict[str, Recorded], folder: Path, progress: Path) -> None:
+def require_same_readings(stored: Stored, groups: dict[str, "Recorded"], folder: Path, progress: Path) -> None:
     """Format 1 read some files differently, so there it is enough that what it had filtered is still found."""
     if not _data_digest(stored):
         return

@@ -29,7 +29,7 @@ from roadfuse.sensors.files.cleaning.screening import (
     screen_times,
 )
 from roadfuse.sensors.files.cleaning.series import Series, Station
-from roadfuse.sensors.files.cleaning.units import speeds_from_travel_times, to_known_units
+from roadfuse.sensors.files.cleaning.unit_checks import speeds_from_travel_times, to_known_units
 from roadfuse.sensors.files.formats.columns import BY_LANE, IGNORE, RESTATING, TIMES, Layout, likely, resolve
 from roadfuse.sensors.files.formats.opening import each_that_has_rows, open_recorded
 from roadfuse.sensors.files.formats.parsing import remember_columns

@@ -40,7 +40,7 @@ class Arrival:
     horizon_s: float = math.inf
 
 
-class Feed(Protocol):
+class Arrivals(Protocol):
     def arrivals(self) -> Iterator[Arrival]:
         """Several times a second, until the feed ends."""
 

@@ -18,7 +18,7 @@ from roadfuse.sensors.files.cleaning.intervals import set_intervals
 from roadfuse.sensors.files.cleaning.roads import Selection
 from roadfuse.sensors.files.cleaning.screening import REPEAT, localise, screen_places, skip_non_times
 from roadfuse.sensors.files.cleaning.speeds import apply_marks
-from roadfuse.sensors.files.cleaning.units import to_known_units
+from roadfuse.sensors.files.cleaning.unit_checks import to_known_units
 from roadfuse.sensors.files.formats.columns import TIMES, Layout, names_a_heading, recognise, unit_names
 from roadfuse.sensors.files.formats.opening import open_recorded, with_format
 from roadfuse.sensors.files.formats.parsing import read_rows

@@ -12,7 +12,7 @@ from roadfuse.sensors.live.readings import Parsed, Reading
 _NEIGHBOURS, _REMEMBERED = 3, 4096  # of the sensors that were heard last
 
 
-class _Heard(NamedTuple):
+class _LastReading(NamedTuple):
     end_s: float
     interval_s: float
     at: float  # in real time
@@ -26,7 +26,7 @@ class RepeatedHour:
 
     def __init__(self, clock_s: Callable[[], float]) -> None:
         self.clock_s = clock_s
-        self._last = OrderedDict[tuple[str, str, str], _Heard]()  # by sensor, group and lane
+        self._last = OrderedDict[tuple[str, str, str], _LastReading]()  # by sensor, group and lane
 
     def settled(self, parsed: Iterable[Parsed]) -> list[Reading]:
         """In the order of their lines."""
@@ -36,7 +36,7 @@ class RepeatedHour:
             if repeat_s and self._reference_s(key, reading, repeat_s, now) - reading.start_s > repeat_s / 2:
                 reading = reading._replace(time_s=reading.time_s + repeat_s, start_s=reading.start_s + repeat_s)
             readings.append(reading)
-            self._last[key] = _Heard(reading.time_s, reading.time_s - reading.start_s, now)
+            self._last[key] = _LastReading(reading.time_s, reading.time_s - reading.start_s, now)
             self._last.move_to_end(key)
             if len(self._last) > _REMEMBERED:
                 self._last.popitem(last=False)

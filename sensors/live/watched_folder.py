@@ -21,7 +21,7 @@ from roadfuse.sensors.live.reader import Reader
 from roadfuse.sensors.live.readings import Parsed
 from roadfuse.sensors.live.repeated_hour import RepeatedHour
 from roadfuse.sensors.live.watermark import FAR_S
-from roadfuse.sensors.live.whole_lines import Addition, Place
+from roadfuse.sensors.live.whole_lines import Addition, Bookmark
 
 _UNFINISHED = re.compile(r"^[._~]|\.(tmp|temp|part|partial|filepart|crdownload)$", re.IGNORECASE)
 _FINISHED_S = 60.0  # a file that has not changed for this long has all of its last line
@@ -53,7 +53,7 @@ class WatchedFolder:
         self._reader, self._hour, self._learnt, self._folder = reader, hour, learnt, folder
         self._seen: dict[str, _Stamp] = {}
         self._waiting: dict[str, tuple[_Stamp, float]] = {}  # files with an unended last line, and its time if whole
-        self._former = deque[Place](maxlen=_FORMER_PLACES)  # in files that have gone, perhaps to another name
+        self._former = deque[Bookmark](maxlen=_FORMER_PLACES)  # in files that have gone, perhaps to another name
 
     def arrivals(self) -> Iterator[Arrival]:
         while True:
@@ -101,7 +101,7 @@ class WatchedFolder:
 
     def _keep_place(self, mark: list[int] | str) -> None:
         """A run that was begun on standard input has learnt a header, which is no mark."""
-        if isinstance(mark, list) and len(mark) > 2 and (place := Place(*mark[2:])) not in self._former:
+        if isinstance(mark, list) and len(mark) > 2 and (place := Bookmark(*mark[2:])) not in self._former:
             self._former.append(place)
 
     def _news(self, name: str, before: _Stamp, finished: bool) -> _News | None:
@@ -113,12 +113,12 @@ class WatchedFolder:
                 return self._of_text(path, place, whole_lines.addition(file, encoding, place, stamp.size), finished)
         return _News(self._reader.of_file(path, log), log, list(stamp), []) if stamp == before else None
 
-    def _place(self, name: str, file: IO[bytes]) -> Place:
+    def _place(self, name: str, file: IO[bytes]) -> Bookmark:
         """The furthest that this text has been read to, under any name."""
-        places = Place(*self._mark(name)[2:]), *self._former
-        return max((place for place in places if whole_lines.continues(file, place)), default=Place())
+        places = Bookmark(*self._mark(name)[2:]), *self._former
+        return max((place for place in places if whole_lines.continues(file, place)), default=Bookmark())
 
-    def _of_text(self, path: Path, place: Place, added: Addition, finished: bool) -> _News:
+    def _of_text(self, path: Path, place: Bookmark, added: Addition, finished: bool) -> _News:
         stamp, last_line = self._seen[path.name], added.place.lines + 1
         parsed, log = self._read(path, place, added)
         if finished and added.last.strip(b"\0\x1a \t\r") and not added.last_looks_whole:
@@ -129,7 +129,7 @@ class WatchedFolder:
         last = [each for each in parsed if each.line >= last_line]
         return _News(whole, _only(log, range(last_line)), [added.place.offset, stamp.changed_ns, *added.place], last)
 
-    def _read(self, path: Path, place: Place, added: Addition) -> tuple[list[Parsed], ReadLog]:
+    def _read(self, path: Path, place: Bookmark, added: Addition) -> tuple[list[Parsed], ReadLog]:
         """The new lines are read as a file of their own, under the first lines of theirs."""
         text = added.whole + added.last if added.last_looks_whole else added.whole
         if not text:

@@ -49,7 +49,7 @@ def _decimals(cell: str) -> int:
     return len(found[1]) if (found := re.search(r"[.,](\d+)", cell)) else 0
 
 
-class Place(NamedTuple):
+class Bookmark(NamedTuple):
     """How far a file has been read: to a line's end. The checksum is of its first bytes and of those before there."""
 
     offset: int = 0
@@ -68,7 +68,7 @@ class Addition(NamedTuple):
     last: bytes
     last_looks_whole: bool
     last_is_whole: bool  # beyond doubt, as a JSON object that is closed
-    place: Place
+    place: Bookmark
 
 
 def encoding_of_lines(file: IO[bytes]) -> str | None:
@@ -82,12 +82,12 @@ def encoding_of_lines(file: IO[bytes]) -> str | None:
     return None if start.startswith(_NOT_LINES) or text.startswith("<") or "\0" in text else encoding
 
 
-def continues(file: IO[bytes], place: Place) -> bool:
+def continues(file: IO[bytes], place: Bookmark) -> bool:
     """Whether it still begins with what was read."""
     return 0 < place.offset <= os.fstat(file.fileno()).st_size and _checksum(file, place.offset) == place.checksum
 
 
-def addition(file: IO[bytes], encoding: str, place: Place, size: int) -> Addition:
+def addition(file: IO[bytes], encoding: str, place: Bookmark, size: int) -> Addition:
     start = _bytes_at(file, 0, min(_HEAD_BYTES, size))
     end = "\n".encode(encoding)
     if end not in start and "\r".encode(encoding) in start.removesuffix("\r".encode(encoding)):
@@ -97,7 +97,7 @@ def addition(file: IO[bytes], encoding: str, place: Place, size: int) -> Additio
     offset = place.offset + len(whole + found)
     nearest = max(offset - _SAMPLE_BYTES, 0)
     before = _bytes_at(file, nearest, offset - nearest).decode(encoding, "replace").splitlines()[-COMPARED_LINES:]
-    reached = Place(offset, place.lines + (whole + found).count(end), _checksum(file, offset))
+    reached = Bookmark(offset, place.lines + (whole + found).count(end), _checksum(file, offset))
     complete = looks_whole(text := last.decode(encoding, "replace"), before)
     return Addition(b"".join(head), len(head), whole + found, last, complete, complete and _is_json(text), reached)
 
