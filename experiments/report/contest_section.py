@@ -35,6 +35,8 @@ def _stretch(summary: Summary, row: dict[str, Any]) -> str:
 
 
 def _devices(row: dict[str, Any], side: str) -> str:
+    if not row[f"{side}_devices"]:  # a place stays contested for a while after the fixes that made it so
+        return "earlier fixes"
     devices, sources = counted(row[f"{side}_devices"], "device"), row[f"{side}_sources"][:_MOST_LETTERS]
     return f"{devices} of {sources}" if sources else devices
 

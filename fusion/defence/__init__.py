@@ -1,1 +1,1 @@
-"""The defence against attackers: devices' tracks, the places that they contest, and the bracket rule."""
+"""The defence against attackers: the places where devices contradict each other, and what is published there."""
