@@ -54,7 +54,7 @@ def sweep(
     faults: Mapping[str, Fault] | None = None,
     grid: str | Path | None = None,
     max_runs: int = 10_000,
-    scores: Any = None,
+    score: Any = None,
     keep_tables: bool = False,
     out: str | Path | None = None,
     resume: bool = False,
@@ -71,7 +71,7 @@ def sweep(
     run, and its `groups` the means over seeds. A gate, model, fault, attack or world may be an object of your own, of
     which each run gets a copy; a dict names gates and models. `faults` adds to the library, as for `simulate`.
 
-    `scores` are functions from a run's `Result` to a number, in a list or a dict by name. Each gets a column
+    `score` is a function from a run's `Result` to a number, or a list of them, or a dict by name. Each gets a column
     `own_NAME`. With `keep_tables`, each run's tables stay in a folder of its own within `out`.
     """
     named = {"gate": gate, "alpha": alpha, "filter": filter, "particles": particles, "interval": interval}
@@ -86,7 +86,7 @@ def sweep(
     runs, placement = plan(base, expanded), Placement(engine, shards, address, timeout)
     if keep_tables and out is None:
         raise InputError("keep_tables needs a folder. Give it as out.")
-    scoring = scoring_of(scores, bool(keep_tables), placement)
+    scoring = scoring_of(score, bool(keep_tables), placement)
     return Delivery(out, resume, overwrite, csv).filled(
         SIMULATION, lambda to, watcher: run_study("sweep", base, runs, placement, to, watcher, files, scoring)
     )

@@ -52,5 +52,5 @@ def sweep(
 ) -> None:
     """Run every combination of some settings and seeds."""
     with terminal.working("Runs", SIMULATION) as show:
-        given: dict[str, Any] = {"set": axes.values(), "grid": axes.grid, "scores": score, "keep_tables": keep_tables}
+        given: dict[str, Any] = {"set": axes.values(), "grid": axes.grid, "score": score, "keep_tables": keep_tables}
         show(roadfuse.sweep(scenario, max_runs=max_runs, csv=csv, **given, **vars(out), **vars(where)))

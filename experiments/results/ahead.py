@@ -180,7 +180,8 @@ def _tables(forecaster: Forecaster, job: Job[Scenario], folder: Path) -> Iterato
             grid |= {
                 name: column(now, name)[:links] for name in ("link", "position_m", "road") if name in now.column_names
             }
-            columns = grid | columns | {"contested": column(now, "contested").reshape(-1, 1, links)}
+            flags = {name: column(now, name).reshape(-1, 1, links) for name in ("contested", "unconfirmed")}
+            columns = grid | columns | flags
             tables["ahead"] = {name: np.broadcast_to(each, columns[SPEED].shape) for name, each in columns.items()}
         yield {name: pa.table({key: each.ravel() for key, each in table.items()}) for name, table in tables.items()}
 

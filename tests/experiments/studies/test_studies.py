@@ -109,7 +109,7 @@ def test_a_sweep_takes_the_user_s_own_scores_and_keeps_each_run_s_tables(tmp_pat
 
 @pytest.mark.parametrize(
     ("given", "message"),
-    [({"scores": [lambda run: 1]}, "its own name"), ({"scores": "worst"}, "function"), ({"keep_tables": 1}, "folder")],
+    [({"score": [lambda run: 1]}, "its own name"), ({"score": "worst"}, "function"), ({"keep_tables": 1}, "folder")],
 )
 def test_bad_scores_are_refused(given, message):
     with pytest.raises(InputError, match=message):
