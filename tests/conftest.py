@@ -49,4 +49,4 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
-    items.sort(key=lambda item: "cluster" not in item.path.parts and item.path.name != "test_docs.py")
+    items.sort(key=lambda item: "cluster" not in item.path.parts and not item.path.name.startswith("test_docs"))

@@ -1,21 +1,18 @@
 """The manual's examples run, and what it names exists."""
 
-import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
-import matplotlib
 import pytest
 
 from roadfuse.experiments.scenario.keys import all_keys
 from roadfuse.experiments.scenario.settings import Settings
 from tests import example_files
-from tests.support import COMMAND, ROOT, SHORT, blocks, environment, finish, flags, roadfuse, summary
+from tests.support import ROOT, SHORT, blocks, environment, flags, roadfuse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [*PAGES, *sorted((ROOT / "tests" / "released").glob("examples-*.md"))]
@@ -45,18 +42,6 @@ def each_of(pages):
     return pytest.mark.parametrize("page", cases)
 
 
-def run_in_shell(line, folder):
-    """With that folder as the home folder, and first on the paths of programs and of modules."""
-    env = environment(
-        HOME=folder,
-        PATH=os.pathsep.join([str(folder), str(Path(COMMAND).parent), os.environ["PATH"]]),
-        PYTHONPATH=os.pathsep.join([str(folder), *sys.path]),
-        MPLCONFIGDIR=matplotlib.get_cachedir(),
-    )
-    shell = ["bash", "-e", "-o", "pipefail", "-c", line]
-    finish(subprocess.Popen(shell, cwd=folder, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True))
-
-
 def run_program(program, folder):
     done = subprocess.run([sys.executable, "-c", program], cwd=folder, capture_output=True, text=True)
     assert re.search("mape_pct|rmse", done.stdout) and done.returncode == 0, done.stderr
@@ -77,41 +62,9 @@ def test_the_commands_run(page, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*/report.html" if page.name == "README.md" else "*/summary.json"))
 
 
-@pytest.mark.slow
-@each_of(page for page in PAGES if commands(page))
-def test_the_commands_run_as_typed_and_so_on_ray(page, tmp_path):
-    for command in commands(page):
-        run_in_shell(shlex.join(["roadfuse", *command]), tmp_path)
-    results = [path.parent for path in tmp_path.glob("*/summary.json")]
-    assert results and all((folder / "report.html").exists() for folder in results)
-    assert "ray" in [summary(folder).get("engine") for folder in results]
-
-
 def test_each_page_whose_commands_need_the_reader_s_files_has_made_up_ones():
     """If this fails, add the page to `example_files.MAKERS`."""
     assert {page.name for page in PAGES if commands(page, "text")} == {*example_files.MAKERS, *NOT_RUN}
-
-
-@pytest.mark.slow
-@each_of(page for page in PAGES if page.name in example_files.MAKERS)
-def test_the_commands_that_need_the_reader_s_files_run_on_ray(page, tmp_path, request, monkeypatch):
-    """With few particles, and an hour of each simulation. Results may be replaced, and a watcher ends when idle."""
-    if "$ROADFUSE_DATA" in "".join(lines_of(page, "text")):
-        monkeypatch.setenv("ROADFUSE_DATA", str(request.getfixturevalue("data")))
-    example_files.MAKERS[page.name](tmp_path)
-    moved = ""
-    for line in lines_of(page, "text"):
-        if re.search("roadfuse (estimate|follow|run|sweep) ", line):
-            line += " --particles 64 --overwrite"
-        if re.search("roadfuse (run|sweep) ", line):
-            line += " --set time.start_s=25200 --set time.duration_s=3600"
-        if "--watch" in line:
-            line += " --idle 2"
-        if line.startswith("cd "):
-            moved = f"{line}\n"
-        run_in_shell(moved + line, tmp_path)
-    for command in commands(page, "text"):
-        assert list((tmp_path / command[command.index("--out") + 1].removeprefix("~/")).iterdir()), command
 
 
 @each_of(page for page in EXAMPLES if blocks(page, "python"))

@@ -58,6 +58,7 @@ def test_a_local_run_stays_on_loopback_and_out_of_the_home_folder(inline, tmp_pa
     assert_same_results(tmp_path / "out", inline)
 
 
+@pytest.mark.slow
 def test_another_release_of_ray_is_started_in_its_public_way(inline, tmp_path):
     script = "from roadfuse.cluster import private; private.RELEASE = '0.0'; "
     script += f"import runpy; runpy.run_path({WITHOUT_REPORT[-1]!r}, run_name='__main__')"
@@ -182,6 +183,7 @@ for engine in ("inline", "ray"):
     assert f"inline {expected}" in printed and f"ray {expected}" in printed
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
     sweep = ("sweep", "--gate", "none,soft", "--seed", "0..2", "--world-seed", "0,1", "--particles", 256)
     sweep += ("--set", "time.duration_s=21600")
@@ -204,6 +206,7 @@ def test_a_killed_sweep_resumes_to_the_same_scores(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_days_run_side_by_side_and_come_back_whole(tmp_path):
     for day in (11, 12):
         write_day(tmp_path / "in", day, {("A1", "N"): 90})

@@ -53,6 +53,7 @@ class Follower:
         return told
 
 
+@pytest.mark.slow
 def test_killed_twice_and_fed_rubbish_it_gives_the_real_time_estimate(feed, estimated, tmp_path):
     good, lines = [json.dumps(row) for _, row in feed], []
     wild = [feed[-1][1] | {"time_s": at, "device": "x", "position_m": 900} for at in (1e300, 4e9, "soon")]
