@@ -209,12 +209,15 @@ def upgraded(
     """A run's rows with today's `tables` and columns. Formats 1 and 2 had no defence and read no sources, and format 1
     corrected nothing. None up to 3 had the log evidence.
     """
+    if not stored or stored["format_version"] > 3:
+        yield from parts
+        return
     for part in parts:
         estimate, decisions = part["estimate"], part["decisions"]
         if "log_evidence" not in (updates := part["updates"]).column_names:
             at = updates.column_names.index("bytes_moved") + 1
             part["updates"] = updates.add_column(at, "log_evidence", pa.repeat(np.nan, len(updates)))
-        if stored and stored["format_version"] < 3:
+        if stored["format_version"] < 3:
             if "contested" not in estimate.column_names:
                 part["estimate"] = estimate.append_column("contested", pa.repeat(False, len(estimate)))
             if sourced and "source" not in decisions.column_names:

@@ -7,6 +7,7 @@ from roadfuse.experiments.job import Totals
 from roadfuse.experiments.jobs.twins import job_of
 from roadfuse.experiments.runner.hosts import InlineHost
 from roadfuse.experiments.runner.stepping import Runner
+from tests.fusion.linear import Walk
 from tests.support import SHORT
 
 TRACKED = {"probes.mode": "trips", "filter.gate": "trust", "probes.sources": ["a", "b"]}
@@ -28,3 +29,9 @@ def test_totals_that_were_taken_apart_merge_into_those_of_the_whole():
     assert job.scores(early) != job.scores(whole)
     early.merge(late)
     assert job.scores(early) == job.scores(whole)
+
+
+def test_a_system_s_estimate_has_none_of_a_road_s_columns():
+    system = rf.System(Walk(), {"meter": rf.SensorGroup("x", rf.Gaussian(1.0), rf.Fisher(0.01))}, {"time.updates": 3})
+    estimate = rf.assimilate(rf.simulate(system), engine="inline").estimate
+    assert estimate.column_names == ["time_s", "quantity", "site", "mean", "p05", "p25", "p50", "p75", "p95"]
