@@ -146,7 +146,9 @@ class _Runs:
         keep_files(folder := self.to.folder / self.names[number], made)
         summary = contents.read_summary(folder)
         row = {"folder": self.names[number], **summary["measures"], "suspect_loops": len(summary["suspect_loops"])}
-        row |= {name: summary.get(name) for name in ("bottlenecks", "reports", "counted", "travel_time_s_max")}
+        row |= {
+            name: summary[name] for name in summary.keys() & {"bottlenecks", "reports", "counted", "travel_time_s_max"}
+        }
         row["worst_position_m"] = next((each["position_m"] for each in summary["worst_bottlenecks"]), None)
         self._enter(number, row | {"left_out_error_m_s": (summary.get("left_out_check") or {}).get("error_m_s")})
 

@@ -115,12 +115,14 @@ def _each(summary: Summary) -> list[PageTable]:
 def _findings(summary: Summary, run: dict[str, Any]) -> dict[str, str]:
     if "error" in run:
         return {"Delay, veh-h": "failed"}
-    units, worst, longest_s = units_of(summary), run["worst_position_m"], run["travel_time_s_max"]
+    units, worst, slowest = units_of(summary), run["worst_position_m"], ""
+    if "travel_time_s_max" in run:  # a network has no single trip
+        slowest = "closed" if run["travel_time_s_max"] is None else duration(run["travel_time_s_max"])
     return {
         "Delay, veh-h": f"{run['delay_veh_h']:,.0f}" + ("" if run["counted"] else "*"),
         "Bottlenecks": run["bottlenecks"],
         "The worst at": "" if worst is None else units.place(worst),
-        "Slowest trip": "closed" if longest_s is None else duration(longest_s),
+        "Slowest trip": slowest,
         "Suspect loops": run["suspect_loops"],
         "Error at a sensor": "" if run["left_out_error_m_s"] is None else units.speed.text(run["left_out_error_m_s"]),
     }

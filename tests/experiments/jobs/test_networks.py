@@ -6,6 +6,7 @@ import pytest
 
 import roadfuse as rf
 from benchmarks import interchange
+from roadfuse.experiments.report import answers
 from tests.experiments.jobs.learned.made_up import MONDAY_S
 from tests.experiments.jobs.learned.test_network import QUICK, days
 from tests.support import assert_same, roadfuse, table
@@ -54,6 +55,7 @@ def test_a_gap_in_the_data_is_named(silent, words):
 def test_each_day_is_estimated_as_it_is_alone(tmp_path):
     result = rf.estimate(loops=days([0, 1], hours=(7, 7.5)), each="day", out=tmp_path, **NETWORK)
     assert result.summary["failed"] == 0
+    assert "closed" not in [cell for row in answers.first_tables(result.summary)[-1].rows for cell in row]
     alone = rf.estimate(loops=days([1], hours=(7, 7.5)), **NETWORK)
     assert_same(alone.estimate, table(tmp_path / result.runs["folder"][1].as_py(), "estimate"))
     with pytest.raises(rf.InputError, match="each road alone"):
