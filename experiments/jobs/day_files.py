@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from roadfuse.experiments.jobs.simulated_day import simulation_of, update_count
+from roadfuse.experiments.jobs.simulated_day import has_sources, simulation_of, update_count
+from roadfuse.experiments.results.run_tables import road_column
 from roadfuse.experiments.scenario.filters import interval_s
 from roadfuse.experiments.scenario.scenario import Scenario
 from roadfuse.experiments.storage.contents import DAY_FILES
@@ -50,7 +51,7 @@ def _loops(scenario: Scenario, emission: Emission) -> pa.Table:
 def _probes(scenario: Scenario, emission: Emission) -> pa.Table:
     fixes, settings = emission.reports[PROBE], scenario.settings
     columns = {} if settings.probes.ids == "absent" else {"device": fixes.sensor}
-    if settings.probes.sources or any(attack.source for attack in settings.attacks):
+    if has_sources(scenario):
         columns["source"] = fixes.sources()
     columns |= {"time_s": fixes.time_s.round(_DIGITS), **_places(scenario, fixes.site, fixes.position_m)}
     return pa.table(columns | {SPEED: fixes.value.round(_DIGITS)})
@@ -65,6 +66,4 @@ def _truth(scenario: Scenario, emission: Emission, end_s: float) -> pa.Table:
 
 
 def _places(scenario: Scenario, links: Array, distance_m: Array) -> dict[str, Any]:
-    network = scenario.corridor.network
-    roads = {"road": pa.array(network.names).take(network.road[links])} if network else {}
-    return roads | {"position_m": np.round(scenario.position_m(distance_m), _DIGITS)}
+    return road_column(scenario, links) | {"position_m": np.round(scenario.position_m(distance_m), _DIGITS)}

@@ -41,6 +41,11 @@ def update_count(scenario: Scenario) -> int:
     return int(duration_s / interval_s(scenario) + 1e-9)
 
 
+def has_sources(scenario: Scenario) -> bool:
+    """Whether some of the day's reports name their provider."""
+    return bool(scenario.settings.probes.sources) or any(attack.source for attack in scenario.settings.attacks)
+
+
 def day_source(scenario: Scenario) -> Source:
     """The `ctm` world is quick to replay. Any other is run once, and its day is kept."""
     if scenario.settings.world.model == "ctm":

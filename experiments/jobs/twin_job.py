@@ -5,7 +5,7 @@ from typing import Any
 
 from roadfuse.experiments.job import Job
 from roadfuse.experiments.jobs.road_job import road_job
-from roadfuse.experiments.jobs.simulated_day import day_source, update_count
+from roadfuse.experiments.jobs.simulated_day import day_source, has_sources, update_count
 from roadfuse.experiments.results.attack_scores import ATTACK_SCORES
 from roadfuse.experiments.results.measures import measures_output
 from roadfuse.experiments.results.run_tables import TRUTH
@@ -30,8 +30,7 @@ def simulation_job(
 ) -> Job[Scenario]:
     """`groups` replace the scenario's. `units` are those of the report."""
     settings, updates = scenario.settings, update_count(scenario)
-    sourced = bool(settings.probes.sources) or any(attack.source for attack in settings.attacks)
-    feed = Feed(day_source(scenario), updates, settings.filter.feed, sourced=sourced)
+    feed = Feed(day_source(scenario), updates, settings.filter.feed, sourced=has_sources(scenario))
     setup = simulation_setup(scenario, groups, tracked=settings.probes.mode == "trips")
     counted = loop_count(settings.loops) > 0 and settings.filter.feed not in ("probes", "nothing")
     outputs = [TRUTH, ERRORS, LABEL_ERRORS, ROC_AREA]

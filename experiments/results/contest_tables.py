@@ -36,7 +36,7 @@ def contests_output(stations: Stations) -> Output[Any]:
 def _contests(stations: Stations, job: Job[Any], staged: Staged) -> Keys:
     """The largest contest comes first."""
     folder = staged.folder
-    road = ["road"] * ("road" in StoredTable(folder / "reference.parquet").schema.names)
+    road = StoredTable(folder / "reference.parquet").having("road")
     maps = read_maps([folder / "reference.parquet"], ("contested", "slow_top_m_s", "fast_bottom_m_s", SPEED, *road))
     numbers = _numbered(maps, job.setup.interval_s)
     rows = [_row(number, box, numbers, maps) for number, box in enumerate(ndimage.find_objects(numbers), 1)]
@@ -94,7 +94,7 @@ def _row(number: int, box: tuple[slice, slice], numbers: Array, maps: Maps) -> d
 
 def _devices(decisions: StoredTable, numbers: Array, times_s: Array) -> pa.Table:
     """For each contest and device, the count and the mean of the speeds that it reported there."""
-    read = ["time_s", "link", "value", "kind", "sensor", *["source"] * ("source" in decisions.schema.names)]
+    read = decisions.having("time_s", "link", "value", "kind", "sensor", "source")
 
     def sums(batch: pa.Table | pa.RecordBatch) -> pa.Table:
         contest = cell_values(numbers, times_s, batch)

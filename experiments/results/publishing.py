@@ -55,7 +55,10 @@ def complete(work: Work, to: Destination) -> dict[str, Any]:
             texts = work.scenario.texts() if work.scenario else {}
             if work.scenario and (suffix := _suffix(folder, work.kind, texts)):
                 texts = work.scenario.texts(suffix)
-            folder.check([contents.SUMMARY, *texts, *_names(work.kind, work.tables, to.csv)], to.overwrite or resumed)
+            folder.check(
+                [contents.SUMMARY, *texts, *contents.result_files(work.kind, work.tables, to.csv)],
+                to.overwrite or resumed,
+            )
             if not resumed:
                 progress.begin({"identity": work.identity} | (work.stored or {}), to.overwrite)
             with progress.cleared_if_useless(resumed):
@@ -81,7 +84,7 @@ def require_room(to: Destination, kind: str, inputs: Sequence[Path]) -> None:
         if to.resume and progress.stored():
             return
         scenario = contents.scenario_files(_suffix(folder, kind, contents.scenario_files(names=parts)), parts)
-        folder.check([contents.SUMMARY, *scenario, *_names(kind, tables, to.csv)], to.overwrite)
+        folder.check([contents.SUMMARY, *scenario, *contents.result_files(kind, tables, to.csv)], to.overwrite)
         progress.require_room(to.overwrite)
 
 
@@ -93,11 +96,6 @@ def _suffix(folder: Folder, kind: str, names: Collection[str]) -> str:
     if all(map(folder.is_free, names)) or (kind == "learned" and set(names) & set(folder.written())):
         return ""
     return ".used"
-
-
-def _names(kind: str, tables: Sequence[str], csv: bool) -> list[str]:
-    endings = ("parquet", "csv") if csv else ("parquet",)
-    return [f"{name}.{ending}" for name in tables for ending in endings] + contents.report_files(kind)
 
 
 def _publish(folder: Folder, staging: Path, scenario_texts: dict[str, str], summary: dict[str, Any]) -> None:

@@ -12,11 +12,10 @@ from roadfuse.experiments.storage.folder import MANIFEST, RESULTS, Folder, claim
 def require_room_for_run(path: Path, kind: str, to: Destination, inputs: Iterable[Path]) -> None:
     """Refuse, before the run, a folder in which it would replace a user's file, or results if not asked to."""
     files.require_real_folder(path)
-    endings = ("parquet", "csv") if to.csv else ("parquet",)
-    tables = [f"{name}.{ending}" for name in contents.ALL_TABLES for ending in endings]
+    results = contents.result_files(kind, contents.ALL_TABLES, to.csv)
     scenario = contents.scenario_files(names=contents.ROAD_TABLES + contents.LEARNED_FILES)
     with claimed(path, RESULTS, inputs) as folder:
-        folder.check([contents.SUMMARY, *scenario, *tables, *contents.report_files(kind)], to.overwrite or to.resume)
+        folder.check([contents.SUMMARY, *scenario, *results], to.overwrite or to.resume)
 
 
 def files_in(path: Path) -> dict[str, bytes]:

@@ -81,8 +81,10 @@ def _take_labels(job: Job[Scenario], part: Tables) -> Keys:
     probe = pc.equal(decisions["kind"], "probe").to_numpy()
     found = counts(probes=probe, loops=~probe, loop_errors=(rejected != faulty) & ~probe)
     value, true = (column(decisions, name)[probe] for name in ("value", "true_value"))
-    oracle = oracle_rejects(value, true, healthy_model(keys), keys.faults, keys.fault_rate)
-    if oracle is not None and _has_oracle(job):
+    oracle = (
+        oracle_rejects(value, true, healthy_model(keys), keys.faults, keys.fault_rate) if _has_oracle(job) else None
+    )
+    if oracle is not None:
         found |= counts(oracle_cases=len(oracle), oracle_errors=oracle != faulty[probe])
     return found | label_counts(rejected[probe], faulty[probe])
 

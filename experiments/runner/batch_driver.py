@@ -51,7 +51,7 @@ class Recorder(Protocol):
 
 
 class _Unsaved:
-    """A recorder with no checkpoints. It keeps the job's totals and, if asked to, its rows."""
+    """A recorder with no checkpoints. It keeps the job's rows if asked to, and else only their totals."""
 
     every: int | None = None
 
@@ -60,8 +60,9 @@ class _Unsaved:
 
     def add(self, tables: Tables) -> None:
         if self._keep:
-            self.parts.append(dict(tables))
-        self._job.take(tables, self.totals)
+            self.parts.append(tables)
+        else:
+            self._job.take(tables, self.totals)
 
     def is_due(self, done: int) -> bool:
         return False

@@ -92,6 +92,12 @@ def report_files(kind: str) -> list[str]:
     return [page_name(kind), *[PICTURE] * ("overview" in FIGURES[kind]), *figures]
 
 
+def result_files(kind: str, tables: Iterable[str], csv: bool) -> list[str]:
+    """These tables, with their CSV copies if those are asked for, and the report."""
+    endings = ("parquet", "csv") if csv else ("parquet",)
+    return [f"{name}.{ending}" for name in tables for ending in endings] + report_files(kind)
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     summary = files.read_json(folder / SUMMARY, "kind", "settings", "identity", "command", "scenario_files")
     if str(summary["kind"]) not in FIGURES or not isinstance(summary["scenario_files"], dict):

@@ -14,14 +14,14 @@ class Walk:
         self.keep, self.kick, self.prior = keep, kick, prior
 
     def start(self, state, noise):
-        state[:, :1] = self.prior * noise.normal(1, 0, stream=1)
+        state[:, : self.sites] = self.prior * noise.normal(self.sites, 0, stream=1)
 
     def advance(self, state, steps, noise):
         for step in steps:
-            state[:, :1] = self.keep * state[:, :1] + self.kick * noise.normal(1, step)
+            state[:, : self.sites] = self.keep * state[:, : self.sites] + self.kick * noise.normal(self.sites, step)
 
     def observe(self, state, step):
-        return state[:, None, :1]
+        return state[:, None, : self.sites]
 
 
 def walk_filter(walk, gate, sd=1.0, **options):

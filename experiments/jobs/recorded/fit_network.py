@@ -7,7 +7,7 @@ import numpy as np
 from roadfuse.experiments.jobs.recorded.derive import station_diagram
 from roadfuse.experiments.scenario.road import Road
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.traffic.diagrams import balanced_flows, free_speed_of
+from roadfuse.fusion.traffic.diagrams import balanced_flows, free_speed_of, known_median
 from roadfuse.sensors.files.cleaning.series import Series
 
 _LEAST_SHARE = 0.01
@@ -22,7 +22,7 @@ def fitted_to_loops(road: Road, loops: Sequence[Series], links: Array) -> Road:
     )
     speed = np.array([free_speed_of(each.speed_m_s()) for each in loops]) / whole.free_speed_m_s[links]
     peak = np.array([station_diagram(each, np.nan)[0] for each in loops]) / (3600 * whole.capacity_veh_s[links])
-    usual = float(np.nanmedian(speed)) if np.isfinite(speed).any() else 1.0
+    usual = known_median(speed, 1.0)
     table = road.links | {
         "free_speed_m_s": (whole.free_speed_m_s * (_along(road, links, speed, usual) + usual) / 2).round(1),
         "capacity_veh_h_lane": (road.links["capacity_veh_h_lane"] * _along(road, links, np.fmax(peak, 1), 1)).round(),

@@ -48,16 +48,6 @@ class Walks(Walk):
 
     sites, row_sites = 4, np.arange(4)
 
-    def start(self, state, noise):
-        state[:, :4] = self.prior * noise.normal(4, 0, stream=1)
-
-    def advance(self, state, steps, noise):
-        for step in steps:
-            state[:, :4] = self.keep * state[:, :4] + self.kick * noise.normal(4, step)
-
-    def observe(self, state, step):
-        return state[:, None, :4]
-
 
 def test_a_local_filter_gives_its_blocks_evidence_and_weights():
     values, options = VALUES.reshape(10, 4), {"block_sites": 1, "taper_sites": 0, "particles": 20_001, "shards": 2}
