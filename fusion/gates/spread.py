@@ -75,16 +75,6 @@ class DriverSpread:
         """The standard deviation of a healthy report on links of these speeds."""
         return np.asarray(np.interp(link_speeds, SPEEDS, self._sd))
 
-    def bounds(self, link_speeds: Array, share: float) -> tuple[Array, Array]:
-        """The central interval that holds this share of the healthy reports."""
-        below = np.pad(self.healthy.cumsum(axis=1), ((0, 0), (1, 0)))
-        ends = np.array([np.interp([(1 - share) / 2, (1 + share) / 2], row, _EDGES) for row in below])
-        low, high = (np.interp(link_speeds, SPEEDS, end) for end in ends.T)
-        return low, high
-
-    def learn(self, fixes: Reports) -> None:
-        self.learn_from(self.meetings(fixes))
-
     def meetings(self, fixes: Reports) -> Meetings:
         """Each device's last fix of every 30 s, so that one which reports often counts no more than another."""
         rows = np.arange(0, len(fixes), 1 + len(fixes) // _MOST_FIXES)

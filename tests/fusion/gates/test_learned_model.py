@@ -6,7 +6,7 @@ from scipy import stats
 
 import roadfuse
 from roadfuse.fusion.gates.model_error import LearnedSpeeds
-from roadfuse.fusion.gates.speed_grid import STEP_M_S
+from roadfuse.fusion.gates.speed_grid import SPEEDS, STEP_M_S
 from roadfuse.fusion.gates.spread import DriverSpread
 from roadfuse.fusion.numerics import histograms
 from roadfuse.fusion.numerics.simd import TILE
@@ -37,8 +37,16 @@ def fixes(random, update, fault=None, link_speed=LINK_SPEED):
 def learned(fault=None):
     drivers, random = spread(), np.random.default_rng(0)
     for update in range(150):
-        drivers.learn(fixes(random, update, fault))
+        drivers.learn_from(drivers.meetings(fixes(random, update, fault)))
     return drivers
+
+
+def central_interval(drivers, link_speeds, share):
+    """`[2, link speeds]`: the ends of the interval that holds this share of the healthy reports."""
+    edges = np.append(SPEEDS, SPEEDS[-1] + STEP_M_S) - STEP_M_S / 2
+    below = np.pad(drivers.healthy.cumsum(axis=1), ((0, 0), (1, 0)))
+    ends = np.array([np.interp([(1 - share) / 2, (1 + share) / 2], row, edges) for row in below])
+    return np.array([np.interp(link_speeds, SPEEDS, end) for end in ends.T])
 
 
 def test_the_spread_is_wide_and_skewed_in_a_queue_and_narrow_in_free_flow():
@@ -46,7 +54,7 @@ def test_the_spread_is_wide_and_skewed_in_a_queue_and_narrow_in_free_flow():
     assert drivers.sd(speeds) == pytest.approx([4.5, 2.0], rel=0.12)
     assert spread().sd(speeds) != pytest.approx([4.5, 2.0], rel=0.25)
     true = stats.gamma((speeds / [4.5, 2.0]) ** 2, scale=np.square([4.5, 2.0]) / speeds)
-    assert np.array(drivers.bounds(speeds, 0.9)) == pytest.approx(np.array(true.interval(0.9)), abs=STEP_M_S)
+    assert central_interval(drivers, speeds, 0.9) == pytest.approx(np.array(true.interval(0.9)), abs=STEP_M_S)
     assert drivers.fault_rate < 0.02
 
 
@@ -65,7 +73,7 @@ def test_a_crowd_at_one_place_hardly_moves_the_spread():
     drivers, random = spread(), np.random.default_rng(0)
     for update in range(100):
         crowd = roadfuse.Reports(np.arange(1000, 1500), 30, random.normal(28, 7, 500), 30.0 * update + 30)
-        drivers.learn(roadfuse.Reports.join([fixes(random, update), crowd]))
+        drivers.learn_from(drivers.meetings(roadfuse.Reports.join([fixes(random, update), crowd])))
     assert drivers.sd(np.array([28.0])) < 2.5
 
 
