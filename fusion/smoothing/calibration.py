@@ -13,6 +13,7 @@ from roadfuse.fusion.smoothing.correction import (
     LEAST_SCALE_S,
     WINDOWS_NEAR,
     Waves,
+    between_ends,
     station_scales,
     trial_queries,
 )
@@ -95,8 +96,7 @@ def scales(points: Array, road: Corridor) -> tuple[float, float]:
 
 def _trials(waves: Waves, points: Array) -> Trials | None:
     """A sample of the readings, but for those of the end stations, which lie outside the others."""
-    places = points[DISTANCE]
-    inner = np.flatnonzero((places > places.min(initial=np.inf)) & (places < places.max(initial=-np.inf)))
+    inner = np.flatnonzero(between_ends(points[DISTANCE], points[DISTANCE]))
     sample = np.sort(np.random.default_rng(0).permutation(inner)[:_MOST_TRIALS])
     if len(sample) < _LEAST_TRIALS:
         return None

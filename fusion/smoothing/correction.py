@@ -245,6 +245,11 @@ def remembered_since(points: Array, times_s: Array) -> Array:
     return np.minimum(points[KNOWN, last] - memory_s, points[KNOWN, np.maximum(last - _LEAST_KEPT, 0)] - 1e-3)
 
 
+def between_ends(places_m: Array, of_m: Array) -> Array:
+    """Marks the places that lie strictly between the first and the last of `of_m`."""
+    return (places_m > of_m.min(initial=np.inf)) & (places_m < of_m.max(initial=-np.inf))
+
+
 def trial_queries(known: Array, points: Array) -> Array:
     """For each of `points`, without its own sensor. A station's reading is set against the estimate at its end."""
     at_s = points[TIME] + points[WINDOW] / 2

@@ -11,7 +11,7 @@ from roadfuse.fusion.filter.protocols import Estimate, Filtered
 from roadfuse.fusion.gates.protocols import Verdict
 from roadfuse.fusion.gates.reports import Reports
 from roadfuse.fusion.numerics.arrays import Array
-from roadfuse.fusion.smoothing.correction import Waves, recent, undisputed
+from roadfuse.fusion.smoothing.correction import Waves, between_ends, recent, undisputed
 from roadfuse.fusion.smoothing.evidence import DISTANCE, NO_POINTS, SENSOR, WINDOW, sensor_numbers
 from roadfuse.fusion.smoothing.widths import WidthLearner
 from roadfuse.fusion.traffic.model import SPEED
@@ -88,8 +88,7 @@ class RealTime:
 
     def _learn_widths(self, new: Array, time_s: float) -> None:
         """From the new readings of stations, but for the two at the ends, which lie outside the others."""
-        places_m = self._points[DISTANCE, self._points[WINDOW] > 0]
-        inner = (new[DISTANCE] > places_m.min(initial=np.inf)) & (new[DISTANCE] < places_m.max(initial=-np.inf))
+        inner = between_ends(new[DISTANCE], self._points[DISTANCE, self._points[WINDOW] > 0])
         if len(rows := np.flatnonzero(inner & (new[WINDOW] > 0))):
             stride = -(-len(rows) // _MOST_TRIALS)
             tried = new[:, rows[int(time_s / _TRIALS_EVERY_S) % stride :: stride]]
